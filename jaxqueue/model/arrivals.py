@@ -1,0 +1,21 @@
+"""Arrival processes. A plain law stands for independent gaps of that law."""
+
+from . import checks
+from .laws.gamma import Exponential
+from .term import AbstractTerm
+
+
+class Poisson(AbstractTerm):
+    """Arrivals at random, `rate` of them per unit time."""
+
+    rate: float
+
+    def __init__(self, rate: float) -> None:
+        self.rate = checks.number("Poisson rate", rate, above=0)
+
+    @property
+    def _gaps(self) -> Exponential:
+        return Exponential(1 / self.rate)
+
+
+ARRIVALS = (Poisson,)

@@ -1,0 +1,92 @@
+"""Checks on users' values. Each error names the argument, the value and what would do instead."""
+
+import difflib
+import math
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+class InputError(ValueError):
+    """A model, option or file that cannot be used as given. The command line exits 2 on it."""
+
+
+def shown(value: Any) -> str:
+    """A value on one short line, fit for a message."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, int) and value.bit_length() > 200:
+        return "a number of over 60 digits"
+    short = reprlib.Repr()
+    short.maxstring = short.maxother = 60
+    return " ".join(short.repr(value).split())
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The nearest of `choices` as a question, or else all of them."""
+    spelled = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(word.lower()[:100], spelled, n=1)
+    if near:
+        return f"did you mean {spelled[near[0]]}?"
+    return f"choose from {', '.join(spelled.values())}" if spelled else "there are none"
+
+
+def number(name: str, value: Any, *, at_least: float = -math.inf, above: float = -math.inf) -> float:
+    """A finite number within bounds."""
+    try:
+        if isinstance(value, str | bytes | bool | np.bool_) or np.ndim(value):
+            raise TypeError
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, not {shown(value)}") from None
+    if not math.isfinite(result):
+        raise InputError(f"{name} must be a finite number, not {shown(value)}")
+    if result < at_least:
+        raise InputError(f"{name} must be {at_least:g} or more, not {shown(value)}")
+    if result <= above:
+        raise InputError(f"{name} must be greater than {above:g}, not {shown(value)}")
+    return result
+
+
+def whole(name: str, value: Any, *, at_least: int = 0, at_most: int) -> int:
+    """A whole number within bounds. A float with no fraction, such as 1e3, counts."""
+    if not number(name, value, at_least=at_least).is_integer():
+        raise InputError(f"{name} must be a whole number, not {shown(value)}")
+    if int(value) > at_most:
+        raise InputError(f"{name} must be at most {at_most:,}, not {shown(value)}")
+    return int(value)
+
+
+def numbers(name: str, values: Any, *, at_least: float = 0.0, allow_empty: bool = False) -> Floats:
+    """A read-only copy of a flat list of finite numbers."""
+    try:
+        given = np.asarray(values)
+        if given.dtype.kind not in "iufO" or given.ndim != 1:
+            raise TypeError
+        array = given.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be a flat list of numbers, not {shown(values)}") from None
+    if not array.size and not allow_empty:
+        raise InputError(f"{name} is empty; give at least one number")
+    bad = np.flatnonzero(~np.isfinite(array) | (array < at_least))
+    if bad.size:
+        number(f"{name}[{bad[0]}]", array[bad[0]], at_least=at_least)
+    array.flags.writeable = False
+    return array
+
+
+def probabilities(name: str, values: Any, count: int) -> Floats:
+    """`count` probabilities that sum to 1, to within the rounding of six decimals."""
+    array = numbers(name, values)
+    if array.size != count:
+        raise InputError(f"{name} has {array.size} entries for {count} values; give one for each")
+    if abs(array.sum() - 1) > 2e-6:
+        raise InputError(f"{name} must sum to 1, but {shown(array.tolist())} sums to {array.sum():.7g}")
+    return array

@@ -1,0 +1,88 @@
+"""What a law of times must provide.
+
+Quantiles are indexed by the cumulative hazard h = -log P(X > x), which is a standard exponential
+variable whatever the law. Unlike a probability it keeps full precision in both tails.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import numpy as np
+
+from ..checks import Floats
+from ..term import AbstractTerm
+
+LARGEST_TIME = 1e300
+
+
+class AbstractLaw(AbstractTerm):
+    """A probability law on [0, inf) with a finite mean."""
+
+    mean: eqx.AbstractVar[float]
+    scv: eqx.AbstractVar[float]
+    """Variance over squared mean; may be infinite."""
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    @property
+    def _tail_index(self) -> float:
+        """The order from which moments are infinite."""
+        return math.inf
+
+    @property
+    def _is_exponential(self) -> bool:
+        return False
+
+    def _log_laplace(self, rates: Floats) -> Floats | None:
+        """log E exp(-rate X) where there is a closed form; otherwise it is integrated numerically."""
+        return None
+
+
+class AbstractContinuousLaw(AbstractLaw):
+    """A law with no atoms."""
+
+    @abc.abstractmethod
+    def _quantile(self, hazards: Floats) -> Floats:
+        """The x at which -log P(X > x) equals each of `hazards`."""
+
+
+class AbstractDiscreteLaw(AbstractLaw):
+    """A law on finitely many values."""
+
+    @abc.abstractmethod
+    def _atoms(self) -> tuple[Floats, Floats]:
+        """The distinct values in rising order, and their positive probabilities."""
+
+    @property
+    def scv(self) -> float:
+        values, probs = self._atoms()
+        return float(probs @ (values / self.mean - 1) ** 2) if self.mean else 0.0
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        values, _ = self._atoms()
+        return float(values[0]), float(values[-1])
+
+
+def merge_atoms(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Sort values, join equal ones, drop those of no weight and normalise."""
+    kept = weights > 0
+    distinct, index = np.unique(values[kept], return_inverse=True)
+    return distinct, np.bincount(index, weights[kept]) / weights.sum()
+
+
+def invert_hazard(hazard_at: Callable[[Floats], Floats], hazards: Floats, low: float, high: float) -> Floats:
+    """Quantiles from a cumulative hazard function, to the last bit.
+
+    Positive floats are ordered as their bit patterns are, so bisecting those needs no bracket or scale.
+    """
+    below, above = (np.full(hazards.shape, end + 0.0).view(np.int64) for end in (low, min(high, LARGEST_TIME)))
+    while np.any(above - below > 1):
+        middle = below + (above - below) // 2
+        short = hazard_at(middle.view(np.float64)) < hazards
+        below, above = np.where(short, middle, below), np.where(short, above, middle)
+    return above.view(np.float64)

@@ -1,0 +1,129 @@
+"""Frozen `scipy.stats` laws as our own."""
+
+import math
+import warnings
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .. import checks
+from ..checks import Floats, InputError
+from .base import AbstractContinuousLaw, AbstractLaw, invert_hazard
+from .discrete import Discrete
+from .gamma import Exponential
+
+_MOST_ATOMS = 2**20
+
+
+class Scipy(AbstractContinuousLaw):
+    """A continuous frozen `scipy.stats` law. Its tail reaches as far as its own `logsf` is accurate."""
+
+    frozen: Any = eqx.field(static=True)
+    mean: float
+
+    @property
+    def scv(self) -> float:
+        with warnings.catch_warnings(action="ignore"):
+            variance = float(self.frozen.var())
+        return variance / self.mean**2 if variance >= 0 else math.inf
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        low, high = self.frozen.support()
+        return float(low), float(high)
+
+    @property
+    def _tail_index(self) -> float:
+        """The slope of the tail on logarithmic axes, where that has settled to a constant."""
+        logs = np.log(self._quantile(np.array([16.0, 22.0, 28.0])))
+        first, second = np.diff(logs)
+        return round(6 / second, 2) if second > 0 and abs(first / second - 1) < 0.02 else math.inf
+
+    def _quantile(self, hazards: Floats) -> Floats:
+        from scipy import stats
+
+        with warnings.catch_warnings(action="ignore"):
+            if type(self.frozen.dist)._cdf is stats.rv_continuous._cdf:
+                # Known only by its density: scipy would run one quadrature for every point.
+                from scipy.stats.sampling import NumericalInversePolynomial
+
+                table = NumericalInversePolynomial(self.frozen, center=self.mean, u_resolution=1e-12)
+                return np.asarray(table.ppf(np.clip(-np.expm1(-hazards), 1e-13, 1 - 1e-13)))
+            left = hazards < np.log(2)
+            times = np.empty_like(hazards)
+            low, high = self._support
+            # By Markov's inequality the median is at most twice the mean.
+            times[left] = invert_hazard(self._hazard_from_left, hazards[left], low, min(high, 2 * self.mean))
+            times[~left] = invert_hazard(lambda x: -self.frozen.logsf(x), hazards[~left], low, high)
+            return times
+
+    def _hazard_from_left(self, times: Floats) -> Floats:
+        return -np.log1p(-np.nan_to_num(self.frozen.cdf(times)))
+
+    def __repr__(self) -> str:
+        arguments = [repr(float(value)) for value in self.frozen.args]
+        arguments += [f"{name}={float(value)!r}" for name, value in self.frozen.kwds.items()]
+        return f"Scipy({', '.join([str(self.frozen.dist.name), *arguments])})"
+
+
+def scipy_by_name(name: str, /, *args: float, **kwargs: float) -> AbstractLaw:
+    """The law that the text `Scipy(name, ...)` stands for."""
+    from scipy import stats
+
+    kinds = (stats.rv_continuous, stats.rv_discrete)
+    families = {known: family for known, family in vars(stats).items() if isinstance(family, kinds)}
+    if not isinstance(name, str) or name not in families:
+        raise InputError(f"scipy.stats has no law {checks.shown(name)}; {checks.suggestion(str(name), families)}")
+    for value in (*args, *kwargs.values()):
+        checks.number(f"each parameter of {name}", value)
+    try:
+        frozen = families[name](*args, **kwargs)
+    except TypeError:
+        needs = families[name].shapes or "no shape"
+        raise InputError(f"scipy.stats.{name} takes {needs}, then loc= and scale=") from None
+    return as_law(name, frozen)
+
+
+def as_law(name: str, law: Any) -> AbstractLaw:
+    """`law` if it is ours, else ours for the same `scipy.stats` law. `name` is the argument it came in."""
+    if isinstance(law, AbstractLaw):
+        return law
+    from scipy import stats
+
+    kinds = (stats.rv_continuous, stats.rv_discrete)
+    frozen = law.freeze() if isinstance(law, kinds) and not law.numargs else law
+    if not isinstance(getattr(frozen, "dist", None), kinds):
+        raise InputError(
+            f"{name} must be a law, such as Exponential(mean=1) or a frozen scipy.stats law, not {checks.shown(law)}"
+        )
+    label = f"{name}: scipy.stats.{frozen.dist.name}"
+    with warnings.catch_warnings(action="ignore"):
+        low, _ = frozen.support()
+        if np.ndim(low) or math.isnan(low):
+            raise InputError(f"{label} has invalid parameters; give one valid number for each")
+        if low < 0:
+            raise InputError(f"{label} takes values down to {low:g}; times need a law on [0, inf)")
+        mean = float(frozen.mean())
+        if not 0 <= mean < math.inf:
+            raise InputError(f"{label} has an infinite mean, so the queue has no steady state; use a lighter tail")
+        if isinstance(frozen.dist, stats.rv_discrete):
+            return _enumerated(label, frozen, mean)
+    return Exponential(mean) if frozen.dist.name == "expon" and low == 0 else Scipy(frozen, mean)
+
+
+def _enumerated(label: str, frozen: Any, mean: float) -> Discrete:
+    """List a discrete law's values. What lies past the list becomes one value that keeps the mean."""
+    low, high = frozen.support()
+    if hasattr(frozen.dist, "xk"):
+        return Discrete(frozen.dist.xk - frozen.dist.xk[0] + low, frozen.dist.pk)
+    values = low + np.arange(min(high - low + 1, _MOST_ATOMS), dtype=np.float64)
+    probs = frozen.pmf(values)
+    rest = 1 - probs.sum()
+    if rest > 1e-6:
+        raise InputError(f"{label} spreads over more than {_MOST_ATOMS:,} values; use a continuous law")
+    if rest > 1e-13 and probs[-1] > 0 and values[-1] < high:
+        far = max((mean - probs @ values) / rest, values[-1] + 1)
+        values, probs = np.append(values, far), np.append(probs, rest)
+    kept = probs > 1e-200
+    return Discrete(values[kept], probs[kept])

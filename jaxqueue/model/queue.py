@@ -1,0 +1,92 @@
+"""The one model."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+
+from . import checks
+from .arrivals import Poisson
+from .checks import InputError
+from .laws import AbstractLaw, as_law
+from .term import AbstractTerm
+
+MOST_SERVERS = 1_000_000
+
+
+class Queue(AbstractTerm):
+    """A first-come, first-served queue. At equal times departures go before arrivals.
+
+    Args:
+        arrivals: `Poisson(rate=)`, or the law of independent gaps between arrivals.
+        service: the law of service times, in the same unit of time.
+        servers: a whole number up to 1,000,000, or `math.inf`.
+        waiting_room: the number of waiting places, not counting servers. `None` is unlimited.
+        patience: the law of how long a customer will wait before leaving. `None` is for ever.
+    """
+
+    arrivals: Poisson | AbstractLaw
+    service: AbstractLaw
+    servers: int | float = eqx.field(static=True)
+    waiting_room: int | None = eqx.field(static=True)
+    patience: AbstractLaw | None
+
+    def __init__(
+        self, arrivals: Any, service: Any, servers: float, waiting_room: int | None = None, patience: Any = None
+    ) -> None:
+        self.arrivals = arrivals if isinstance(arrivals, Poisson) else as_law("arrivals", arrivals)
+        self.service = as_law("service", service)
+        self.servers = server_count(servers)
+        self.waiting_room = place_count(waiting_room)
+        self.patience = None if patience is None else as_law("patience", patience)
+        if self._gaps.mean == 0:
+            raise InputError("arrivals: every gap is zero, so the arrival rate is infinite; some gap must be positive")
+        if self.service.mean and not 1e-18 <= self.offered_load <= 1e18:
+            raise InputError(
+                f"mean service over mean gap is {self.offered_load:.3g}, outside 1e-18 to 1e18; use one unit for both"
+            )
+
+    @property
+    def _gaps(self) -> AbstractLaw:
+        return self.arrivals._gaps if isinstance(self.arrivals, Poisson) else self.arrivals
+
+    @property
+    def _patience(self) -> AbstractLaw | None:
+        """The patience, unless there is nowhere to wait."""
+        return None if self.waiting_room == 0 else self.patience
+
+    @property
+    def _holds_everyone(self) -> bool:
+        """Whether nobody is ever turned away or leaves unserved."""
+        return self.waiting_room is None and self.patience is None
+
+    def _require_steady_state(self) -> None:
+        load, spread = self.offered_load, self._gaps.scv + self.service.scv
+        # Clockwork keeps up at a load of exactly the servers; anything random does not.
+        fewest = math.floor(load * (1 + 1e-12)) + 1 if spread else math.ceil(load * (1 - 1e-12))
+        if self._holds_everyone and self.servers < fewest:
+            raise InputError(
+                f"no steady state: a load of {load:.6g} erlangs on {self.servers:,} servers makes the queue grow "
+                f"without end; use at least {fewest:,} servers, or give a waiting room or patience"
+            )
+
+    @property
+    def offered_load(self) -> float:
+        """Arrival rate times mean service time, in erlangs."""
+        return self.service.mean / self._gaps.mean
+
+
+def server_count(servers: Any) -> int | float:
+    """A checked number of servers."""
+    return math.inf if _unlimited(servers) else checks.whole("servers", servers, at_most=MOST_SERVERS)
+
+
+def place_count(waiting_room: Any) -> int | None:
+    """A checked number of waiting places, None if unlimited."""
+    if waiting_room is None or _unlimited(waiting_room):
+        return None
+    return checks.whole("waiting_room", waiting_room, at_most=MOST_SERVERS)
+
+
+def _unlimited(count: Any) -> bool:
+    return isinstance(count, float) and count == math.inf

@@ -1,0 +1,34 @@
+"""The base of everything that has a text form."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+
+class AbstractTerm(eqx.Module):
+    """A frozen pytree that prints as the call that builds it, and compares and hashes by value."""
+
+    def _arguments(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _identity(self) -> tuple[Any, ...]:
+        values = self._arguments().values()
+        return type(self), *(value.tobytes() if isinstance(value, np.ndarray) else value for value in values)
+
+    def __eq__(self, other: object) -> bool:  # type: ignore[override]
+        return isinstance(other, AbstractTerm) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={_written(value)}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({arguments})"
+
+
+def _written(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"[{', '.join(map(_written, value.tolist()))}]"
+    return repr(value).removesuffix(".0")

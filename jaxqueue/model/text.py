@@ -1,0 +1,129 @@
+"""The text form: `Name(value, key=value)`, with numbers and lists of numbers as values."""
+
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any
+
+from .arrivals import ARRIVALS
+from .checks import InputError, shown, suggestion
+from .laws import LAWS, scipy_by_name
+from .metrics import METRICS
+
+_BUILDERS: dict[str, Callable[..., Any]] = {kind.__name__: kind for kind in (*LAWS, *ARRIVALS, *METRICS)}
+_BUILDERS["Scipy"] = scipy_by_name
+
+_DEEPEST_LIST = 2
+_TOKEN = re.compile(
+    r"""\s*(?:
+        (?P<number>[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|(?:inf(?:inity)?|nan)\b))
+      | (?P<name>[a-z_][\w-]*)
+      | (?P<mark>\S)
+      | (?P<end>\Z))""",
+    re.VERBOSE | re.IGNORECASE | re.ASCII,
+)
+
+
+def parse(text: str) -> Any:
+    """Read a law, an arrival process or a metric from the text that its `repr` prints.
+
+    Names ignore case, underscores and hyphens, and empty brackets are optional. No code is evaluated.
+
+    >>> parse("gamma(mean=0.01, SCV=2)")
+    Gamma(mean=0.01, scv=2)
+    """
+    if not isinstance(text, str):
+        raise InputError(f"parse takes text, such as 'Exponential(mean=1)', not {shown(text)}")
+    reader = _Reader(text)
+    name = _spelling(reader.take("name", "a name, such as Exponential(mean=1)"), list(_BUILDERS), "unknown name")
+    args, kwargs = reader.arguments() if reader.skip("(") else ([], [])
+    reader.take("end", "the end")
+    return _build(name, args, kwargs)
+
+
+def _spelling(word: str, choices: list[str], problem: str) -> str:
+    def folded(name: str) -> str:
+        return re.sub("[-_]", "", name).lower()
+
+    for choice in choices:
+        if folded(choice) == folded(word):
+            return choice
+    raise InputError(f"{problem} {shown(word)}; {suggestion(word, choices)}")
+
+
+def _build(name: str, args: list[Any], kwargs: list[tuple[str, Any]]) -> Any:
+    builder = _BUILDERS[name]
+    signature = inspect.signature(builder)
+    known = list(signature.parameters)
+    named: dict[str, Any] = {}
+    for word, value in kwargs:
+        key = word if builder is scipy_by_name else _spelling(word, known, f"{name} has no argument")
+        if key in named:
+            raise InputError(f"{name} is given {key} twice")
+        named[key] = value
+    try:
+        signature.bind(*args, **named)
+    except TypeError as error:
+        usage = "name, ..." if builder is scipy_by_name else ", ".join(f"{key}=" for key in known)
+        raise InputError(f"{name}: {error}; write {name}({usage})") from None
+    return builder(*args, **named)
+
+
+class _Reader:
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._read_from(0)
+
+    def _read_from(self, position: int) -> None:
+        token = _TOKEN.match(self._text, position)
+        assert token and token.lastgroup, "the pattern matches any character and the end"
+        self._kind, self._word, self._end = token.lastgroup, token[token.lastgroup], token.end()
+
+    def _unexpected(self, wanted: str) -> InputError:
+        found = f"{shown(self._word)} at character {self._end - len(self._word) + 1}" if self._word else "the end"
+        return InputError(f"cannot read {shown(self._text)}: expected {wanted}, but found {found}")
+
+    def take(self, kind: str, wanted: str) -> str:
+        if self._kind != kind:
+            raise self._unexpected(wanted)
+        word = self._word
+        self._read_from(self._end)
+        return word
+
+    def skip(self, mark: str) -> bool:
+        found = self._word == mark
+        if found:
+            self._read_from(self._end)
+        return found
+
+    def _separator(self, closing: str) -> None:
+        if not self.skip(",") and self._word != closing:
+            raise self._unexpected(f"',' or '{closing}'")
+
+    def arguments(self) -> tuple[list[Any], list[tuple[str, Any]]]:
+        args: list[Any] = []
+        kwargs: list[tuple[str, Any]] = []
+        while not self.skip(")"):
+            value = self.take("name", "a name") if self._kind == "name" else self._value(0)
+            if isinstance(value, str) and self.skip("="):
+                kwargs.append((value, self._value(0)))
+            elif self._word == "(":
+                raise InputError(f"cannot read {shown(self._text)}: calls cannot be nested; give numbers or lists")
+            elif kwargs:
+                raise InputError(f"cannot read {shown(self._text)}: {shown(value)} follows a named argument; name it")
+            else:
+                args.append(value)
+            self._separator(")")
+        return args, kwargs
+
+    def _value(self, depth: int) -> Any:
+        if not self.skip("["):
+            word = self.take("number", "a number or a [list]")
+            return int(word) if len(word) < 16 and word.lstrip("+-").isdigit() else float(word)
+        if depth == _DEEPEST_LIST:
+            raise InputError(f"cannot read {shown(self._text)}: lists are nested more than {_DEEPEST_LIST} deep")
+        values = []
+        while not self.skip("]"):
+            values.append(self._value(depth + 1))
+            self._separator("]")
+        return values
