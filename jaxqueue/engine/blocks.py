@@ -1,0 +1,77 @@
+"""A block of customers for many replications at once: the step under `vmap` and `scan`, or the CPU kernel.
+
+Replications are the last axis of every array. `kernel` is a value of `active_kernel()`, fixed when tracing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import step
+from .kernel import ADMIT, LEVELS, OVERLAP
+from .step import Customer, State
+
+BLOCK = 64
+"""Customers drawn and stepped at a time: enough to hide call overheads, few enough to stay in cache."""
+
+
+def admit_block(state: State, customers: Customer, kernel: str) -> tuple[State, Array]:
+    """`step.admit` for each row of `customers` in turn."""
+
+    def native(state: State, customers: Customer) -> tuple[State, Array]:
+        nothing = customers.gap[:0]
+        places = nothing if state.places is None else state.places
+        patiences = nothing if customers.patience is None else customers.patience
+        call = _handler(ADMIT, state.servers, places, customers.gap)
+        servers, places, offered = call(
+            state.servers,
+            places,
+            customers.gap,
+            customers.service,
+            patiences,
+            bounded=state.places is not None,
+            level=np.int32(LEVELS.index(kernel)),
+        )
+        return State(servers, None if state.places is None else places), offered
+
+    return _run(step.admit, native, state, customers, kernel)
+
+
+def overlap_block(longest: Array, stays: Array, gaps: Array, kernel: str) -> tuple[Array, Array]:
+    """`step.overlap` for each row of `stays` and `gaps` in turn."""
+
+    def native(longest: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+        stays, gaps = rows
+        longest, covered = _handler(OVERLAP, longest, gaps)(longest, gaps, stays, level=np.int32(LEVELS.index(kernel)))
+        return longest, covered
+
+    return _run(step.overlap, native, longest, (stays, gaps), kernel)
+
+
+def idle(count: Array | int, rows: int, width: int, dtype: Any = jnp.float32) -> Array:
+    """`count` free servers or places for each of `width` replications, padded to `rows`."""
+    column = jnp.where(jnp.arange(rows) < count, 0, jnp.inf).astype(dtype)
+    return jnp.broadcast_to(column[:, None], (rows, width))
+
+
+def column_sums(block: Array) -> Array:
+    """Sum over a block's customers."""
+    return block.sum(axis=0)
+
+
+def _handler(name: str, *like: Array) -> Callable[..., Any]:
+    shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in like]
+    return jax.ffi.ffi_call(name, shapes, vmap_method="sequential")
+
+
+def _run(one: Callable[..., Any], native: Callable[..., Any], carry: Any, rows: Any, kernel: str) -> Any:
+    def pure(carry: Any, rows: Any) -> Any:
+        return lax.scan(jax.vmap(one, in_axes=-1, out_axes=-1), carry, rows)
+
+    if kernel == "jax":
+        return pure(carry, rows)
+    return lax.platform_dependent(carry, rows, cpu=native, default=pure)

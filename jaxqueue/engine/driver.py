@@ -1,0 +1,132 @@
+"""Runs any sampler to a precision: chunks, threads, stopping and progress."""
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+import math
+import time
+from collections.abc import Callable, Generator
+from concurrent import futures
+
+from .progress import ProgressBar
+from .sampler import AbstractSampler, worker_count
+from .streams import MOST_REPLICATIONS, make_keys
+from .tally import Tally
+from .verdict import Verdict, judge
+
+_LEAST_REPLICATIONS = 128
+_MOST_STAGES = 8
+_GRACE_SECONDS = 15.0
+"""How long past the deadline to wait for the very first chunk, which includes compiling."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    rtol: float
+    confidence: float
+    seed: int
+    deadline: float
+    """On the clock of `time.monotonic`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """The state of a run. `verdicts` is empty if it stopped before any replication had finished."""
+
+    method: str
+    replications: int
+    verdicts: tuple[Verdict, ...]
+    interrupted: bool = False
+
+    @property
+    def reach(self) -> float:
+        """The widest relative half-width, bias included."""
+        return max((verdict.half_width + verdict.bias for verdict in self.verdicts), default=math.inf)
+
+    def is_precise(self, rtol: float) -> bool:
+        """Whether sampling error alone is within `rtol`."""
+        return self.replications >= _LEAST_REPLICATIONS and all(verdict.is_precise(rtol) for verdict in self.verdicts)
+
+    def is_converged(self, rtol: float) -> bool:
+        return self.is_precise(rtol) and self.reach <= rtol
+
+    def or_better(self, other: "Run | None", rtol: float) -> "Run":
+        """Whichever says more: a converged one, then a trusted one, then the narrower."""
+
+        def flaws(run: Run) -> tuple[bool, bool, bool, float]:
+            doubted = any(verdict.doubt for verdict in run.verdicts)
+            return not run.is_converged(rtol), not run.verdicts, doubted, run.reach
+
+        return dataclasses.replace(min(self, other or self, key=flaws), interrupted=self.interrupted)
+
+
+def drive(sampler: AbstractSampler, goal: Goal) -> Run:
+    """Run until every answer is precise, time is up or the user interrupts.
+
+    Chunks are tallied in their own order, whichever finishes first, so a converged result depends on the seed alone.
+    A plan whose bias proves too large gives way to a deeper one, which starts afresh with new random numbers.
+    """
+    earlier = latest = Run(sampler.name, 0, ())
+    bar = ProgressBar()
+    interrupted = False
+    try:
+        for stage in range(_MOST_STAGES):
+            successor = None
+            grace = 0.0 if earlier.verdicts else _GRACE_SECONDS
+            with contextlib.closing(_tallies(sampler, goal, stage, grace, lambda: bar.show(0, "starting"))) as tallies:
+                for tally in tallies:
+                    verdicts = tuple(judge(sampler, tally, i, goal.confidence) for i in range(sampler.answers))
+                    latest = Run(sampler.name, tally.count, verdicts)
+                    bar.show((goal.rtol / latest.reach) ** 2, _caption(latest))
+                    if tally.count < _LEAST_REPLICATIONS:
+                        continue
+                    awaited = [verdict for i, verdict in enumerate(verdicts) if not sampler.is_hopeless(tally, i)]
+                    if stage + 1 < _MOST_STAGES and any(verdict.bias and not verdict.doubt for verdict in awaited):
+                        successor = sampler.deepened(tally)
+                    if successor or all(verdict.is_precise(goal.rtol) for verdict in awaited):
+                        break
+                else:
+                    break
+            if successor is None:
+                return latest
+            earlier, sampler = latest.or_better(earlier, goal.rtol), successor
+    except KeyboardInterrupt:
+        interrupted = True
+    finally:
+        bar.close()
+    return dataclasses.replace(latest.or_better(earlier, goal.rtol), interrupted=interrupted)
+
+
+def _caption(run: Run) -> str:
+    precision = f"+-{run.reach:.2%}" if run.reach < 1 else "too few hits yet"
+    return f"{run.method}: {precision}, {run.replications:,} replications"
+
+
+def _tallies(
+    sampler: AbstractSampler, goal: Goal, stage: int, grace: float, starting: Callable[[], None]
+) -> Generator[Tally, None, None]:
+    """The running tally after each chunk, until the deadline."""
+    keys = make_keys(goal.seed, stage)
+    workers = worker_count()
+    pool = futures.ThreadPoolExecutor(workers, thread_name_prefix="jaxqueue")
+    firsts = range(0, MOST_REPLICATIONS, sampler.width)
+    chunks = (pool.submit(lambda first: Tally.of(*sampler.run(keys, first)), first) for first in firsts)
+    total = None
+    try:
+        pending = collections.deque(itertools.islice(chunks, 2 * workers))
+        while pending:
+            # Short waits keep Ctrl-C and the deadline prompt while a chunk is running.
+            while not futures.wait([pending[0]], timeout=0.1).done:
+                if time.monotonic() > goal.deadline + (0.0 if total else grace):
+                    return
+                if total is None:
+                    starting()
+            chunk = pending.popleft().result()
+            total = total + chunk if total else chunk
+            yield total
+            if time.monotonic() > goal.deadline:
+                return
+            pending.extend(itertools.islice(chunks, 1))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

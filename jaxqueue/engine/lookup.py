@@ -1,0 +1,75 @@
+"""Tables on the device, and finding a float's cell in them."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import ArrayLike, DTypeLike
+
+from ..model.checks import Floats
+
+_GUIDE_SIZE = 2**15
+_DEPTHS = (0, 2, 4, 6, 10, 16, 24)
+
+
+def bucket(size: int, least: int = 16) -> int:
+    """Round a size up to 2^k or 1.5 * 2^k, so that a sweep meets few shapes and compiles rarely."""
+    power = max(least, 1 << (size - 1).bit_length())
+    return power * 3 // 4 if power * 3 // 4 >= max(size, least) else power
+
+
+def table(values: ArrayLike, dtype: DTypeLike = np.float32, least: int = 2**14) -> np.ndarray:
+    """A flat table, lengthened with its last entry to one of a few sizes."""
+    flat = np.ravel(values)
+    if np.issubdtype(dtype, np.floating):
+        flat = np.clip(flat, -1e37, 1e37)
+    size = least
+    while size < flat.size:
+        size *= 4
+    return np.pad(flat.astype(dtype), (0, size - flat.size), mode="edge")
+
+
+def take(values: Array | np.ndarray, index: Array) -> Array:
+    """`values[index]` for an index known to be in range, without the cost of checking it."""
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def bits_of(values: Array) -> Array:
+    """Float32 bit patterns, which for values of 0 or more are ordered as the values are."""
+    return lax.bitcast_convert_type(values, jnp.int32)
+
+
+class Lookup(eqx.Module):
+    """Finds the last of some sorted edges that is at or below a float32 of 0 or more.
+
+    The value's leading bits index a guide table; `depth` steps of bisection then settle the cell.
+    """
+
+    guide: np.ndarray
+    edges: np.ndarray
+    offset: np.ndarray
+    shift: np.ndarray
+    last: np.ndarray
+    depth: int = eqx.field(static=True)
+
+    def __init__(self, edges: Floats) -> None:
+        """`edges` starts at 0."""
+        bits = np.minimum(edges, 1e37).astype(np.float32).view(np.int32).astype(np.int64)
+        positive = bits[bits > 0] if bits[-1] else np.ones(1, np.int64)
+        offset = max((positive[0] >> 23) - 1, 0) << 23
+        shift = int((positive[-1] - offset) // (_GUIDE_SIZE - 1)).bit_length()
+        starts = offset + (np.arange(_GUIDE_SIZE + 1) << shift)
+        starts[0] = 0
+        guide = np.searchsorted(bits, starts[:-1], side="right") - 1
+        reach = np.searchsorted(bits, starts[1:], side="left") - 1 - guide
+        self.depth = next(depth for depth in _DEPTHS if reach.max() < 2**depth)
+        self.guide, self.edges = guide.astype(np.int32), table(np.append(bits, 2**31 - 1), np.int32)
+        self.offset, self.shift, self.last = (np.array(value, np.int32) for value in (offset, shift, bits.size))
+
+    def __call__(self, values: Array) -> Array:
+        bits = bits_of(values)
+        cell = take(self.guide, jnp.minimum((jnp.maximum(bits, self.offset) - self.offset) >> self.shift, _GUIDE_SIZE - 1))
+        for power in reversed(range(self.depth)):
+            ahead = jnp.minimum(cell + 2**power, self.last)
+            cell = jnp.where(take(self.edges, ahead) <= bits, ahead, cell)
+        return cell

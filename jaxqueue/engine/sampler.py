@@ -1,0 +1,67 @@
+"""What the driver needs from a sampler."""
+
+import abc
+import math
+import os
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.checks import Floats
+from .tally import Tally
+
+LANES = 16
+"""Widths are multiples of the most float32 lanes in a CPU vector."""
+
+
+class AbstractSampler(abc.ABC):
+    """A plan made on the host, and a pure run from it.
+
+    The first `answers` columns of outcomes estimate the metrics. Any more are the sampler's own diagnostics.
+    """
+
+    name: str
+    width: int
+    answers: int = 1
+
+    @abc.abstractmethod
+    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
+        """Log weights and [columns, width] outcomes of the `width` replications numbered from `first`."""
+
+    @abc.abstractmethod
+    def bias(self, tally: Tally, answer: int) -> float:
+        """An estimate of the relative bias left by the start state."""
+
+    @abc.abstractmethod
+    def deepened(self, tally: Tally) -> "AbstractSampler | None":
+        """A plan with less bias, or None if there is no affordable one."""
+
+    def is_hopeless(self, tally: Tally, answer: int) -> bool:
+        """Whether to stop waiting for this answer, because another sampler stands ready for it."""
+        return False
+
+    def log_scale(self, answer: int) -> float:
+        """The log of the factor that turns a mean outcome into the metric."""
+        return 0.0
+
+    def unseen(self, tally: Tally, answer: int) -> float:
+        """The mean that outcomes too rare to have been seen could carry, per expected sighting; infinite if unknown."""
+        return math.inf
+
+
+def width_for(cpu_width: int, floats_each: int) -> int:
+    """Replications to run at once, given the floats that each keeps.
+
+    A CPU wants its block in cache. An accelerator pays a launch for every step, so it wants as many as fit.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    most, budget = (cpu_width, 2**24) if on_cpu else (2**16, 2**28)
+    return int(np.clip(1 << (budget // floats_each).bit_length() >> 1, LANES, most))
+
+
+def worker_count() -> int:
+    """Threads to run chunks on. One CPU device alone would keep only one core busy."""
+    if jax.default_backend() != "cpu":
+        return 2
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

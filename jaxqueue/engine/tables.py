@@ -1,0 +1,49 @@
+"""A queue on the device, and its untilted customers."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..model.pieces import pieces_of
+from ..model.queue import Queue
+from .blocks import BLOCK, idle
+from .lookup import bucket
+from .quantiles import QuantileTable
+from .step import Customer, State
+from .streams import Source, exponentials
+
+
+class Tables(eqx.Module):
+    """A queue as the device sees it: its laws, with times counted in `unit`, and its waiting room."""
+
+    gaps: QuantileTable
+    services: QuantileTable
+    patiences: QuantileTable | None
+    places: np.ndarray
+    place_rows: int | None = eqx.field(static=True)
+
+    def __init__(self, queue: Queue, unit: float) -> None:
+        self.gaps = QuantileTable(pieces_of(queue._gaps), unit)
+        self.services = QuantileTable(pieces_of(queue.service), unit)
+        self.patiences = None if queue._patience is None else QuantileTable(pieces_of(queue._patience), unit)
+        self.places = np.array(queue.waiting_room or 0, np.int32)
+        self.place_rows = queue.waiting_room and bucket(queue.waiting_room)
+
+    def with_empty_room(self, servers: Array) -> State:
+        places = None if self.place_rows is None else idle(self.places, self.place_rows, servers.shape[1])
+        return State(servers, places)
+
+    def block(self, keys: Array, replications: Array, index: Array) -> Customer:
+        """The customers of block number `index`."""
+
+        def draw(table: QuantileTable, source: Source) -> Array:
+            return table(exponentials(keys[source], replications, index * BLOCK, BLOCK))
+
+        patience = None if self.patiences is None else draw(self.patiences, Source.PATIENCES)
+        return Customer(draw(self.services, Source.SERVICES), draw(self.gaps, Source.GAPS), patience)
+
+
+def numbered(first: Array, width: int) -> Array:
+    """The numbers of a chunk's replications."""
+    return first + jnp.arange(width, dtype=jnp.uint32)

@@ -1,0 +1,63 @@
+"""From running moments to an interval, and whether it can be trusted."""
+
+import dataclasses
+import math
+
+from scipy.special import stdtrit
+
+from .sampler import AbstractSampler
+from .tally import Tally
+
+LEAST_EFFECTIVE_COUNT = 100
+LARGEST_SHARE = 0.2
+BIAS_SHARE = 0.2
+"""Bias under this share of the standard error moves a 95% interval's coverage by less than half a point."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """What is known of one answer. Errors are relative to the value."""
+
+    log_value: float
+    std_error: float
+    half_width: float
+    """From sampling alone."""
+    bias: float
+    """0 if it is too small to matter."""
+    log_upper: float
+    """The top of the interval, which is all there is to report when nothing was seen."""
+    doubt: str | None
+    """Why the standard error itself cannot be trusted yet."""
+
+    @property
+    def log_lower(self) -> float:
+        reach = self.half_width + self.bias
+        return self.log_value + math.log1p(-reach) if reach < 1 else -math.inf
+
+    def is_precise(self, rtol: float) -> bool:
+        return self.doubt is None and self.half_width <= rtol
+
+
+def judge(sampler: AbstractSampler, tally: Tally, answer: int, confidence: float) -> Verdict:
+    """The verdict on one column of a tally."""
+    # The "rule of three", at any confidence: this many expected sightings would hardly all be missed.
+    log_unseen = math.log(-math.log1p(-confidence) * sampler.unseen(tally, answer)) + sampler.log_scale(answer)
+    mean = float(tally.mean[answer])
+    if mean <= 0:
+        doubt = f"the event was never seen in {tally.count:,} replications, so only an upper bound is known"
+        return Verdict(-math.inf, math.inf, math.inf, 0.0, log_unseen, doubt)
+    log_value = sampler.log_scale(answer) + tally.log_scale + math.log(mean)
+    std_error = float(tally.std_error[answer]) / mean
+    half_width = float(stdtrit(tally.count - 1, (1 + confidence) / 2)) * std_error
+    effective, share = tally.effective_count[answer], tally.largest_share[answer]
+    doubt = None
+    if effective < LEAST_EFFECTIVE_COUNT:
+        doubt = f"the effective sample size is only {effective:.0f}, so the interval may be too narrow"
+    if share > LARGEST_SHARE:
+        if math.isfinite(log_unseen):
+            half_width += math.exp(log_unseen - log_value)
+        else:
+            doubt = f"one replication makes {share:.0%} of the variance, so the interval may be too narrow"
+    bias = sampler.bias(tally, answer)
+    bias = bias if bias > BIAS_SHARE * max(std_error, half_width / 4) else 0.0
+    return Verdict(log_value, std_error, half_width, bias, log_value + math.log1p(half_width + bias), doubt)

@@ -1,0 +1,33 @@
+cmake_minimum_required(VERSION 3.18)
+project(jaxqueue_kernels LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+find_package(Python REQUIRED COMPONENTS Interpreter)
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
+  OUTPUT_VARIABLE JAXLIB_DIR OUTPUT_STRIP_TRAILING_WHITESPACE)
+
+add_library(jaxqueue_kernels MODULE handlers.cc)
+target_include_directories(jaxqueue_kernels SYSTEM PRIVATE "${JAXLIB_DIR}/include")
+set_target_properties(jaxqueue_kernels PROPERTIES PREFIX "" OUTPUT_NAME "_kernels" SUFFIX ".so")
+
+# One source, compiled once for each instruction set. handlers.cc picks among them at run time.
+function(add_instruction_set name bytes)
+  add_library(step_${name} OBJECT step.cc)
+  target_compile_definitions(step_${name} PRIVATE JQ_ISA=${name} JQ_VECTOR_BYTES=${bytes})
+  target_compile_options(step_${name} PRIVATE ${ARGN})
+  target_link_libraries(jaxqueue_kernels PRIVATE step_${name})
+endfunction()
+
+add_instruction_set(portable 16)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_instruction_set(avx2 32 -mavx2)
+  add_instruction_set(avx512 64 -mavx512f)
+  target_compile_definitions(jaxqueue_kernels PRIVATE JQ_X86)
+endif()
+
+install(TARGETS jaxqueue_kernels LIBRARY DESTINATION jaxqueue/engine)
