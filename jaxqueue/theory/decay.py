@@ -1,0 +1,122 @@
+"""The likeliest way for many servers to fill, and how fast its probability falls.
+
+Blanchet and Lam, "Rare-Event Simulation for Many-Server Queues", section 3.2.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.checks import Floats, InputError, shown
+from ..model.laws import AbstractLaw
+from ..model.queue import Queue
+from ..model.tail import tail_of
+from .growth import growth_of
+from .transform import log_one_minus_exp
+
+GREATEST_TILT = 450.0
+
+_GAUSS = 0.5 + np.array([[-0.5], [0.5]]) / math.sqrt(3)
+
+
+class Decay(NamedTuple):
+    """The chance that all s servers are busy falls as exp(-rate * s), when arrivals speed up in step with s."""
+
+    rate: float
+    """I* of the paper's equation (19)."""
+    tilt: float
+    """Its theta at infinity: each customer still in service at the loss is favoured by exp(tilt)."""
+
+
+def decay(queue: Queue) -> Decay:
+    """The decay rate and tilt of Blanchet and Lam for the laws and servers of `queue`.
+
+    Both are 0 if the load is at least the number of servers, and infinite if the servers cannot all be busy.
+    For Poisson arrivals and load rho per server, tilt = -log(rho) and rate = rho - 1 - log(rho).
+    """
+    if not isinstance(queue, Queue):
+        raise InputError(f"decay takes a Queue, not {shown(queue)}")
+    if queue.servers == 0:
+        return Decay(0.0, 0.0)
+    if never_fills(queue._gaps, queue.service, queue.servers):
+        return Decay(math.inf, math.inf)
+    build_up = BuildUp(queue._gaps, queue.service, queue.servers)
+    return Decay(build_up.exponent / queue.servers, build_up.tilt)
+
+
+def never_fills(gaps: AbstractLaw, service: AbstractLaw, servers: float) -> bool:
+    """Whether the longest service is over before `servers` more customers can arrive."""
+    return servers == math.inf or service._support[1] <= servers * gaps._support[0] * (1 + 1e-12)
+
+
+def log_factor(tilts: Floats | float, hazards: Floats) -> Floats:
+    """log m, with m = 1 + (e^tilt - 1) P(service outlasts the age): the mean favour that one arrival earns."""
+    return np.logaddexp(0, tilts + log_one_minus_exp(-np.asarray(tilts)) - hazards)
+
+
+class BuildUp:
+    """The tilt under which `count` customers are in an infinite-server queue on average.
+
+    Ages are those of `tail.ages`, in the laws' own unit. Each array has one entry for each.
+    """
+
+    def __init__(self, gaps: AbstractLaw, service: AbstractLaw, count: float) -> None:
+        self.gaps, self.count, self.tail = gaps, count, tail_of(service)
+        self.load = service.mean / gaps.mean
+        self.growth = growth_of(gaps, 2.0 ** math.floor(math.log2(1e-5 * min(self.load / count, 1))))
+        self._widths = np.diff(self.tail.ages) / gaps.mean
+        self._hazards = self.tail.hazards + self.tail.slopes * np.diff(self.tail.ages) * _GAUSS
+        self.tilt = self._solve() if self.load < count else 0.0
+
+    def _from_age(self, densities: Floats, per_excess: float) -> Floats:
+        """Integrate over age from each knot on. Past the last knot the integrand follows the survival function."""
+        areas = np.append(self._widths * densities.mean(axis=0), per_excess * self.tail.beyond[-1] / self.gaps.mean)
+        return np.cumsum(areas[::-1])[::-1]
+
+    def present(self, tilt: float) -> Floats:
+        """The mean number still in service, under `tilt`, of those who arrived longer ago than each age."""
+        logs = log_factor(tilt, self._hazards)
+        return self._from_age(self.growth.rate(logs) * np.exp(tilt - self._hazards - logs), math.exp(tilt))
+
+    def extra_arrivals(self) -> float:
+        """How many more customers arrive under the tilt than without it."""
+        logs = log_factor(self.tilt, self._hazards)
+        return float(np.sum(self._widths * (self.growth.rate(logs) - 1).mean(axis=0)))
+
+    def beyond_poisson(self, tilt: float) -> Floats:
+        """How far log E exp(tilt * number present), counted from each age on, is from that of Poisson arrivals."""
+        logs = log_factor(tilt, self._hazards)
+        with np.errstate(over="ignore"):
+            return self._from_age(np.where(logs > 1e-8, abs(self.growth.eta(logs) - np.expm1(logs)), 0), 0)
+
+    @property
+    def exponent(self) -> float:
+        """Minus the log of Chernoff's bound on the chance of `count` or more."""
+        total = self._from_age(self.growth.eta(log_factor(self.tilt, self._hazards)), math.expm1(self.tilt))[0]
+        return max(float(self.tilt * self.count - total), 0.0)
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the number present, under the tilt."""
+        step = 0.1 / math.sqrt(self.count + self.load)
+        return math.sqrt(max((self.present(self.tilt + step)[0] - self.present(self.tilt)[0]) / step, 1e-6))
+
+    @property
+    def log_chance(self) -> float:
+        """A saddlepoint guess at the log chance of `count` or more, good enough to choose a method by."""
+        return -self.exponent - math.log1p(-math.expm1(-self.tilt) * self.spread * math.sqrt(2 * math.pi))
+
+    def _solve(self) -> float:
+        low, high = 0.0, 1.0
+        while self.present(high)[0] < self.count:
+            if high >= GREATEST_TILT:
+                raise InputError(
+                    f"having {self.count:g} customers present takes a tilt above e^{GREATEST_TILT:g} for each, "
+                    "which is past the range of the laws' tables; use fewer servers"
+                )
+            low, high = high, min(2 * high, GREATEST_TILT)
+        for _ in range(26):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.present(middle)[0] < self.count else (low, middle)
+        return (low + high) / 2

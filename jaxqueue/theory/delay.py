@@ -1,0 +1,114 @@
+"""Exact results with an unlimited waiting room and no abandonment."""
+
+import math
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..model import checks
+from ..model.arrivals import Poisson
+from ..model.laws.gamma import Exponential
+from ..model.metrics import AbstractMetric, InSystemAtLeast, MeanQueueLength, MeanWait, WaitAbove
+from ..model.queue import Queue
+from .loss import log_erlang_b
+from .scope import NoFormulaError, check_question, require
+from .transform import log_laplace, log_laplace_at_multiples, log_one_minus_exp
+
+
+def log_erlang_c(offered_load: float, servers: int) -> float:
+    """Log of the probability of delay in M/M/n: C = B / (1 - rho (1 - B)), with B from Erlang B.
+
+    >>> round(math.exp(log_erlang_c(10_000, 10_100)), 10)
+    0.2247629065
+    """
+    log_loss = log_erlang_b(offered_load, servers)
+    Queue(Poisson(checks.number("offered_load", offered_load, above=0)), Exponential(1), servers)._require_steady_state()
+    return log_loss - math.log1p(offered_load / servers * math.expm1(log_loss))
+
+
+def log_gi_m_n(queue: Queue, metric: AbstractMetric) -> float:
+    """Log of a metric of GI/M/n: any gaps, exponential service, an unlimited room and no abandonment.
+
+    With sigma the root of sigma = E exp(-n (1 - sigma) gap / mean service), a wait that is not 0 is exponential of
+    rate n (1 - sigma) / mean service, and its probability is Takacs' sum. Covers `WaitAbove`, `MeanWait`,
+    `MeanQueueLength`, and `InSystemAtLeast` from n up.
+    """
+    check_question(queue, metric)
+    require(queue.service._is_exponential, "GI/M/n", "exponential service")
+    require(queue._holds_everyone and queue.servers < math.inf, "GI/M/n", "an unlimited room and no patience")
+    queue._require_steady_state()
+    servers, load = int(queue.servers), queue.offered_load
+    if queue._gaps._is_exponential:
+        log_root, log_delay = math.log(load / servers), log_erlang_c(load, servers)
+    else:
+        log_root = _log_root(queue)
+        log_delay = _log_delay(queue, log_root)
+    rate = -math.expm1(log_root) * servers / queue.service.mean
+    if isinstance(metric, WaitAbove):
+        return log_delay - rate * metric.t
+    if isinstance(metric, InSystemAtLeast) and metric.k >= servers:
+        # Steps up to k, made by arrivals, balance steps down from it.
+        return math.log(load / servers) + log_delay + (metric.k - 1 - servers) * log_root
+    return _from_mean_wait(queue, metric, log_delay - math.log(rate), "GI/M/n")
+
+
+def log_pollaczek_khinchine(queue: Queue, metric: AbstractMetric) -> float:
+    """Log of a metric of M/G/1, whose mean wait is rho / (1 - rho) * (1 + scv) / 2 * mean service.
+
+    That is infinite if the service has infinite variance. Covers `MeanWait`, `MeanQueueLength` and `WaitAbove(0)`.
+    """
+    check_question(queue, metric)
+    name = "Pollaczek-Khinchine"
+    require(queue._gaps._is_exponential and queue.servers == 1, name, "Poisson arrivals and one server")
+    require(queue._holds_everyone and queue.service.mean > 0, name, "an unlimited room, no patience and some service")
+    queue._require_steady_state()
+    load = queue.offered_load
+    if metric in (WaitAbove(0), InSystemAtLeast(1)):
+        return math.log(load)
+    log_wait = math.log(load / (1 - load) * (1 + queue.service.scv) / 2) + math.log(queue.service.mean)
+    return _from_mean_wait(queue, metric, log_wait, name)
+
+
+def _from_mean_wait(queue: Queue, metric: AbstractMetric, log_wait: float, formula: str) -> float:
+    if isinstance(metric, MeanWait):
+        return log_wait
+    if isinstance(metric, MeanQueueLength):
+        return log_wait - math.log(queue._gaps.mean)
+    raise NoFormulaError(f"{formula} does not give {metric!r}")
+
+
+def _log_transform(queue: Queue, busy: float) -> float:
+    """Log of the chance that none of `busy` servers finishes during a gap."""
+    return float(log_laplace(queue._gaps, np.array([busy / queue.service.mean]))[0])
+
+
+def _log_root(queue: Queue) -> float:
+    """Bisect on log(-log sigma), which keeps precision for a sigma near 0 and near 1."""
+    low, high = -40.0, math.log(-_log_transform(queue, queue.servers))
+    for _ in range(60):
+        middle = (low + high) / 2
+        log_root = -math.exp(middle)
+        too_near_one = _log_transform(queue, -queue.servers * math.expm1(log_root)) < log_root
+        low, high = (middle, high) if too_near_one else (low, middle)
+    return -math.exp(high)
+
+
+def _log_delay(queue: Queue, log_root: float) -> float:
+    """1 / P(wait) = 1 + (1 - sigma) sum_j C(n, j) / (c_j (1 - f_j)) * (n (1 - f_j) - j) / (n (1 - sigma) - j).
+
+    Here f_j is the transform at j servers and c_j is the product of f_i / (1 - f_i) up to j.
+    """
+    servers = int(queue.servers)
+    counts = np.arange(1, servers + 1)
+    logs = log_laplace_at_multiples(queue._gaps, 1 / queue.service.mean, servers)
+    complements = log_one_minus_exp(logs)
+    pivot = -servers * math.expm1(log_root)
+    # The last factor is 1 + n times the transform's chord from j to the pivot, which is 0 / 0 if they meet.
+    near = abs(counts - pivot) < 1e-5
+    chords = (np.exp(logs) - math.exp(log_root)) / np.where(near, 1, counts - pivot)
+    if near.any():
+        middle = (counts[near][0] + pivot) / 2
+        before, after = (math.exp(_log_transform(queue, middle + side)) for side in (-1e-4, 1e-4))
+        chords[near] = (after - before) / 2e-4
+    terms = np.cumsum(np.log(counts[::-1] / counts) + complements - logs) - complements + np.log1p(servers * chords)
+    return -float(np.logaddexp(0, math.log(pivot / servers) + logsumexp(terms)))
