@@ -1,0 +1,146 @@
+"""Plain simulation: independent replications, each warmed up and then averaged over many customers."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from ..engine.blocks import BLOCK, admit_block, column_sums
+from ..engine.kernel import active_kernel
+from ..engine.sampler import LANES, AbstractSampler, width_for
+from ..engine.step import State, is_served
+from ..engine.streams import Source
+from ..engine.tables import Tables, numbered
+from ..engine.tally import Tally
+from ..engine.units import device_unit
+from ..model.checks import Floats
+from ..model.metrics import AbstractMetric
+from ..model.queue import Queue
+from .gauges import Gauge, log_scale, reads_yes_or_no
+from .memory import Memory
+from .start import Start
+
+LONGEST_WARM_UP = 2**21
+_SHORTEST_STRETCH = 2048
+_STRETCHES = 4
+
+
+class Plan(NamedTuple):
+    tables: Tables
+    start: Start
+    gauges: tuple[Gauge, ...]
+    ends: np.ndarray
+    """The block at which the warm-up ends, then the first stretch of measuring, then the replication."""
+
+
+class Carry(NamedTuple):
+    state: State
+    kept: tuple[Array | None, ...]
+    sums: Array
+    """One row for each gauge, then the number unserved, then the time passed."""
+
+
+@functools.partial(jax.jit, static_argnames=("width", "kernel"))
+def run_crude(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str) -> Array:
+    """`Carry.sums` over each of the three parts of a replication."""
+    replications = numbered(first, width)
+    servers = plan.start.sorted(plan.start.draw(keys[Source.START], replications), kernel)
+    zeros = jnp.zeros((len(plan.gauges) + 2, width), jnp.float32)
+
+    def run_block(index: Array, carry: Carry) -> Carry:
+        block = plan.tables.block(keys, replications, index)
+        state, offered = admit_block(carry.state, block, kernel)
+        read = [gauge.read(kept, block, offered, kernel) for gauge, kept in zip(plan.gauges, carry.kept, strict=True)]
+        rows = [readings for _, readings in read] + [~is_served(offered, block), block.gap]
+        sums = jnp.stack([column_sums(row.astype(jnp.float32)) for row in rows])
+        return Carry(state, tuple(kept for kept, _ in read), carry.sums + sums)
+
+    def run_part(carry: Carry, span: Array) -> tuple[Carry, Array]:
+        carry = lax.fori_loop(span[0], span[1], run_block, carry._replace(sums=zeros))
+        return carry, carry.sums
+
+    kept = tuple(gauge.begin(servers, kernel) for gauge in plan.gauges)
+    spans = jnp.stack([jnp.append(np.int32(0), plan.ends[:-1]), plan.ends], axis=1)
+    return lax.scan(run_part, Carry(plan.tables.with_empty_room(servers), kept, zeros), spans)[1]
+
+
+class CrudeSampler(AbstractSampler):
+    """Any number of metrics from one run.
+
+    `budgets` gives, for each metric that another sampler could answer, the most customers worth spending on it for a
+    relative variance of 1. `measured` overrides the number of customers measured in each replication.
+    """
+
+    name = "crude"
+
+    def __init__(
+        self,
+        queue: Queue,
+        metrics: Sequence[AbstractMetric],
+        memory: Memory,
+        warm_up: float,
+        budgets: Sequence[float] | None = None,
+        *,
+        unserved: float | None = None,
+        measured: int | None = None,
+    ) -> None:
+        self._queue, self._metrics, self._memory, self._budgets = queue, metrics, memory, budgets
+        self.answers = len(metrics)
+        self._unit = device_unit(queue._gaps, queue.service, queue._patience)
+        self._start_load = memory.start_load(unserved)
+        self._warm_up = BLOCK * math.ceil(min(max(warm_up, 1), LONGEST_WARM_UP) / BLOCK)
+        self._stretch = max(self._warm_up, _SHORTEST_STRETCH)
+        if measured is not None:
+            self._stretch = BLOCK * math.ceil(measured / _STRETCHES / BLOCK)
+        self.customers = self._warm_up + _STRETCHES * self._stretch
+        gauges = tuple(Gauge(metric, self._unit) for metric in metrics)
+        rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in gauges)
+        # Long replications go few at a time, so that a chunk is soon done.
+        self.width = width_for(128 if self.customers * (1 + rows / 1000) < 2**18 else LANES, 8 * (rows + BLOCK))
+        ends = np.array([self._warm_up, self._warm_up + self._stretch, self.customers], np.int32) // BLOCK
+        start = Start(queue.service, self._start_load, int(queue.servers), self._unit)
+        self._plan = jax.device_put(Plan(Tables(queue, self._unit), start, gauges, ends))
+        self._kernel = active_kernel()
+
+    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
+        """Columns: the answers, how far each was off in the first stretch, the share unserved, the memory's probes."""
+        sums = run_crude(self._plan, keys, np.uint32(first), width=self.width, kernel=self._kernel)
+        warming, early, late = np.asarray(sums, np.float64)
+        means = (early + late) / (_STRETCHES * self._stretch)
+        drifts = early / self._stretch - means
+        probes = self._memory.probes(warming[-1] * self._unit)
+        return np.zeros(self.width), np.vstack([means[:-2], drifts[:-2], means[-2], *probes])
+
+    def bias(self, tally: Tally, answer: int) -> float:
+        predicted = self._memory.bias(tally.mean[-2:], self._start_load, tally.mean[-3])
+        # A check that needs no theory: the first stretch after the warm-up must agree with the rest.
+        drift, noise = abs(tally.mean[self.answers + answer]), tally.std_error[self.answers + answer]
+        return predicted + (float(drift / tally.mean[answer]) if drift > 4.5 * noise else 0.0)
+
+    def deepened(self, tally: Tally) -> "CrudeSampler | None":
+        if self._warm_up >= LONGEST_WARM_UP:
+            return None
+        warm_up = max(4 * self._warm_up, _SHORTEST_STRETCH)
+        return CrudeSampler(self._queue, self._metrics, self._memory, warm_up, self._budgets, unserved=tally.mean[-3])
+
+    def is_hopeless(self, tally: Tally, answer: int) -> bool:
+        spent = tally.count * self.customers
+        # With few sightings the variance is itself a guess, so take it as at most that of one.
+        variance = min((tally.std_error[answer] / tally.mean[answer]) ** 2, 1) if tally.mean[answer] else 1.0
+        return self._budgets is not None and bool(variance * spent > self._budgets[answer])
+
+    def log_scale(self, answer: int) -> float:
+        return log_scale(self._metrics[answer], self._queue, self._unit)
+
+    def unseen(self, tally: Tally, answer: int) -> float:
+        # Stretches a warm-up long are about independent. At worst, one that differs does so for all of its customers.
+        trials = tally.count * max(_STRETCHES * self._stretch // self._warm_up, 1)
+        if reads_yes_or_no(self._metrics[answer]):
+            return 1 / trials
+        return math.exp(-self.log_scale(answer)) / trials if self._metrics[answer]._is_probability else math.inf

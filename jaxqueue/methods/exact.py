@@ -1,0 +1,98 @@
+"""Answers that need no simulation."""
+
+import math
+from typing import NamedTuple
+
+from ..model.checks import InputError
+from ..model.metrics import (
+    Abandonment,
+    AbstractMetric,
+    InSystemAtLeast,
+    Loss,
+    MeanBusy,
+    MeanQueueLength,
+    MeanWait,
+    WaitAbove,
+)
+from ..model.queue import Queue
+from ..theory import log_birth_death, log_erlang_b, log_gi_m_n, log_pollaczek_khinchine, log_takacs
+from ..theory.decay import never_fills
+from ..theory.moments import spare_servers, wait_tail_index
+from ..theory.scope import NoFormulaError, require
+from ..theory.transform import log_one_minus_exp
+
+
+class Exact(NamedTuple):
+    log_value: float
+    warning: str | None = None
+
+
+def refuse_if_unanswerable(queue: Queue, metric: AbstractMetric) -> None:
+    """Raise if the question has no steady-state answer, or is surely not the one meant."""
+    if isinstance(metric, Loss) and queue.waiting_room is None and queue.servers < math.inf:
+        raise InputError(
+            "Loss counts arrivals turned away, but an unlimited waiting room turns nobody away; for a loss system "
+            "use waiting_room=0 (--waiting-room 0)" + (", or ask for Abandonment" if queue.patience else "")
+        )
+    queue._require_steady_state()
+    stuck = isinstance(metric, Loss) and queue.patience is None
+    if queue.servers == 0 and queue.waiting_room != 0 and not (stuck or isinstance(metric, MeanBusy)):
+        raise InputError(f"with 0 servers nobody's wait ends in service; {metric!r} needs at least 1 server")
+
+
+def certain(queue: Queue, metric: AbstractMetric) -> Exact | None:
+    """An answer that follows from the model's shape alone, where a simulation would have nothing to find."""
+    nothing, everything = Exact(-math.inf), Exact(0.0)
+    servers, room, patience = queue.servers, queue.waiting_room, queue._patience
+    if isinstance(metric, InSystemAtLeast):
+        if metric.k == 0:
+            return everything
+        too_many = room is not None and metric.k > servers + room
+        return nothing if too_many or never_fills(queue._gaps, queue.service, min(metric.k - 1, servers)) else None
+    if servers == 0:
+        return everything if isinstance(metric, Loss) else nothing
+    if never_fills(queue._gaps, queue.service, servers):
+        return Exact(math.log(queue.offered_load)) if isinstance(metric, MeanBusy) and queue.offered_load else nothing
+    if isinstance(metric, Loss | MeanBusy):
+        if room != 0 or queue._gaps.scv or queue.service.scv:
+            return None
+        # Clockwork: each server takes one of every `period` arrivals.
+        served = servers / math.ceil(queue.offered_load * (1 - 1e-12))
+        return Exact(math.log(1 - served if isinstance(metric, Loss) else served * queue.offered_load))
+    if room == 0:
+        return nothing
+    if isinstance(metric, Abandonment):
+        return nothing if patience is None else None
+    if patience is not None and patience._support[1] <= getattr(metric, "t", 0):
+        return nothing
+    if isinstance(metric, MeanWait | MeanQueueLength) and wait_tail_index(queue) <= 1:
+        spare = spare_servers(queue)
+        cause = "has infinite variance" if spare == 1 else f"has too heavy a tail for {spare} spare servers"
+        return Exact(math.inf, f"the mean wait is infinite, because the service time {cause}; ask for WaitAbove(t)")
+    return None
+
+
+def by_formula(queue: Queue, metric: AbstractMetric) -> Exact | None:
+    """The answer from the first formula whose assumptions hold."""
+    for formula in (_flow_balance, log_gi_m_n, log_pollaczek_khinchine, _no_room, log_birth_death):
+        try:
+            return Exact(formula(queue, metric))
+        except NoFormulaError:
+            continue
+    return None
+
+
+def _flow_balance(queue: Queue, metric: AbstractMetric) -> float:
+    busy = isinstance(metric, MeanBusy) or (queue.servers == 1 and metric == InSystemAtLeast(1))
+    require(busy and queue._holds_everyone, "Little's law", "the number busy, with every arrival served")
+    return math.log(queue.offered_load)
+
+
+def _no_room(queue: Queue, metric: AbstractMetric) -> float:
+    require(queue.waiting_room == 0 and isinstance(metric, Loss | MeanBusy), "a loss formula", "no waiting room")
+    if queue._gaps._is_exponential:
+        log_loss = log_erlang_b(queue.offered_load, int(queue.servers))
+    else:
+        require(queue.service._is_exponential, "Takacs' formula", "exponential service")
+        log_loss = log_takacs(queue.arrivals, queue.service.mean, int(queue.servers))
+    return log_loss if isinstance(metric, Loss) else math.log(queue.offered_load) + float(log_one_minus_exp(log_loss))

@@ -1,0 +1,91 @@
+"""Each metric as a number read from each customer, whose mean per arrival is the metric up to a known scale."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..engine.blocks import idle, overlap_block
+from ..engine.hazards import HazardTable
+from ..engine.lookup import bucket
+from ..engine.quantiles import LONGEST
+from ..engine.step import Customer, is_served, sojourn, time_waited
+from ..model.laws import AbstractLaw
+from ..model.metrics import (
+    Abandonment,
+    AbstractMetric,
+    InSystemAtLeast,
+    Loss,
+    MeanBusy,
+    MeanQueueLength,
+    MeanWait,
+    WaitAbove,
+)
+from ..model.queue import Queue
+from ..model.tail import tail_of
+
+
+class Gauge(eqx.Module):
+    """A metric on the device. `level` is its time in device units, or its count.
+
+    Given a `patience` law, a customer's own patience is averaged out of Abandonment and left out of WaitAbove, whose
+    reading must then be scaled by the chance of being that patient.
+    """
+
+    kind: type[AbstractMetric] = eqx.field(static=True)
+    level: np.ndarray
+    rows: int = eqx.field(static=True)
+    patience: HazardTable | None
+
+    def __init__(self, metric: AbstractMetric, unit: float, patience: AbstractLaw | None = None) -> None:
+        self.kind, self.patience = type(metric), None
+        if patience is not None and patience.mean > 0 and isinstance(metric, Abandonment | WaitAbove):
+            self.patience = HazardTable(tail_of(patience), tail_of(patience).ages, unit)
+        self.level = np.array(min(metric.t / unit, LONGEST) if isinstance(metric, WaitAbove) else 0, np.float32)
+        self.rows = 0
+        if isinstance(metric, InSystemAtLeast):
+            self.level, self.rows = np.array(metric.k, np.float32), bucket(metric.k)
+
+    def begin(self, servers: Array, kernel: str) -> Array | None:
+        """What the gauge must remember, given the start: for a count of k, the k longest stays."""
+        if not self.rows:
+            return None
+        stays = jnp.where(servers < jnp.inf, servers, 0)
+        return overlap_block(idle(self.level, self.rows, servers.shape[1]), stays, jnp.zeros_like(stays), kernel)[0]
+
+    def read(self, kept: Array | None, block: Customer, offered: Array, kernel: str) -> tuple[Array | None, Array]:
+        """The new memory, and the reading of each customer in a block."""
+        if kept is not None:
+            kept, covered = overlap_block(kept, sojourn(offered, block), block.gap, kernel)
+            return kept, jnp.minimum(covered, block.gap)
+        if self.patience is not None:
+            joined = jnp.where(offered < jnp.inf, offered, 0)
+            if self.kind is WaitAbove:
+                return None, (joined > self.level).astype(jnp.float32)
+            # Patience that runs out just as service starts is enough, so look just before that.
+            return None, jnp.where(joined > 0, -jnp.expm1(-self.patience(joined * (1 - 1e-7))), 0)
+        served, waited = is_served(offered, block), time_waited(offered, block)
+        readings = {
+            Loss: offered == jnp.inf,
+            Abandonment: (offered < jnp.inf) & ~served,
+            WaitAbove: waited > self.level,
+            MeanWait: waited,
+            MeanQueueLength: waited,
+            MeanBusy: served,
+        }
+        return None, readings[self.kind].astype(jnp.float32)
+
+
+def log_scale(metric: AbstractMetric, queue: Queue, unit: float) -> float:
+    """The log of the metric over the mean reading. Averages over time follow from Little's law."""
+    if isinstance(metric, MeanBusy):
+        return math.log(queue.offered_load)
+    if isinstance(metric, MeanQueueLength | InSystemAtLeast):
+        return math.log(unit / queue._gaps.mean)
+    return math.log(unit) if isinstance(metric, MeanWait) else 0.0
+
+
+def reads_yes_or_no(metric: AbstractMetric) -> bool:
+    return isinstance(metric, Loss | Abandonment | WaitAbove | MeanBusy)

@@ -1,0 +1,92 @@
+"""Planning the build-up of a long queue: its tilts, how many customers it takes and how rare it is."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ...model.checks import Floats
+from ...model.metrics import Abandonment, AbstractMetric, InSystemAtLeast, Loss, WaitAbove
+from ...model.queue import Queue
+from ...model.tail import tail_of
+from ...theory.decay import log_factor
+from ...theory.growth import Growth
+from ...theory.lundberg import Lundberg, farthest_service, lundberg
+from ...theory.relaxation import bulk_scv, survival
+
+_STEPS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Ascent:
+    """The climb is cut into equal steps of the wait. Each array has an entry for each step."""
+
+    tilt: Lundberg
+    patience_hazards: Floats
+    """Arrivals are favoured if their patience passes this, which is about the wait that they meet."""
+    etas: Floats
+    customers: Floats
+    settling: float
+    """The number of customers over which the tilted drift outweighs the noise."""
+    exponent: float
+    """Minus the log chance of the climb, once all servers are busy."""
+    is_light: bool
+    """Whether the service tail is light enough for the tilt to need no cap."""
+
+    @property
+    def length(self) -> float:
+        """Customers enough for nearly every climb, and for the stay at the top."""
+        usual = float(self.customers.sum())
+        return 1.25 * (usual + 6 * math.sqrt(usual * self.settling) + 16 * self.settling + 16)
+
+
+def ascent_for(queue: Queue, metric: AbstractMetric, growth: Growth) -> Ascent | None:
+    """The build-up that `metric` needs after all servers are busy, or None if it needs none."""
+    each = queue.service.mean / queue.servers
+    if isinstance(metric, Loss | InSystemAtLeast):
+        waiting = queue.waiting_room if isinstance(metric, Loss) else metric.k - 1 - queue.servers
+        if waiting is None or waiting <= 0:
+            return None
+        # Those in the queue at the top have so far waited half of the way, on average.
+        return _ascent(queue, growth, np.full(_STEPS, waiting * each / 2), waiting * each, waiting)
+    if isinstance(metric, WaitAbove):
+        wait = metric.t
+    else:
+        wait = _likeliest_abandoned_wait(queue, growth) if isinstance(metric, Abandonment) else 0.0
+    return _ascent(queue, growth, wait * (np.arange(_STEPS) + 0.5) / _STEPS, wait, None) if wait else None
+
+
+def _likeliest_abandoned_wait(queue: Queue, growth: Growth) -> float:
+    """Longer waits are rarer but likelier to outlast a customer's patience."""
+    assert queue.patience is not None
+    if queue.patience.mean == 0:
+        return 0.0
+    tail = tail_of(queue.patience)
+    cap = min(farthest_service(queue), queue.patience.mean + 8 * queue.service.mean)
+    with np.errstate(divide="ignore"):
+        logs = np.log(-np.expm1(-tail.hazard(tail.ages))) - queue.servers * lundberg(queue, growth, cap).omega * tail.ages
+    return float(tail.ages[np.argmax(logs)])
+
+
+def _ascent(queue: Queue, growth: Growth, waits_met: Floats, wait: float, waiting: float | None) -> Ascent:
+    servers, gap = queue.servers, queue._gaps.mean
+    hazards = -np.log(np.maximum(survival(queue.patience, waits_met), 1e-9))
+    farthest = farthest_service(queue)
+    tilt = lundberg(queue, growth, farthest, float(hazards.mean()))
+    is_light = tilt.far_share < 1e-3 or queue.service._support[1] <= farthest * (1 + 1e-9)
+    duration = 0.0
+    for _ in range(1 if is_light else 3):
+        if not is_light:
+            # No service need outlast the whole climb, or hold more work than the whole queue.
+            cap = min(duration + wait, servers * wait) + 4 * queue.service.mean
+            tilt = lundberg(queue, growth, min(cap, farthest), float(hazards.mean()))
+        factors = log_factor(tilt.log_z, hazards)
+        gaps, staying = gap / growth.rate(factors), np.exp(tilt.log_z - hazards - factors)
+        work = staying * tilt.mean / servers
+        drifts = np.maximum(work - gaps, max(0.2 * (work - gaps).max(), 1e-6 * gap))
+        customers = (wait if waiting is None else waiting * tilt.mean / servers) / _STEPS / drifts
+        duration = float(customers @ gaps)
+    noise = staying * (tilt.variance + (1 - staying) * tilt.mean**2) / servers**2 + bulk_scv(queue._gaps) * gaps**2
+    exponent = servers * tilt.omega * wait if waiting is None else tilt.log_z * waiting
+    settling = float(np.mean(noise / drifts**2))
+    return Ascent(tilt, hazards, growth.eta(factors), customers, settling, exponent, is_light)

@@ -1,0 +1,136 @@
+"""What the tilted samplers share on the host: the plan of the past, and the check on its start."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from ...engine.blocks import BLOCK
+from ...engine.kernel import active_kernel
+from ...engine.sampler import AbstractSampler, width_for
+from ...engine.tables import Tables
+from ...engine.tally import Tally
+from ...engine.units import device_unit
+from ...model.checks import Floats
+from ...model.metrics import AbstractMetric, Loss, WaitAbove
+from ...model.queue import Queue
+from ...model.tail import tail_of
+from ...theory.decay import BuildUp
+from ..gauges import Gauge, log_scale
+from ..memory import Memory
+from ..start import Start
+from .aim import Aim
+from .past import Plan
+
+MOST_STORED = 2**20
+MOST_LEAD = 2**22
+HARD = 1e4
+"""The penalty when a shortfall rules the event out."""
+
+
+class Result(NamedTuple):
+    log_ratios: Array
+    """Rows whose sum is the log weight."""
+    readings: Array
+    """A row for each answer, then any of the sampler's own."""
+    start_age: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Depth:
+    """How many customers a replication draws: untilted first, then tilted, then after time 0."""
+
+    lead: float
+    past: float
+    future: float = 0
+    unserved: float | None = None
+
+
+class AbstractTiltedSampler(AbstractSampler):
+    """Subclasses say what happens once the past is drawn."""
+
+    name = "tilted"
+    _floats_per_customer = 3
+
+    def __init__(self, queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, depth: Depth) -> None:
+        self._queue, self._metrics, self._build_up, self._depth = queue, metrics, build_up, depth
+        self._memory = Memory(queue, metrics, build_up)
+        self._start_load = self._memory.start_load(depth.unserved)
+        self._unit = device_unit(queue._gaps, queue.service, queue._patience)
+        self._gauges = tuple(Gauge(metric, self._unit, queue._patience) for metric in metrics)
+        self.answers = len(metrics)
+        blocks = math.ceil(min(depth.past, MOST_STORED) / BLOCK)
+        penalty = self._penalty()
+        plan = Plan(
+            Tables(queue, self._unit),
+            Aim(build_up, self._unit, penalty - build_up.tilt),
+            Start(queue.service, self._start_load, int(queue.servers), self._unit),
+            np.array(build_up.count, np.float32),
+            np.array(penalty, np.float32),
+            np.array(blocks, np.int32),
+            np.array(math.ceil(min(depth.lead, MOST_LEAD) / BLOCK), np.int32),
+        )
+        capacity = max(8, 1 << (blocks - 1).bit_length())
+        rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in self._gauges)
+        floats = self._floats_per_customer * (capacity * BLOCK + int(depth.future)) + 12 * rows
+        self.width = width_for(256, max(floats, int(min(depth.lead, MOST_LEAD))))
+        self._static = {"capacity": capacity, "width": self.width, "kernel": active_kernel()}
+        self._arguments = jax.device_put((plan, self._extras()))
+
+    @abc.abstractmethod
+    def _extras(self) -> Any:
+        """The second argument of `_program`."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def _program(plan: Plan, extras: Any, keys: Array, first: Array, *, capacity: int, width: int, kernel: str) -> Result:
+        """The jitted run of one chunk."""
+
+    def _penalty(self) -> float:
+        """Customers who were delayed leave late, so the servers can be full though the aim falls a few short.
+
+        The tilt must leave room for that, the more so the more waiting there is in a busy spell.
+        """
+        slack = -math.expm1(-max(self._build_up.tilt, 1e-3))
+        kept_by_delay = (1 - slack) / (self._build_up.count * slack**3)
+        import os
+        return self._build_up.tilt + float(os.environ.get("HEAD", .5)) * min(self._build_up.tilt, 1) / (1 + kept_by_delay)
+
+    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
+        """Columns: the readings, then the memory's probes weighted by the first of them."""
+        result = self._program(*self._arguments, keys, np.uint32(first), **self._static)
+        log_ratios, readings, ages = (np.asarray(array, np.float64) for array in result)
+        return log_ratios.sum(axis=0), np.vstack([readings, readings[0] * self._memory.probes(ages * self._unit)])
+
+    def log_scale(self, answer: int) -> float:
+        metric, patience = self._metrics[answer], self._queue._patience
+        scale = log_scale(metric, self._queue, self._unit)
+        if isinstance(metric, WaitAbove) and patience is not None:
+            scale -= float(tail_of(patience).hazard(np.array([metric.t]))[0])
+        return scale
+
+    def _unserved(self, tally: Tally) -> float:
+        """The share unserved if that is what is being estimated. Otherwise it is rare, or the start is long gone."""
+        is_loss = isinstance(self._metrics[0], Loss)
+        return min(math.exp(tally.log_scale) * float(tally.mean[0]), 1 - 1e-9) if is_loss else 0.0
+
+    def bias(self, tally: Tally, answer: int) -> float:
+        probes = tally.mean[-2:] / max(tally.mean[0], 1e-300)
+        return self._memory.bias(probes, self._start_load, self._unserved(tally))
+
+    def _deeper(self, tally: Tally) -> Depth | None:
+        lead, past = self._depth.lead, self._depth.past
+        if lead >= MOST_LEAD or (not lead and past >= MOST_STORED):
+            return None
+        longer = {"lead": 4 * lead + past} if lead else {"past": 2 * max(past, BLOCK)}
+        return dataclasses.replace(self._depth, unserved=self._unserved(tally), **longer)
+
+    def deepened(self, tally: Tally) -> "AbstractTiltedSampler | None":
+        depth = self._deeper(tally)
+        return depth and type(self)(self._queue, self._metrics, self._build_up, depth)
