@@ -9,4 +9,37 @@ from .model.laws.gamma import Erlang, Exponential, Gamma, HyperExponential
 from .model.metrics import Abandonment, InSystemAtLeast, Loss, MeanBusy, MeanQueueLength, MeanWait, WaitAbove
 from .model.queue import Queue
 from .model.text import parse
+from .paths import replay, simulate
 from .result import Estimate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Abandonment",
+    "Deterministic",
+    "Discrete",
+    "Empirical",
+    "Erlang",
+    "Estimate",
+    "Exponential",
+    "Gamma",
+    "HyperExponential",
+    "InSystemAtLeast",
+    "LogNormal",
+    "Lomax",
+    "Loss",
+    "MeanBusy",
+    "MeanQueueLength",
+    "MeanWait",
+    "Pareto",
+    "Poisson",
+    "Queue",
+    "Uniform",
+    "WaitAbove",
+    "Weibull",
+    "estimate",
+    "parse",
+    "replay",
+    "simulate",
+    "theory",
+]

@@ -101,7 +101,7 @@ def checked_goal(rtol: float, confidence: float, seed: int, method: str, max_sec
         if checks.number(name, share, above=0) >= 1:
             raise InputError(f"{name} must be below 1, not {checks.shown(share)}; write {example}")
     seconds = math.inf if max_seconds == math.inf else checks.number("max_seconds", max_seconds, above=0)
-    return Goal(float(rtol), float(confidence), checks.whole("seed", seed, at_most=2**64 - 1), time.monotonic() + seconds)
+    return Goal(float(rtol), float(confidence), checks.seed(seed), time.monotonic() + seconds)
 
 
 def _report(queue: Queue, metric: AbstractMetric, answer: exact.Exact | Run, goal: Goal, seconds: float) -> Estimate:

@@ -102,7 +102,7 @@ class SortedRows {
       // One early, so that `head` too always comes from within the front.
       if (++pending_ == kFront - 1) settle();
     }
-    return head;
+    return greater(head, V{});
   }
 
   void write_back() {

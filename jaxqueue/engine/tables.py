@@ -34,16 +34,16 @@ class Tables(eqx.Module):
         places = None if self.place_rows is None else idle(self.places, self.place_rows, servers.shape[1])
         return State(servers, places)
 
-    def block(self, keys: Array, replications: Array, index: Array) -> Customer:
-        """The customers of block number `index`."""
+    def block(self, keys: Array, replications: Array, index: Array, blocks: int = 1) -> Customer:
+        """The customers of `blocks` blocks, from number `index` on."""
 
         def draw(table: QuantileTable, source: Source) -> Array:
-            return table(exponentials(keys[source], replications, index * BLOCK, BLOCK))
+            return table(exponentials(keys[source], replications, index * BLOCK, blocks * BLOCK))
 
         patience = None if self.patiences is None else draw(self.patiences, Source.PATIENCES)
         return Customer(draw(self.services, Source.SERVICES), draw(self.gaps, Source.GAPS), patience)
 
 
-def numbered(first: Array, width: int) -> Array:
+def numbered(first: Array | np.uint32, width: int) -> Array:
     """The numbers of a chunk's replications."""
     return first + jnp.arange(width, dtype=jnp.uint32)

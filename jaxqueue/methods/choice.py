@@ -5,19 +5,20 @@ import dataclasses
 import math
 import time
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 from scipy.special import ndtri
 
 from ..engine.driver import Goal, Run, drive
-from ..model.checks import InputError
+from ..engine.streams import make_keys
+from ..model.checks import Floats, InputError
 from ..model.metrics import AbstractMetric, InSystemAtLeast
-from ..model.queue import Queue
+from ..model.queue import MOST_SIMULATED, Queue
 from ..theory.decay import BuildUp, never_fills
 from .crude import CrudeSampler
 from .memory import Memory
 from .tilted import Route, route_for
-
-MOST_SIMULATED = 100_000
 
 _QUICK_CUSTOMERS = 1e8
 """Plain simulation that is done within this many customers beats compiling a tilted sampler."""
@@ -44,10 +45,8 @@ def simulate_metrics(queue: Queue, metrics: Sequence[AbstractMetric], method: st
     plain = [i for i, budget in enumerate(budgets) if i not in routes or routes[i].crude_cost < budget]
     runs: dict[int, Run] = {}
     if plain and method != "tilted":
-        group = [metrics[index] for index in plain]
-        memory = Memory(queue, group, build_up)
-        warm_up = memory.customers(memory.horizon(tolerance / 4), tolerance / 4)
-        sampler = CrudeSampler(queue, group, memory, warm_up, [_PATIENCE * budgets[index] for index in plain])
+        group, limits = [metrics[index] for index in plain], [_PATIENCE * budgets[index] for index in plain]
+        sampler = _crude(queue, group, build_up, tolerance, budgets=limits)
         runs |= _split(plain, drive(sampler, _share(goal, 1 if len(plain) == len(metrics) else 2)))
 
     left = [index for index in routes if index not in runs or not runs[index].is_converged(goal.rtol)]
@@ -62,6 +61,22 @@ def simulate_metrics(queue: Queue, metrics: Sequence[AbstractMetric], method: st
         for index, run in _split(group_indices, drive(tilted, _share(goal, 1 + len(left)))).items():
             runs[index] = run.or_better(runs.get(index), goal.rtol)
     return [runs[index] for index in range(len(metrics))]
+
+
+def short_run_values(queue: Queue, metric: AbstractMetric, customers: int, count: int, seed: int) -> Floats:
+    """The metric as measured over just `customers` arrivals in steady state, `count` times over."""
+    queue = _simulated(queue, [metric])
+    sampler = _crude(queue, [metric], BuildUp(queue._gaps, queue.service, queue.servers), 0.01, measured=customers)
+    values = [sampler.run(make_keys(seed), first)[1][0] for first in range(0, count, sampler.width)]
+    return np.concatenate(values)[:count] * math.exp(sampler.log_scale(0))
+
+
+def _crude(
+    queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, tolerance: float, **options: Any
+) -> CrudeSampler:
+    memory = Memory(queue, metrics, build_up)
+    warm_up = memory.customers(memory.horizon(tolerance / 4), tolerance / 4)
+    return CrudeSampler(queue, metrics, memory, warm_up, **options)
 
 
 def _split(indices: list[int], run: Run) -> dict[int, Run]:

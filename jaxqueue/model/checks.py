@@ -64,6 +64,10 @@ def whole(name: str, value: Any, *, at_least: int = 0, at_most: int) -> int:
     return int(value)
 
 
+def seed(value: Any) -> int:
+    return whole("seed", value, at_most=2**64 - 1)
+
+
 def numbers(name: str, values: Any, *, at_least: float = 0.0, allow_empty: bool = False) -> Floats:
     """A read-only copy of a flat list of finite numbers."""
     try:

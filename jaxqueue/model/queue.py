@@ -12,6 +12,7 @@ from .laws import AbstractLaw, as_law
 from .term import AbstractTerm
 
 MOST_SERVERS = 1_000_000
+MOST_SIMULATED = 100_000
 
 
 class Queue(AbstractTerm):

@@ -1,6 +1,7 @@
 """The Cramer-Lundberg tilt, carried to n servers: the likeliest way for a long queue to build up."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -40,6 +41,7 @@ def farthest_service(queue: Queue) -> float:
     return float(pieces.values[np.searchsorted(pieces.edges, FARTHEST_HAZARD) - 1, -1])
 
 
+@functools.lru_cache(maxsize=8)
 def lundberg(queue: Queue, growth: Growth, cap: float, patience_hazard: float = 0.0) -> Lundberg:
     """The tilt when each arrival stays with probability exp(-patience_hazard). The load must be under the servers."""
     pieces = pieces_of(queue.service).summary

@@ -33,11 +33,10 @@ class Ascent:
     is_light: bool
     """Whether the service tail is light enough for the tilt to need no cap."""
 
-    @property
-    def length(self) -> float:
-        """Customers enough for nearly every climb, and for the stay at the top."""
-        usual = float(self.customers.sum())
-        return 1.25 * (usual + 6 * math.sqrt(usual * self.settling) + 16 * self.settling + 16)
+    def length(self, tolerance: float) -> float:
+        """Customers enough for all but a share `tolerance` of climbs, taken as Brownian, with a fifth to spare."""
+        usual, slack = float(self.customers.sum()), self.settling * max(-math.log(tolerance) - 3, 2)
+        return 1.25 * (usual + slack + math.sqrt(slack**2 + 2 * usual * slack) + 16)
 
 
 def ascent_for(queue: Queue, metric: AbstractMetric, growth: Growth) -> Ascent | None:
@@ -47,13 +46,12 @@ def ascent_for(queue: Queue, metric: AbstractMetric, growth: Growth) -> Ascent |
         waiting = queue.waiting_room if isinstance(metric, Loss) else metric.k - 1 - queue.servers
         if waiting is None or waiting <= 0:
             return None
-        # Those in the queue at the top have so far waited half of the way, on average.
-        return _ascent(queue, growth, np.full(_STEPS, waiting * each / 2), waiting * each, waiting)
+        return _ascent(queue, growth, waiting * each, waiting)
     if isinstance(metric, WaitAbove):
         wait = metric.t
     else:
         wait = _likeliest_abandoned_wait(queue, growth) if isinstance(metric, Abandonment) else 0.0
-    return _ascent(queue, growth, wait * (np.arange(_STEPS) + 0.5) / _STEPS, wait, None) if wait else None
+    return _ascent(queue, growth, wait, None) if wait else None
 
 
 def _likeliest_abandoned_wait(queue: Queue, growth: Growth) -> float:
@@ -68,14 +66,18 @@ def _likeliest_abandoned_wait(queue: Queue, growth: Growth) -> float:
     return float(tail.ages[np.argmax(logs)])
 
 
-def _ascent(queue: Queue, growth: Growth, waits_met: Floats, wait: float, waiting: float | None) -> Ascent:
-    servers, gap = queue.servers, queue._gaps.mean
-    hazards = -np.log(np.maximum(survival(queue.patience, waits_met), 1e-9))
-    farthest = farthest_service(queue)
-    tilt = lundberg(queue, growth, farthest, float(hazards.mean()))
-    is_light = tilt.far_share < 1e-3 or queue.service._support[1] <= farthest * (1 + 1e-9)
-    duration = 0.0
-    for _ in range(1 if is_light else 3):
+def _ascent(queue: Queue, growth: Growth, wait: float, waiting: float | None) -> Ascent:
+    """The climb to a `wait`, or to a number `waiting`, for which `wait` is the usual time to serve them."""
+    servers, gap, farthest = queue.servers, queue._gaps.mean, farthest_service(queue)
+    progress = (np.arange(_STEPS) + 0.5) / _STEPS
+    waits_met = wait * (progress if waiting is None else np.minimum(progress, 1 - progress))
+    duration, is_light = 0.0, True
+    # The cap and the waits met depend on how long the climb takes, which depends on them.
+    for _ in range(3):
+        hazards = -np.log(np.maximum(survival(queue.patience, waits_met), 1e-9))
+        if is_light:
+            tilt = lundberg(queue, growth, farthest, float(hazards.mean()))
+            is_light = bool(tilt.far_share < 1e-3 or queue.service._support[1] <= farthest * (1 + 1e-9))
         if not is_light:
             # No service need outlast the whole climb, or hold more work than the whole queue.
             cap = min(duration + wait, servers * wait) + 4 * queue.service.mean
@@ -84,8 +86,13 @@ def _ascent(queue: Queue, growth: Growth, waits_met: Floats, wait: float, waitin
         gaps, staying = gap / growth.rate(factors), np.exp(tilt.log_z - hazards - factors)
         work = staying * tilt.mean / servers
         drifts = np.maximum(work - gaps, max(0.2 * (work - gaps).max(), 1e-6 * gap))
-        customers = (wait if waiting is None else waiting * tilt.mean / servers) / _STEPS / drifts
-        duration = float(customers @ gaps)
+        top = wait if waiting is None else waiting * tilt.mean / servers
+        customers = top / _STEPS / drifts
+        times = customers * gaps
+        duration = float(times.sum())
+        if waiting is not None:
+            # To count in a full queue, a customer need only stay until it fills.
+            waits_met = np.minimum(top * progress, duration - np.cumsum(times) + times / 2)
     noise = staying * (tilt.variance + (1 - staying) * tilt.mean**2) / servers**2 + bulk_scv(queue._gaps) * gaps**2
     exponent = servers * tilt.omega * wait if waiting is None else tilt.log_z * waiting
     settling = float(np.mean(noise / drifts**2))

@@ -57,6 +57,7 @@ class AbstractTiltedSampler(AbstractSampler):
 
     name = "tilted"
     _floats_per_customer = 3
+    _cpu_width = 256
 
     def __init__(self, queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, depth: Depth) -> None:
         self._queue, self._metrics, self._build_up, self._depth = queue, metrics, build_up, depth
@@ -79,7 +80,7 @@ class AbstractTiltedSampler(AbstractSampler):
         capacity = max(8, 1 << (blocks - 1).bit_length())
         rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in self._gauges)
         floats = self._floats_per_customer * (capacity * BLOCK + int(depth.future)) + 12 * rows
-        self.width = width_for(256, max(floats, int(min(depth.lead, MOST_LEAD))))
+        self.width = width_for(self._cpu_width, max(floats, int(min(depth.lead, MOST_LEAD))))
         self._static = {"capacity": capacity, "width": self.width, "kernel": active_kernel()}
         self._arguments = jax.device_put((plan, self._extras()))
 
@@ -95,12 +96,9 @@ class AbstractTiltedSampler(AbstractSampler):
     def _penalty(self) -> float:
         """Customers who were delayed leave late, so the servers can be full though the aim falls a few short.
 
-        The tilt must leave room for that, the more so the more waiting there is in a busy spell.
+        Those paths weigh e^penalty more for each one short. Much above the plain tilt, they would go unseen.
         """
-        slack = -math.expm1(-max(self._build_up.tilt, 1e-3))
-        kept_by_delay = (1 - slack) / (self._build_up.count * slack**3)
-        import os
-        return self._build_up.tilt + float(os.environ.get("HEAD", .5)) * min(self._build_up.tilt, 1) / (1 + kept_by_delay)
+        return self._build_up.tilt + 0.1 * min(self._build_up.tilt, 1) + 1e-3
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
         """Columns: the readings, then the memory's probes weighted by the first of them."""

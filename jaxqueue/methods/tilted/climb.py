@@ -1,8 +1,9 @@
 """Rare long waits, full rooms and long queues.
 
-All happen within a *spell*: a run of arrivals who find every server busy. Each reading is shared among the first few
-arrivals of its spell, its *anchors*. The past is tilted to make the arrival at time 0 an anchor, and the future to make
-the queue climb. Each reading carries the likelihood ratio of what was known when it was decided.
+All happen within a *spell*: a run of arrivals who find every server busy. Each reading is shared among the arrivals
+of its spell so far, in proportion to a *claim* that falls with their wait as fast as their chance of leading to it
+rises. The past is tilted to make the arrival at time 0 wait, and the future to make the queue climb. Each reading
+carries the likelihood ratio of what was known when it was decided.
 """
 
 import dataclasses
@@ -47,16 +48,15 @@ class Climb(NamedTuple):
     """The gap tilt of each customer from time 0 on, as a column."""
     patience_hazards: np.ndarray
     patience_boost: np.ndarray
-    anchors: np.ndarray
     log_z: np.ndarray
     per_time: np.ndarray
-    """With the next, how fast the ratio would fall with time and with the wait if service were exponential."""
-    per_wait: np.ndarray
+    """How fast the chance of a wait falls with its length."""
     margin: np.ndarray
 
 
 class ClimbSampler(AbstractTiltedSampler):
     _floats_per_customer = 16
+    _cpu_width = 128
 
     def __init__(
         self, queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, depth: Depth, ascent: Ascent
@@ -69,8 +69,6 @@ class ClimbSampler(AbstractTiltedSampler):
         queue, ascent, tilt, unit = self._queue, self._ascent, self._ascent.tilt, self._unit
         steps = np.searchsorted(np.cumsum(ascent.customers)[:-1], np.arange(self._depth.future))[:, None]
         etas, levels = np.unique(np.append(0.0, ascent.etas), return_inverse=True)
-        per_time = queue.servers * tilt.omega
-        per_wait = {Loss: 0.0, InSystemAtLeast: queue.servers * tilt.log_z / tilt.mean}.get(self._gauges[0].kind, per_time)
         return Climb(
             self._gauges[0],
             ServiceTilt(pieces_of(queue.service).summary, tilt),
@@ -78,8 +76,8 @@ class ClimbSampler(AbstractTiltedSampler):
             levels[1:][steps].astype(np.int32),
             ascent.patience_hazards[steps].astype(np.float32),
             np.array(tilt.log_z + log_one_minus_exp(-tilt.log_z), np.float32),
-            np.array(anchors_for(ascent), np.int32),
-            *(np.array(value, np.float32) for value in (tilt.log_z, per_time * unit, per_wait * unit)),
+            np.array(tilt.log_z, np.float32),
+            np.array(queue.servers * tilt.omega * unit, np.float32),
             np.array(0.013 * queue.service.mean / queue.servers / unit, np.float32),
         )
 
@@ -104,11 +102,6 @@ class ClimbSampler(AbstractTiltedSampler):
         return _run(plan, climb, keys, numbered(first, width), capacity, kernel)
 
 
-def anchors_for(ascent: Ascent) -> int:
-    """As many as a spell can have before the queue that it builds by chance is itself rare."""
-    return int(np.clip(ascent.settling / 8, 1, 2**14))
-
-
 def _run(plan: Plan, climb: Climb, keys: Array, replications: Array, capacity: int, kernel: str) -> Result:
     def lengthened(drawn: Drawn) -> Drawn:
         """Tilt what is left of the services that reach time 0. Their hazard past the threshold is a fresh draw."""
@@ -119,29 +112,33 @@ def _run(plan: Plan, climb: Climb, keys: Array, replications: Array, capacity: i
     past = draw_past(plan, keys, replications, capacity, kernel, lengthened)
 
     def run_block(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, kept, offers, spell, age = carry
+        state, kept, offers, claimed, age = carry
         block = block_at(plan, keys, replications, past.stored.customers, index)
         state, offered = admit_block(state, block, kernel)
         kept, _ = climb.gauge.read(kept, block, offered, kernel)
-        behind = jnp.arange(BLOCK, dtype=jnp.int32)[::-1, None]
-        spell = jnp.where(offered > 0, spell + BLOCK, behind).min(axis=0)
+        rows = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
+        last_free = jnp.where(offered > 0, -1, rows).max(axis=0)
+        claimed = jnp.where(last_free < 0, claimed, 0)
+        is_first = (rows == last_free + 1) & (claimed == 0)
+        claimed += jnp.where(rows > last_free, _claims(climb, offered, is_first), 0).sum(axis=0)
         offers = offers.at[jnp.maximum(plan.blocks + index, 0)].set(offered)
-        return state, kept, offers, spell, age + jnp.where(index < -plan.blocks, block.gap.sum(axis=0), 0)
+        return state, kept, offers, claimed, age + jnp.where(index < -plan.blocks, block.gap.sum(axis=0), 0)
 
     state, kept = plan.tables.with_empty_room(past.servers), climb.gauge.begin(past.servers, kernel)
-    carry = state, kept, jnp.zeros_like(past.stored.ages), jnp.zeros(replications.size, jnp.int32), past.age
-    state, kept, past_offers, spell, age = lax.fori_loop(-plan.blocks - plan.lead_blocks, np.int32(0), run_block, carry)
+    carry = state, kept, jnp.zeros_like(past.stored.ages), jnp.zeros_like(past.age), past.age
+    state, kept, past_offers, claimed, age = lax.fori_loop(-plan.blocks - plan.lead_blocks, np.int32(0), run_block, carry)
 
     future, arrival_ratios = _draw_future(plan.tables, climb, keys, replications)
     _, offered = admit_block(state, future.customers, kernel)
     _, readings = climb.gauge.read(kept, future.customers, offered, kernel)
     positions = jnp.arange(offered.shape[0], dtype=jnp.int32)[:, None]
-    counted = (spell < climb.anchors) & (positions < jnp.where(offered > 0, offered.shape[0], positions).min(axis=0))
-    shares = jnp.where(counted, readings, 0) / jnp.minimum(spell + positions + 1, climb.anchors).astype(jnp.float32)
+    readings = jnp.where(positions < jnp.where(offered > 0, offered.shape[0], positions).min(axis=0), readings, 0)
+    is_first = (positions == 0) & (claimed == 0)
+    claims = _claims(climb, offered, is_first)
 
     # The exact ratio costs a pass over all services, so one reading stands for all, drawn by a cheap guess at it.
     guesses = _guess_ratios(climb, future, offered, arrival_ratios)
-    scores = jnp.log(shares) + guesses
+    scores = jnp.log(readings) + guesses
     noise = exponentials(keys[Source.START], replications, np.uint32(FIRST_FREE_POSITION), offered.shape[0])
     drawn_scores = scores - jnp.log(noise)
     chosen = jnp.where(drawn_scores == drawn_scores.max(axis=0), positions, 0).max(axis=0)
@@ -149,13 +146,15 @@ def _run(plan: Plan, climb: Climb, keys: Array, replications: Array, capacity: i
     def of_chosen(values: Array) -> Array:
         return jnp.take_along_axis(values, chosen[None], axis=0)[0]
 
-    if climb.gauge.kind is InSystemAtLeast:
-        known, decided = positions <= chosen, of_chosen(future.customers.gap - future.ages)
-    else:
-        known, decided = positions < chosen, of_chosen((0 if climb.gauge.kind is Loss else offered) - future.ages)
-    hit = shares.max(axis=0) > 0
+    known = positions < chosen + (climb.gauge.kind is InSystemAtLeast)
+    decided = of_chosen(_deciding_times(climb, future, offered))
+    hit = readings.max(axis=0) > 0
     # A little later is as valid, and rounding then cannot hide the very departure that decides the reading.
     decided = jnp.where(hit, decided * (1 + 2e-5) + climb.margin, 0)
+
+    # A wait that is not over by then is not yet known, so it can claim nothing.
+    claims = jnp.where(is_first | ((positions <= chosen) & (offered - future.ages <= decided)), claims, 0)
+    share = jnp.where(hit, claims[0] / jnp.maximum(claimed + claims.sum(axis=0), 1), 0)
 
     def service_ratios(drawn: Drawn, offered: Array) -> Array:
         attained = jnp.where(is_served(offered, drawn.customers), decided + drawn.ages - offered, -1)
@@ -168,7 +167,12 @@ def _run(plan: Plan, climb: Climb, keys: Array, replications: Array, capacity: i
         jax.nn.logsumexp(scores, axis=0) - of_chosen(guesses),
     ]
     late = chosen >= 0.8 * offered.shape[0]
-    return Result(jnp.vstack([past.log_ratios, *log_ratios]), jnp.stack([hit, hit & late]), age)
+    return Result(jnp.vstack([past.log_ratios, *log_ratios]), jnp.stack([share, share * late]), age)
+
+
+def _claims(climb: Climb, offered: Array, is_first: Array) -> Array:
+    """The first of a spell claims 1 whatever its wait, so that every reading has a claimant."""
+    return jnp.where(is_first, 1, jnp.exp(-climb.per_time * offered))
 
 
 def _draw_future(tables: Tables, climb: Climb, keys: Array, replications: Array) -> tuple[Drawn, Array]:
@@ -193,9 +197,22 @@ def _before(values: Array) -> Array:
 
 
 def _guess_ratios(climb: Climb, future: Drawn, offered: Array, arrival_ratios: Array) -> Array:
-    """Each reading's log ratio, up to a constant, as it would be with exponential service."""
-    # One who is turned away meets about the wait of the last who was not.
-    admitted = jnp.where(offered < jnp.inf, jnp.arange(offered.shape[0], dtype=jnp.int32)[:, None], 0)
-    waits = jnp.take_along_axis(jnp.where(offered < jnp.inf, offered, 0), lax.cummax(admitted, axis=0), axis=0)
-    steps = arrival_ratios + climb.log_z * is_served(offered, future.customers) - climb.per_time * future.customers.gap
-    return _before(steps) + (steps if climb.gauge.kind is InSystemAtLeast else 0) - climb.per_wait * waits
+    """Each reading's log ratio, up to a constant, as it would be with exponential service.
+
+    Then the services' part depends only on how many have started by the deciding time, and on that time.
+    """
+    decided = _deciding_times(climb, future, offered)
+    started = _before(is_served(offered, future.customers).astype(jnp.float32))
+    if climb.gauge.kind in (Loss, InSystemAtLeast):
+        starts = lax.cummax(jnp.where(offered < jnp.inf, offered - future.ages, 0), axis=0)
+        earlier = jax.vmap(jnp.searchsorted, in_axes=1, out_axes=1)(starts, decided)
+        started = jnp.take_along_axis(started, earlier, axis=0, mode="clip")
+    own = arrival_ratios if climb.gauge.kind is InSystemAtLeast else 0
+    return _before(arrival_ratios) + own + climb.log_z * started - climb.per_time * decided
+
+
+def _deciding_times(climb: Climb, future: Drawn, offered: Array) -> Array:
+    """When each reading is known: on arrival for a loss, at the next for a count, and else when service could start."""
+    if climb.gauge.kind is InSystemAtLeast:
+        return future.customers.gap - future.ages
+    return (0 if climb.gauge.kind is Loss else jnp.where(offered < jnp.inf, offered, 0)) - future.ages

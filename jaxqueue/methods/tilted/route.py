@@ -12,7 +12,7 @@ from ...theory.relaxation import survival
 from ..memory import Memory
 from .ascent import Ascent, ascent_for
 from .base import MOST_STORED, AbstractTiltedSampler, Depth
-from .climb import MOST_FUTURE, ClimbSampler, anchors_for
+from .climb import MOST_FUTURE, ClimbSampler
 from .delay import DelaySampler
 from .loss import LossSampler, window_for
 
@@ -101,8 +101,7 @@ def _depth(route: Route, memory: Memory, tolerance: float) -> Depth:
         return Depth(0, max(whole + window * math.exp(build_up.log_chance), window + 1))
     # Only the customers who may still be present need a tilt. Those before them are a cheap warm-up.
     past = memory.customers(memory.reach(1e-3 / build_up.count) + extra_time, 0.01)
-    past = max(past, anchors_for(route.ascent) + 1) if route.ascent else past
-    future = route.ascent.length if route.ascent else 0
+    future = route.ascent.length(tolerance) if route.ascent else 0
     if whole > 2 * past:
         return Depth(whole - past, past, future)
     return Depth(0, max(whole, min(past, 2 * whole)), future)

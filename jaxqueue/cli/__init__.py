@@ -1,0 +1,5 @@
+"""The `jaxqueue` command: flags in, text or JSON out."""
+
+from .app import main
+
+__all__ = ["main"]

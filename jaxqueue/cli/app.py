@@ -1,0 +1,36 @@
+"""The commands, and how they end: 0 done, 2 bad input, 3 precision not reached."""
+
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from ..model.checks import InputError
+from .estimate import estimate_command
+
+BAD_INPUT = 2
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command("estimate")(estimate_command)
+
+# Typer exports only this one of its usage errors by name.
+_UsageError: type[Exception] = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "ClickException")
+
+
+@app.callback(invoke_without_command=True)
+def _top(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """How often do all servers fill, and how long do customers wait?"""
+    if version or context.invoked_subcommand is None:
+        print(f"jaxqueue {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        return int(app(args=arguments, prog_name="jaxqueue", standalone_mode=False) or 0)
+    except (InputError, _UsageError) as error:
+        message = getattr(error, "format_message", error.__str__)()
+        print("error:", *message.split(), file=sys.stderr)
+        return BAD_INPUT

@@ -1,0 +1,1 @@
+"""Logs of real arrivals: reading them, and holding a model against them."""

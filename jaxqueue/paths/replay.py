@@ -1,0 +1,98 @@
+"""A recorded log, run through a queue of any size."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..engine.quantiles import QuantileTable
+from ..engine.streams import Source, exponentials, make_keys
+from ..engine.units import decimal_scale
+from ..model import checks
+from ..model.checks import Floats, InputError
+from ..model.laws import AbstractLaw, as_law
+from ..model.pieces import pieces_of
+from ..model.queue import place_count, server_count
+from .table import customer_table, offered_waits
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def replay(
+    times: Any,
+    durations: Any,
+    servers: float,
+    *,
+    waiting_room: int | None = None,
+    patience: Any = None,
+    seed: int = 0,
+) -> "pd.DataFrame":
+    """What would have become of each recorded customer, had there been `servers` servers.
+
+    The queue starts empty. Times may come in any order; equal ones are taken in the order given. Decimal times are
+    compared exactly, so a departure at 0.1 + 0.2 goes before an arrival at 0.3.
+
+    Args:
+        times: arrival times, as numbers or as datetimes (which become Unix seconds).
+        durations: service times in the same unit, or timedeltas (which become seconds).
+        waiting_room: waiting places. `None` is unlimited; 0 makes a loss system.
+        patience: one time for all, one for each customer, or a law to draw them from with `seed`.
+
+    Returns:
+        A DataFrame in the order given, with `arrival`, `service`, `wait`, `start`, `departure` and `outcome`
+        ("served", "lost" or "abandoned").
+
+    >>> replay([0, 10, 20], [25, 25, 25], servers=1)["wait"].tolist()
+    [0.0, 15.0, 30.0]
+    """
+    servers, waiting_room = server_count(servers), place_count(waiting_room)
+    arrivals = checks.numbers("times", _seconds(times), at_least=-math.inf, allow_empty=True)
+    columns = [arrivals, _one_each("durations", durations, arrivals.size)]
+    drawn = isinstance(patience, AbstractLaw) or hasattr(patience, "rvs")
+    if patience is not None and not drawn:
+        columns.append(_one_each("patience", patience, arrivals.size))
+    scale = decimal_scale(*columns)
+    if scale:
+        columns = [np.rint(column * scale) for column in columns]
+    if drawn:
+        columns.append(_draws(as_law("patience", patience), arrivals.size, seed, scale or 1.0))
+    arrivals, services, patiences = columns[0], columns[1], columns[2] if patience is not None else None
+
+    order = np.argsort(arrivals, kind="stable")
+    gaps = np.diff(arrivals[order], append=arrivals[order[-1:]])
+    in_order = None if patiences is None else patiences[order, None]
+    offered = np.empty_like(arrivals)
+    offered[order] = offered_waits(gaps[:, None], services[order, None], in_order, servers, waiting_room)[:, 0]
+    return customer_table(arrivals, services, patiences, offered, scale or 1.0)
+
+
+def _seconds(values: Any) -> Any:
+    """Datetimes and timedeltas as seconds; anything else as it is."""
+    import pandas as pd
+
+    if not pd.api.types.is_list_like(values) or getattr(values, "ndim", 1) != 1:
+        return values
+    kind = pd.api.types.infer_dtype(values)
+    if kind in ("datetime", "datetime64"):
+        values, kind = pd.to_datetime(pd.Series(values), utc=True) - pd.Timestamp(0, tz="UTC"), "timedelta"
+    return pd.to_timedelta(pd.Series(values)).dt.total_seconds() if kind.startswith("timedelta") else values
+
+
+def _one_each(name: str, values: Any, count: int) -> Floats:
+    if np.isscalar(values):
+        return np.full(count, checks.number(name, values, at_least=0))
+    array = checks.numbers(name, _seconds(values), allow_empty=True)
+    if array.size != count:
+        raise InputError(f"{name} has {array.size:,} entries for {count:,} times; give one for each")
+    return array
+
+
+def _draws(law: AbstractLaw, count: int, seed: int, per_unit: float) -> Floats:
+    key = make_keys(checks.seed(seed))[Source.PATIENCES]
+    hazards = exponentials(key, np.zeros(1, np.uint32), 0, count)[:, 0]
+    pieces = pieces_of(law)
+    if pieces.is_discrete:
+        # Atoms are read on the host, in float64, so that they tie exactly with recorded times.
+        return np.round(pieces.values[np.searchsorted(pieces.edges, hazards, side="right") - 1, 0] * per_unit, 6)
+    return np.asarray(QuantileTable(pieces, law.mean)(hazards), np.float64) * (law.mean * per_unit)

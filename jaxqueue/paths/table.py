@@ -1,0 +1,83 @@
+"""Running given customers through the engine in float64, and the table of what became of each."""
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ..engine.blocks import admit_block, idle
+from ..engine.kernel import active_kernel
+from ..engine.lookup import bucket
+from ..engine.step import Customer, State
+from ..model.checks import Floats, InputError
+from ..model.queue import MOST_SIMULATED
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+OUTCOMES = ("served", "lost", "abandoned", "unfinished")
+
+_SEGMENT = 2048
+_admit = jax.jit(admit_block, static_argnames="kernel")
+
+
+def offered_waits(
+    gaps: Floats, services: Floats, patiences: Floats | None, servers: float, waiting_room: int | None
+) -> Floats:
+    """`engine.step.admit` from empty, for arrays of [customers, replications]."""
+    count, width = gaps.shape
+    if servers >= count:
+        return np.zeros_like(gaps)
+    if servers == 0:
+        if waiting_room != 0:
+            raise InputError("with 0 servers nobody's wait ends in service; give waiting_room=0 or at least 1 server")
+        return np.full_like(gaps, math.inf)
+    waiting_room = None if waiting_room is None or waiting_room >= count else waiting_room
+    if max(servers, waiting_room or 0) > MOST_SIMULATED:
+        raise InputError(f"servers and waiting_room must each be at most {MOST_SIMULATED:,} for a path")
+
+    def segment(values: Floats, first: int) -> Floats:
+        part = values[first : first + _SEGMENT]
+        return np.pad(part, ((0, _SEGMENT - len(part)), (0, 0)))
+
+    kernel, offered = active_kernel(), np.empty_like(gaps)
+    # A path is a long chain of small steps, which suits a CPU. Only this thread, and only for now, has x64.
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        places = None if waiting_room is None else idle(waiting_room, waiting_room and bucket(waiting_room), width, float)
+        state = State(idle(int(servers), bucket(int(servers)), width, float), places)
+        for first in range(0, count, _SEGMENT):
+            block = jax.tree.map(functools.partial(segment, first=first), Customer(services, gaps, patiences))
+            state, waits = _admit(state, block, kernel=kernel)
+            offered[first : first + _SEGMENT] = np.asarray(waits)[: count - first]
+    return offered
+
+
+def customer_table(
+    arrivals: Floats,
+    services: Floats,
+    patiences: Floats | None,
+    offered: Floats,
+    per_unit: float,
+    horizon: float = math.inf,
+    **leading: Any,
+) -> "pd.DataFrame":
+    """One row for each customer. Times come in as ticks, `per_unit` of which make one of the user's unit."""
+    import pandas as pd
+
+    lost = offered == math.inf
+    waits = np.where(lost, 0, offered if patiences is None else np.minimum(offered, patiences))
+    served = waits == offered
+    leaves_queue = arrivals + waits
+    departures = leaves_queue + np.where(served, services, 0)
+    outcomes = np.select([departures > horizon, lost, ~served], [3, 1, 2], 0)
+    times = {
+        "arrival": arrivals,
+        "service": services,
+        "wait": np.where(leaves_queue > horizon, np.nan, waits),
+        "start": np.where(served & (leaves_queue <= horizon), leaves_queue, np.nan),
+        "departure": np.where(departures > horizon, np.nan, departures),
+    }
+    columns = {name: ticks / per_unit for name, ticks in times.items()}
+    return pd.DataFrame({**leading, **columns, "outcome": pd.Categorical.from_codes(outcomes, pd.Index(OUTCOMES))})
