@@ -51,7 +51,8 @@ def judge(sampler: AbstractSampler, tally: Tally, answer: int, confidence: float
     half_width = float(stdtrit(tally.count - 1, (1 + confidence) / 2)) * std_error
     effective, share = tally.effective_count[answer], tally.largest_share[answer]
     doubt = None
-    if effective < LEAST_EFFECTIVE_COUNT:
+    # The smaller the share of replications that count, the likelier that a still rarer kind has been missed.
+    if effective < max(LEAST_EFFECTIVE_COUNT, 3 * tally.count / effective):
         doubt = f"the effective sample size is only {effective:.0f}, so the interval may be too narrow"
     if share > LARGEST_SHARE:
         if math.isfinite(log_unseen):

@@ -38,6 +38,17 @@ class Tail:
         left = np.maximum(self.ages[cell + 1] - ages, 0)
         return self.beyond[cell + 1] + np.exp(-self.hazard(ages)) * left * exprel(-self.slopes[cell] * left)
 
+    def after(self, time: float) -> "Tail":
+        """The tail of max(X - time, 0), for a time that X can pass."""
+        at = np.array([time])
+        first = int(self.cell(at)[0])
+        return Tail(
+            np.append(0.0, self.ages[first + 1 :] - time),
+            np.append(self.hazard(at), self.hazards[first + 1 :]),
+            self.slopes[first:],
+            np.append(self.excess(at), self.beyond[first + 1 :]),
+        )
+
     def equilibrium_quantile(self, hazards: Floats) -> Floats:
         """The age beyond which the equilibrium law has probability exp(-hazard)."""
         target = self.beyond[0] * np.exp(-hazards)

@@ -56,14 +56,15 @@ def log_factor(tilts: Floats | float, hazards: Floats) -> Floats:
 
 
 class BuildUp:
-    """The tilt under which `count` customers are in an infinite-server queue on average.
+    """The tilt under which `count` customers are in an infinite-server queue on average, and stay `lasting` more.
 
     Ages are those of `tail.ages`, in the laws' own unit. Each array has one entry for each.
     """
 
-    def __init__(self, gaps: AbstractLaw, service: AbstractLaw, count: float) -> None:
-        self.gaps, self.count, self.tail = gaps, count, tail_of(service)
-        self.load = service.mean / gaps.mean
+    def __init__(self, gaps: AbstractLaw, service: AbstractLaw, count: float, lasting: float = 0.0) -> None:
+        self.gaps, self.service, self.count, self.lasting = gaps, service, count, lasting
+        self.tail = tail_of(service).after(lasting) if lasting else tail_of(service)
+        self.load = (float(self.tail.beyond[0]) if lasting else service.mean) / gaps.mean
         self.growth = growth_of(gaps, 2.0 ** math.floor(math.log2(1e-5 * min(self.load / count, 1))))
         self._widths = np.diff(self.tail.ages) / gaps.mean
         self._hazards = self.tail.hazards + self.tail.slopes * np.diff(self.tail.ages) * _GAUSS

@@ -42,7 +42,7 @@ class Aim(eqx.Module):
         hazards = np.minimum(tail.hazard(ages), NEVER)
         self.service = HazardTable(tail, ages, unit)
         with np.errstate(divide="ignore"):
-            equilibrium = np.clip(-np.log(tail.excess(ages) / tail.beyond[0]), 0, NEVER)
+            equilibrium = np.clip(-np.log(tail.excess(ages) / build_up.service.mean), 0, NEVER)
         self.equilibrium_hazards = table(equilibrium)
         self.equilibrium_slopes = table(np.append(np.clip(np.diff(equilibrium), 0, 5) / np.diff(ages) * unit, 0))
 

@@ -21,6 +21,10 @@ _STEPS = 16
 class Ascent:
     """The climb is cut into equal steps of the wait. Each array has an entry for each step."""
 
+    wait: float
+    waiting: float | None
+    """The top is this many waiting, or if None a wait of `wait`."""
+    duration: float
     tilt: Lundberg
     patience_hazards: Floats
     """Arrivals are favoured if their patience passes this, which is about the wait that they meet."""
@@ -96,4 +100,4 @@ def _ascent(queue: Queue, growth: Growth, wait: float, waiting: float | None) ->
     noise = staying * (tilt.variance + (1 - staying) * tilt.mean**2) / servers**2 + bulk_scv(queue._gaps) * gaps**2
     exponent = servers * tilt.omega * wait if waiting is None else tilt.log_z * waiting
     settling = float(np.mean(noise / drifts**2))
-    return Ascent(tilt, hazards, growth.eta(factors), customers, settling, exponent, is_light)
+    return Ascent(wait, waiting, duration, tilt, hazards, growth.eta(factors), customers, settling, exponent, is_light)

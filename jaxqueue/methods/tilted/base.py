@@ -59,9 +59,9 @@ class AbstractTiltedSampler(AbstractSampler):
     _floats_per_customer = 3
     _cpu_width = 256
 
-    def __init__(self, queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, depth: Depth) -> None:
+    def __init__(self, queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, memory: Memory, depth: Depth) -> None:
         self._queue, self._metrics, self._build_up, self._depth = queue, metrics, build_up, depth
-        self._memory = Memory(queue, metrics, build_up)
+        self._memory = memory
         self._start_load = self._memory.start_load(depth.unserved)
         self._unit = device_unit(queue._gaps, queue.service, queue._patience)
         self._gauges = tuple(Gauge(metric, self._unit, queue._patience) for metric in metrics)
@@ -73,6 +73,7 @@ class AbstractTiltedSampler(AbstractSampler):
             Aim(build_up, self._unit, penalty - build_up.tilt),
             Start(queue.service, self._start_load, int(queue.servers), self._unit),
             np.array(build_up.count, np.float32),
+            np.array(build_up.lasting / self._unit, np.float32),
             np.array(penalty, np.float32),
             np.array(blocks, np.int32),
             np.array(math.ceil(min(depth.lead, MOST_LEAD) / BLOCK), np.int32),
@@ -131,4 +132,4 @@ class AbstractTiltedSampler(AbstractSampler):
 
     def deepened(self, tally: Tally) -> "AbstractTiltedSampler | None":
         depth = self._deeper(tally)
-        return depth and type(self)(self._queue, self._metrics, self._build_up, depth)
+        return depth and type(self)(self._queue, self._metrics, self._build_up, self._memory, depth)

@@ -29,6 +29,7 @@ from ...model.queue import Queue
 from ...theory.decay import BuildUp
 from ...theory.transform import log_one_minus_exp
 from ..gauges import Gauge
+from ..memory import Memory
 from ..start import FIRST_FREE_POSITION
 from .aim import favour_passing
 from .ascent import Ascent
@@ -59,11 +60,11 @@ class ClimbSampler(AbstractTiltedSampler):
     _cpu_width = 128
 
     def __init__(
-        self, queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, depth: Depth, ascent: Ascent
+        self, queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, memory: Memory, depth: Depth, ascent: Ascent
     ) -> None:
         self._ascent = ascent
         depth = dataclasses.replace(depth, future=bucket(int(min(depth.future, MOST_FUTURE)), BLOCK))
-        super().__init__(queue, metrics, build_up, depth)
+        super().__init__(queue, metrics, build_up, memory, depth)
 
     def _extras(self) -> Climb:
         queue, ascent, tilt, unit = self._queue, self._ascent, self._ascent.tilt, self._unit
@@ -94,7 +95,7 @@ class ClimbSampler(AbstractTiltedSampler):
             depth = self._deeper(tally)
         elif self._depth.future >= MOST_FUTURE:
             depth = None
-        return depth and ClimbSampler(self._queue, self._metrics, self._build_up, depth, self._ascent)
+        return depth and ClimbSampler(self._queue, self._metrics, self._build_up, self._memory, depth, self._ascent)
 
     @staticmethod
     @functools.partial(jax.jit, static_argnames=("capacity", "width", "kernel"))

@@ -22,6 +22,8 @@ class Plan(NamedTuple):
     start: Start
     count: np.ndarray
     """How many earlier customers should be present at time 0, had none been delayed or turned away."""
+    lasting: np.ndarray
+    """How much longer they should stay."""
     penalty: np.ndarray
     """How much rarer, in logs, the tilt makes each one short of that."""
     blocks: np.ndarray
@@ -85,8 +87,8 @@ def draw_past(
 
     hazard = plan.aim.equilibrium_hazard(reach.cell, reach.age)
     needed = jnp.where(plan.lead_blocks > 0, 0, reach.needed)
-    key = keys[Source.START]
-    times, log_ratio, shortfall = plan.start.draw_given(key, replications, reach.age, hazard, needed, plan.penalty)
+    key, time = keys[Source.START], reach.age + plan.lasting
+    times, log_ratio, shortfall = plan.start.draw_given(key, replications, time, hazard, needed, plan.penalty)
     return Past(stored, plan.start.sorted(times, kernel), jnp.vstack([log_ratios, log_ratio]), shortfall, reach.age)
 
 
@@ -103,7 +105,7 @@ def _draw_block(plan: Plan, keys: Array, replications: Array, index: Array, befo
         threshold = aim.service.within(cell, age)
         hazard, service_ratio = aim.tilt_service(draws[1], cell, threshold, needed)
         service = tables.services(hazard)
-        reach = _Reach(within + gap, cell, jnp.maximum(needed - (service > age), 0))
+        reach = _Reach(within + gap, cell, jnp.maximum(needed - (service > age + plan.lasting), 0))
         return (reach, log_ratio + gap_ratio + service_ratio), Drawn(Customer(service, gap), age, hazard, threshold)
 
     def draws(source: Source) -> Array:

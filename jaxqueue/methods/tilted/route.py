@@ -4,10 +4,13 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from ...model.checks import InputError
 from ...model.metrics import Abandonment, AbstractMetric, InSystemAtLeast, Loss, MeanBusy, WaitAbove
 from ...model.queue import Queue
 from ...theory.decay import BuildUp
+from ...theory.moments import spare_servers
 from ...theory.relaxation import survival
 from ..memory import Memory
 from .ascent import Ascent, ascent_for
@@ -24,11 +27,14 @@ _TILTED_STEP = 8
 
 @dataclasses.dataclass(frozen=True)
 class Route:
+    """`filling` is the build-up that fills the servers, and `aimed` the one that the past is tilted to."""
+
     queue: Queue
     metric: AbstractMetric
-    build_up: BuildUp
+    filling: BuildUp
+    aimed: BuildUp
     ascent: Ascent | None
-    depth: Depth
+    depth: Depth = dataclasses.field(default_factory=lambda: Depth(0, 0))
 
     @property
     def is_loss(self) -> bool:
@@ -36,7 +42,8 @@ class Route:
 
     def shares_run_with(self, other: "Route") -> bool:
         both_delays = not (self.is_loss or other.is_loss or self.ascent or other.ascent)
-        return self is other or (both_delays and self.build_up.count == other.build_up.count)
+        same_aim = (self.aimed.count, self.aimed.lasting) == (other.aimed.count, other.aimed.lasting)
+        return self is other or (both_delays and same_aim)
 
     @property
     def cost(self) -> float:
@@ -47,8 +54,8 @@ class Route:
     @property
     def crude_cost(self) -> float:
         """The same for plain simulation, in which events come in clusters."""
-        slack = -math.expm1(-max(self.build_up.tilt, 1 / self.build_up.spread))
-        log_chance = self.build_up.log_chance - (self.ascent.exponent if self.ascent else 0)
+        slack = -math.expm1(-max(self.aimed.tilt, 1 / self.aimed.spread))
+        log_chance = self.aimed.log_chance - (self.ascent.exponent if self.ascent else 0)
         if isinstance(self.metric, WaitAbove):
             log_chance += math.log(max(survival(self.queue._patience, self.metric.t), 1e-300))
         clusters = 2 / slack**2 * (2 if isinstance(self.metric, Loss | Abandonment) else 1)
@@ -58,50 +65,93 @@ class Route:
         """The sampler for the routes `sharing` this one's run, itself among them."""
         metrics = [route.metric for route in sharing]
         depth = max((route.depth for route in sharing), key=lambda depth: depth.lead + depth.past)
+        arguments = self.queue, metrics, self.aimed, Memory(self.queue, metrics, self.filling), depth
         if self.ascent:
-            return ClimbSampler(self.queue, metrics, self.build_up, depth, self.ascent)
-        return (LossSampler if self.is_loss else DelaySampler)(self.queue, metrics, self.build_up, depth)
+            return ClimbSampler(*arguments, self.ascent)
+        return (LossSampler if self.is_loss else DelaySampler)(*arguments)
 
 
-def route_for(queue: Queue, metric: AbstractMetric, build_up: BuildUp, tolerance: float) -> Route:
-    """The route for a relative bias under `tolerance`, given the build-up that fills the servers.
-
-    Raises `InputError` if no tilt applies.
-    """
+def route_for(queue: Queue, metric: AbstractMetric, filling: BuildUp, tolerance: float) -> Route:
+    """The route for a relative bias under `tolerance`. Raises `InputError` if no tilt applies."""
     if isinstance(metric, MeanBusy):
-        raise InputError("MeanBusy is not decided by rare events, so it has no tilt; use method='crude'")
+        raise _no_tilt("MeanBusy is not decided by rare events")
+    aimed, ascent = filling, None
     if isinstance(metric, InSystemAtLeast) and metric.k <= queue.servers:
         # The arrival at time 0 is itself the last of the k.
-        build_up = BuildUp(queue._gaps, queue.service, max(metric.k - 1, 1))
-    ascent = None
-    if queue.waiting_room != 0 and queue.offered_load < queue.servers:
-        ascent = ascent_for(queue, metric, build_up.growth)
-        ascent = ascent if ascent and ascent.exponent > _SHORT_CLIMB else None
-    elif queue.waiting_room != 0 and build_up.tilt == 0:
-        raise InputError(
-            f"a load of {queue.offered_load:.6g} on {queue.servers:,} servers builds a queue with no tilt, "
-            "and the tilted samplers need less load than servers; use method='crude'"
-        )
-    route = Route(queue, metric, build_up, ascent, Depth(0, 0))
-    depth = _depth(route, Memory(queue, [metric], build_up), tolerance)
-    if build_up.load + build_up.extra_arrivals() > MOST_STORED or depth.future > MOST_FUTURE:
-        raise InputError(
-            f"{metric!r} takes more customers to build up than the tilted samplers store "
-            f"({MOST_STORED:,} to fill the servers and {MOST_FUTURE:,} to build the queue); use method='crude'"
-        )
+        aimed = BuildUp(queue._gaps, queue.service, max(metric.k - 1, 1))
+    elif queue.waiting_room != 0:
+        if queue.offered_load >= queue.servers:
+            raise _no_tilt(f"with a load of {queue.offered_load:.6g} on {queue.servers:,} servers, busy spells never end")
+        ascent = ascent_for(queue, metric, filling.growth)
+        if ascent is None or ascent.exponent < _SHORT_CLIMB:
+            ascent = None
+        elif direct := _without_climb(queue, ascent):
+            aimed, ascent = direct, None
+        elif _is_decided_by_huge_jobs(queue, filling, ascent):
+            raise _no_tilt("the service tail is so long that a few huge jobs decide this, which no exponential tilt finds")
+    route = Route(queue, metric, filling, aimed, ascent)
+    depth = _depth(route, tolerance)
+    if aimed.load + aimed.extra_arrivals() > MOST_STORED or depth.future > MOST_FUTURE:
+        raise _no_tilt(f"it takes over {MOST_STORED:,} arrivals to fill the servers or {MOST_FUTURE:,} to build the queue")
     return dataclasses.replace(route, depth=depth)
 
 
-def _depth(route: Route, memory: Memory, tolerance: float) -> Depth:
-    build_up = route.build_up
-    extra_time = build_up.extra_arrivals() * build_up.gaps.mean
+def _no_tilt(reason: str) -> InputError:
+    return InputError(f"method='tilted' does not apply: {reason}; use method='crude'")
+
+
+def _without_climb(queue: Queue, ascent: Ascent) -> BuildUp | None:
+    """The build-up straight to the top, if the waits on the way keep too few customers longer to matter.
+
+    It suits many servers and steady service, where the top depends on who is in service as the climb begins.
+    """
+    lasting, count = (ascent.wait, queue.servers) if ascent.waiting is None else (0.0, queue.servers + ascent.waiting)
+    if queue.service._is_exponential or lasting + count * queue._gaps._support[0] >= 0.99 * queue.service._support[1]:
+        return None
+    span = ascent.wait + ascent.duration
+    ending = 1 - survival(queue.service, span)
+    giving_up = 1 - survival(queue.patience, ascent.wait / 2)
+    changed = float(ascent.customers.sum() * (ending * ascent.wait / 2 / span + giving_up))
+    if changed > 8 or span > 2 * queue.service.mean:
+        return None
+    direct = BuildUp(queue._gaps, queue.service, count, lasting)
+    return direct if changed * direct.tilt < 2 else None
+
+
+def _is_decided_by_huge_jobs(queue: Queue, filling: BuildUp, ascent: Ascent) -> bool:
+    """Whether jobs past the tilt's cap, one on each spare server, both matter and overshoot the top by far.
+
+    The queue then stays long for ages, while the tilt goes on and makes weights that no sample would reveal.
+    """
+    if ascent.is_light:
+        return False
+    tail, spare, cap = filling.tail, spare_servers(queue), np.array([ascent.tilt.cap])
+    excess = max(float(tail.excess(cap)[0]), 1e-300)
+    log_chance = spare * math.log(excess / queue._gaps.mean) - math.lgamma(spare + 1)
+    overshoot = excess * math.exp(min(tail.hazard(cap)[0], 600)) / spare
+    return log_chance > filling.log_chance - ascent.exponent - 8 and queue.servers * ascent.tilt.omega * overshoot > 1.5
+
+
+def _depth(route: Route, tolerance: float) -> Depth:
+    memory, aimed, ascent = Memory(route.queue, [route.metric], route.filling), route.aimed, route.ascent
+    extra_time = aimed.extra_arrivals() * aimed.gaps.mean
     whole = memory.customers(memory.horizon(tolerance) + extra_time, 0.01)
     if route.is_loss:
-        window = window_for(build_up)
-        return Depth(0, max(whole + window * math.exp(build_up.log_chance), window + 1))
+        window = window_for(aimed)
+        return Depth(0, max(whole + window * math.exp(aimed.log_chance), window + 1))
     # Only the customers who may still be present need a tilt. Those before them are a cheap warm-up.
-    past = memory.customers(memory.reach(1e-3 / build_up.count) + extra_time, 0.01)
-    future = route.ascent.length(tolerance) if route.ascent else 0
+    reach = memory.reach(1e-3 / aimed.count * math.exp(min(route.filling.tilt - aimed.tilt, 0)))
+    least = 0.0
+    if ascent and not ascent.is_light:
+        # One untilted customer from the start can hold a server for the whole climb. Such must be too rare to matter.
+        favour = aimed.tilt + ascent.tilt.omega * ascent.tilt.cap
+        rarity = math.log(aimed.load) + favour + min(favour, -math.log(tolerance))
+        oldest = float(aimed.tail.equilibrium_quantile(np.array([max(rarity, 0.0)]))[0]) - ascent.tilt.cap
+        least = memory.customers(max(oldest, 0) + extra_time, 0.01)
+        if least > MOST_STORED:
+            raise _no_tilt("the service tail is so long that very old customers decide this")
+    past = max(memory.customers(reach + extra_time, 0.01), least)
+    future = ascent.length(tolerance) if ascent else 0
     if whole > 2 * past:
         return Depth(whole - past, past, future)
-    return Depth(0, max(whole, min(past, 2 * whole)), future)
+    return Depth(0, max(whole, min(past, 2 * whole), least), future)
