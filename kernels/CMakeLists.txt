@@ -15,18 +15,18 @@ add_library(jaxqueue_kernels MODULE handlers.cc)
 target_include_directories(jaxqueue_kernels SYSTEM PRIVATE "${JAXLIB_DIR}/include")
 set_target_properties(jaxqueue_kernels PROPERTIES PREFIX "" OUTPUT_NAME "_kernels" SUFFIX ".so")
 
-# One source, compiled once for each instruction set. handlers.cc picks among them at run time.
+# The loops, compiled once for each instruction set. handlers.cc picks among them at run time.
 function(add_instruction_set name bytes)
-  add_library(step_${name} OBJECT step.cc)
-  target_compile_definitions(step_${name} PRIVATE JQ_ISA=${name} JQ_VECTOR_BYTES=${bytes})
-  target_compile_options(step_${name} PRIVATE ${ARGN})
-  target_link_libraries(jaxqueue_kernels PRIVATE step_${name})
+  add_library(loops_${name} OBJECT step.cc draw.cc)
+  target_compile_definitions(loops_${name} PRIVATE JQ_ISA=${name} JQ_VECTOR_BYTES=${bytes})
+  target_compile_options(loops_${name} PRIVATE -fno-trapping-math ${ARGN})
+  target_link_libraries(jaxqueue_kernels PRIVATE loops_${name})
 endfunction()
 
 add_instruction_set(portable 16)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  add_instruction_set(avx2 32 -mavx2)
-  add_instruction_set(avx512 64 -mavx512f)
+  add_instruction_set(avx2 32 -mavx2 -mfma)
+  add_instruction_set(avx512 64 -mavx512f -mfma -mprefer-vector-width=512)
   target_compile_definitions(jaxqueue_kernels PRIVATE JQ_X86)
 endif()
 

@@ -1,7 +1,8 @@
-// XLA FFI handlers: check the buffers, pick the instruction set and call step.cc.
+// XLA FFI handlers: check the buffers, pick the instruction set and call step.cc or draw.cc.
 #include <memory>
 #include <new>
 
+#include "draw.h"
 #include "step.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -9,6 +10,7 @@
 extern "C" {
 int JaxqueueBestLevel();
 XLA_FFI_Error* JaxqueueAdmit(XLA_FFI_CallFrame*);
+XLA_FFI_Error* JaxqueueDraw(XLA_FFI_CallFrame*);
 XLA_FFI_Error* JaxqueueOverlap(XLA_FFI_CallFrame*);
 }
 #pragma GCC visibility pop
@@ -16,6 +18,7 @@ XLA_FFI_Error* JaxqueueOverlap(XLA_FFI_CallFrame*);
 // 0 is portable, 1 is AVX2 and 2 is AVX-512.
 int JaxqueueBestLevel() {
 #ifdef JQ_X86
+  if (!__builtin_cpu_supports("fma")) return 0;
   if (__builtin_cpu_supports("avx512f")) return 2;
   if (__builtin_cpu_supports("avx2")) return 1;
 #endif
@@ -117,6 +120,42 @@ ffi::Error Overlap(In longest, In gaps, In stays, Out longest_after, Out covered
   return ffi::Error::Success();
 }
 
+using Floats = ffi::Buffer<ffi::F32>;
+using Words = ffi::Buffer<ffi::U32>;
+using Integers = ffi::Buffer<ffi::S32>;
+
+ffi::Error Draw(Words key, Words replications, Words first_position, ffi::BufferR2<ffi::F32> polynomials, Floats support,
+                Integers guide, Integers edges, Integers layout, Floats spans, ffi::ResultBufferR2<ffi::F32> times,
+                int32_t depth, [[maybe_unused]] int32_t level) {
+  const int64_t width = replications.element_count();
+  if (key.element_count() != 2 || first_position.element_count() != 1 || support.element_count() != 2 ||
+      layout.element_count() != 3 || times->dimensions()[1] != width) {
+    return mismatch();
+  }
+  const int32_t* numbers = layout.typed_data();
+  const Table table{polynomials.typed_data(),
+                    polynomials.dimensions()[1],
+                    support.typed_data()[0],
+                    support.typed_data()[1],
+                    guide.element_count() ? guide.typed_data() : nullptr,
+                    static_cast<int64_t>(guide.element_count()),
+                    edges.typed_data(),
+                    numbers[0],
+                    numbers[1],
+                    numbers[2],
+                    depth,
+                    spans.typed_data()};
+  const Draws draws{key.typed_data(),       replications.typed_data(), width, *first_position.typed_data(),
+                    times->dimensions()[0], times->typed_data()};
+  auto draw = portable::draw;
+#ifdef JQ_X86
+  if (level >= 1 && JaxqueueBestLevel() >= 1) draw = avx2::draw;
+  if (level >= 2 && JaxqueueBestLevel() >= 2) draw = avx512::draw;
+#endif
+  draw(table, draws);
+  return ffi::Error::Success();
+}
+
 }  // namespace
 }  // namespace jaxqueue
 
@@ -142,4 +181,19 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueueOverlap, jaxqueue::Overlap,
                                   .Arg<AnyBuffer>()  // stays
                                   .Ret<AnyBuffer>()  // longest stays
                                   .Ret<AnyBuffer>()  // covered times
+                                  .Attr<int32_t>("level"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueueDraw, jaxqueue::Draw,
+                              xla::ffi::Ffi::Bind()
+                                  .Arg<jaxqueue::Words>()                    // key
+                                  .Arg<jaxqueue::Words>()                    // replications
+                                  .Arg<jaxqueue::Words>()                    // first position
+                                  .Arg<xla::ffi::BufferR2<xla::ffi::F32>>()  // polynomials
+                                  .Arg<jaxqueue::Floats>()                   // support
+                                  .Arg<jaxqueue::Integers>()                 // guide
+                                  .Arg<jaxqueue::Integers>()                 // edges
+                                  .Arg<jaxqueue::Integers>()                 // offset, shift and last
+                                  .Arg<jaxqueue::Floats>()                   // spans
+                                  .Ret<xla::ffi::BufferR2<xla::ffi::F32>>()  // times
+                                  .Attr<int32_t>("depth")
                                   .Attr<int32_t>("level"));

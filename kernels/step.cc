@@ -64,21 +64,27 @@ V greater(V a, V b) {
 
 // The sorted arrays of one vector of replications, held in contiguous scratch memory.
 //
-// A customer removes at most the first entry, so kFront customers never reach past the first
-// kFront entries. A long array is therefore stepped through that front alone, and the rest is
-// aged and merged back once every kFront customers.
+// A customer removes at most the first entry, so n customers never reach past the first n entries.
+// Customers are therefore stepped through a tip of 8 rows alone. Every 8 customers the tip is merged
+// into the front, and in a long array every 64 the front is merged into the rest.
 template <class T>
 class SortedRows {
   using V = typename Lanes<T>::Vector;
-  static constexpr int64_t kLongestPlainPass = 4 * kFront;
+  static constexpr int64_t kTip = 8;
 
  public:
-  SortedRows(Residuals<T> residuals, Lanes<T> lanes)
-      : residuals_(residuals), lanes_(lanes), row_(static_cast<V*>(residuals.scratch)), size_(residuals.rows) {
+  // `lookahead` is 1 if the first entry is also read just after a removal, and otherwise 0.
+  SortedRows(Residuals<T> residuals, Lanes<T> lanes, int64_t lookahead)
+      : residuals_(residuals),
+        lanes_(lanes),
+        row_(static_cast<V*>(residuals.scratch)),
+        size_(residuals.rows),
+        period_(kTip - lookahead) {
     for (int64_t j = 0; j < size_; ++j) row_[j] = lanes.load(residuals.before, j);
     for (int64_t j = size_; j < size_ + kFront; ++j) row_[j] = V{} + Lanes<T>::kInfinity;
     while (size_ > 1 && is_padding(row_[size_ - 1])) --size_;
-    front_ = size_ > kLongestPlainPass ? kFront : size_;
+    tip_ = size_ > 2 * kTip ? kTip : size_;
+    front_ = size_ > 3 * kFront ? kFront : size_;
   }
 
   V first() const { return greater(row_[0], V{}); }
@@ -87,26 +93,26 @@ class SortedRows {
   // Returns the new first entry as it was before ageing.
   V replace_first(V finish, V gap) {
     V* __restrict row = row_;
-    const int64_t last = front_ - 1;
+    const int64_t last = tip_ - 1;
     V here = row[0];
     const V head = last ? lesser(row[1], greater(here, finish)) : greater(here, finish);
-#pragma GCC unroll 4
+#pragma GCC unroll 8
     for (int64_t j = 0; j < last; ++j) {
       const V next = row[j + 1];
       row[j] = lesser(next, greater(here, finish)) - gap;
       here = next;
     }
     row[last] = greater(here, finish) - gap;
-    if (front_ < size_) {
-      elapsed_ += gap;
-      // One early, so that `head` too always comes from within the front.
-      if (++pending_ == kFront - 1) settle();
+    if (tip_ < size_) {
+      tip_elapsed_ += gap;
+      if (++tip_pending_ == period_) settle_tip();
     }
     return greater(head, V{});
   }
 
   void write_back() {
-    if (pending_) settle();
+    if (tip_pending_) settle_tip();
+    if (front_pending_) settle_front();
     for (int64_t j = 0; j < residuals_.rows; ++j) lanes_.store(residuals_.after, j, greater(row_[j], V{}));
   }
 
@@ -146,28 +152,66 @@ class SortedRows {
     for (int64_t i = 0; i < 8; ++i) order_eight(row + 8 * i, 1);
   }
 
-  // Age the rows behind the front, and carry the front's late entries up through them.
-  void settle() {
+  // Batcher's odd-even merge of two sorted runs of eight, in registers.
+  static void merge_sixteen(V (&v)[16]) {
+#pragma GCC unroll 8
+    for (int i = 0; i < 8; ++i) order(v[i], v[i + 8]);
+#pragma GCC unroll 3
+    for (int reach = 4; reach; reach /= 2) {
+#pragma GCC unroll 16
+      for (int i = 0; i < 16; ++i) {
+        if ((i & reach) && i + reach < 16) order(v[i], v[i + reach]);
+      }
+    }
+  }
+
+  // Age the front's rows behind the tip, and carry the tip's late entries up through them.
+  void settle_tip() {
+    V* __restrict low = row_;
+    const V elapsed = tip_elapsed_;
+    V v[16];
+#pragma GCC unroll 8
+    for (int i = 0; i < 8; ++i) v[i] = low[i];
+    for (const V* end = row_ + front_; low + kTip < end; low += kTip) {
+#pragma GCC unroll 8
+      for (int i = 0; i < 8; ++i) v[8 + i] = low[8 + i] - elapsed;
+      merge_sixteen(v);
+#pragma GCC unroll 8
+      for (int i = 0; i < 8; ++i) low[i] = v[i], v[i] = v[8 + i];
+    }
+#pragma GCC unroll 8
+    for (int i = 0; i < 8; ++i) low[i] = v[i];
+    tip_elapsed_ = V{};
+    tip_pending_ = 0;
+    if (front_ < size_) {
+      front_elapsed_ += elapsed;
+      if (++front_pending_ == kFront / kTip) settle_front();
+    }
+  }
+
+  // The same for the front and the rest, by bitonic merges.
+  void settle_front() {
     for (V* low = row_; low + kFront < row_ + size_; low += kFront) {
       V* high = low + kFront;
       for (int64_t j = 0; j < kFront; ++j) {
-        high[j] -= elapsed_;
+        high[j] -= front_elapsed_;
         order(low[kFront - 1 - j], high[j]);
       }
       sort_bitonic(low);
       sort_bitonic(high);
     }
-    elapsed_ = V{};
-    pending_ = 0;
+    front_elapsed_ = V{};
+    front_pending_ = 0;
   }
 
   Residuals<T> residuals_;
   Lanes<T> lanes_;
   V* row_;
   int64_t size_;
-  int64_t front_;
-  int64_t pending_ = 0;
-  V elapsed_ = {};
+  int64_t period_;
+  int64_t tip_, front_;
+  int64_t tip_pending_ = 0, front_pending_ = 0;
+  V tip_elapsed_ = {}, front_elapsed_ = {};
 };
 
 template <class T>
@@ -176,7 +220,7 @@ void admit(Residuals<T> server_array, Residuals<T> place_array, bool bounded, Cu
   const V zero = {}, never = zero + Lanes<T>::kInfinity;
   for (int64_t first = 0; first < customers.replications; first += Lanes<T>::kCount) {
     const Lanes<T> lanes{first, customers.replications};
-    SortedRows<T> servers(server_array, lanes), places(place_array, lanes);
+    SortedRows<T> servers(server_array, lanes, 0), places(place_array, lanes, 0);
     for (int64_t i = 0; i < customers.count; ++i) {
       const V gap = lanes.load(customers.gaps, i);
       const V patience = customers.patiences ? lanes.load(customers.patiences, i) : never;
@@ -198,7 +242,7 @@ template <class T>
 void overlap(Residuals<T> array, Customers<T> customers) {
   for (int64_t first = 0; first < customers.replications; first += Lanes<T>::kCount) {
     const Lanes<T> lanes{first, customers.replications};
-    SortedRows<T> longest(array, lanes);
+    SortedRows<T> longest(array, lanes, 1);
     for (int64_t i = 0; i < customers.count; ++i) {
       const auto stay = lanes.load(customers.durations, i);
       lanes.store(customers.seen, i, longest.replace_first(stay, lanes.load(customers.gaps, i)));

@@ -8,11 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from . import step
-from .kernel import ADMIT, LEVELS, OVERLAP
+from .kernel import handler, on_cpu
 from .step import Customer, State
 
 BLOCK = 64
@@ -26,19 +25,13 @@ def admit_block(state: State, customers: Customer, kernel: str) -> tuple[State, 
         nothing = customers.gap[:0]
         places = nothing if state.places is None else state.places
         patiences = nothing if customers.patience is None else customers.patience
-        call = _handler(ADMIT, state.servers, places, customers.gap)
+        call = handler("JaxqueueAdmit", kernel, state.servers, places, customers.gap)
         servers, places, offered = call(
-            state.servers,
-            places,
-            customers.gap,
-            customers.service,
-            patiences,
-            bounded=state.places is not None,
-            level=np.int32(LEVELS.index(kernel)),
+            state.servers, places, customers.gap, customers.service, patiences, bounded=state.places is not None
         )
         return State(servers, None if state.places is None else places), offered
 
-    return _run(step.admit, native, state, customers, kernel)
+    return on_cpu(kernel, native, _scanned(step.admit), state, customers)
 
 
 def overlap_block(longest: Array, stays: Array, gaps: Array, kernel: str) -> tuple[Array, Array]:
@@ -46,10 +39,10 @@ def overlap_block(longest: Array, stays: Array, gaps: Array, kernel: str) -> tup
 
     def native(longest: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
         stays, gaps = rows
-        longest, covered = _handler(OVERLAP, longest, gaps)(longest, gaps, stays, level=np.int32(LEVELS.index(kernel)))
+        longest, covered = handler("JaxqueueOverlap", kernel, longest, gaps)(longest, gaps, stays)
         return longest, covered
 
-    return _run(step.overlap, native, longest, (stays, gaps), kernel)
+    return on_cpu(kernel, native, _scanned(step.overlap), longest, (stays, gaps))
 
 
 def idle(count: Array | int, rows: int, width: int, dtype: Any = jnp.float32) -> Array:
@@ -58,20 +51,5 @@ def idle(count: Array | int, rows: int, width: int, dtype: Any = jnp.float32) ->
     return jnp.broadcast_to(column[:, None], (rows, width))
 
 
-def column_sums(block: Array) -> Array:
-    """Sum over a block's customers."""
-    return block.sum(axis=0)
-
-
-def _handler(name: str, *like: Array) -> Callable[..., Any]:
-    shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in like]
-    return jax.ffi.ffi_call(name, shapes, vmap_method="sequential")
-
-
-def _run(one: Callable[..., Any], native: Callable[..., Any], carry: Any, rows: Any, kernel: str) -> Any:
-    def pure(carry: Any, rows: Any) -> Any:
-        return lax.scan(jax.vmap(one, in_axes=-1, out_axes=-1), carry, rows)
-
-    if kernel == "jax":
-        return pure(carry, rows)
-    return lax.platform_dependent(carry, rows, cpu=native, default=pure)
+def _scanned(one: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda carry, rows: lax.scan(jax.vmap(one, in_axes=-1, out_axes=-1), carry, rows)

@@ -5,15 +5,18 @@ import functools
 import importlib.util
 import logging
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
 
 from ..model.checks import InputError, shown, suggestion
 
 VARIABLE = "JAXQUEUE_KERNEL"
 LEVELS = ("portable", "avx2", "avx512")
-ADMIT, OVERLAP = "jaxqueue_admit", "jaxqueue_overlap"
+_HANDLERS = ("JaxqueueAdmit", "JaxqueueDraw", "JaxqueueOverlap")
 
 
 def _library_path() -> Path:
@@ -32,8 +35,8 @@ def _load() -> int | str:
         library = ctypes.CDLL(str(path))
     except OSError as error:
         return f"did not load ({error})"
-    for name, handler in ((ADMIT, library.JaxqueueAdmit), (OVERLAP, library.JaxqueueOverlap)):
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    for name in _HANDLERS:
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
     return int(library.JaxqueueBestLevel())
 
 
@@ -68,3 +71,17 @@ def active_kernel() -> str:
     if wanted in LEVELS and LEVELS.index(wanted) > best:
         raise InputError(f"{VARIABLE}={wanted}, but this processor runs at most {LEVELS[best]}")
     return wanted if wanted in LEVELS else LEVELS[best]
+
+
+def handler(name: str, kernel: str, *results: Any) -> Callable[..., Any]:
+    """A C++ handler as a JAX function that returns a list of arrays, shaped and typed like `results`."""
+    shapes = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
+    call = jax.ffi.ffi_call(name, shapes, vmap_method="sequential")
+    return functools.partial(call, level=np.int32(LEVELS.index(kernel)))
+
+
+def on_cpu(kernel: str, native: Callable[..., Any], pure: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `native` when compiled for a CPU with a kernel, and `pure` anywhere else."""
+    if kernel == "jax":
+        return pure(*arguments)
+    return jax.lax.platform_dependent(*arguments, cpu=native, default=pure)

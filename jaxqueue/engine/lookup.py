@@ -47,9 +47,8 @@ class Lookup(eqx.Module):
 
     guide: np.ndarray
     edges: np.ndarray
-    offset: np.ndarray
-    shift: np.ndarray
-    last: np.ndarray
+    layout: np.ndarray
+    """The bits at which the guide begins, the bits that it drops, and the number of edges."""
     depth: int = eqx.field(static=True)
 
     def __init__(self, edges: Floats) -> None:
@@ -64,12 +63,12 @@ class Lookup(eqx.Module):
         reach = np.searchsorted(bits, starts[1:], side="left") - 1 - guide
         self.depth = next(depth for depth in _DEPTHS if reach.max() < 2**depth)
         self.guide, self.edges = guide.astype(np.int32), table(np.append(bits, 2**31 - 1), np.int32)
-        self.offset, self.shift, self.last = (np.array(value, np.int32) for value in (offset, shift, bits.size))
+        self.layout = np.array([offset, shift, bits.size], np.int32)
 
     def __call__(self, values: Array) -> Array:
-        bits = bits_of(values)
-        cell = take(self.guide, jnp.minimum((jnp.maximum(bits, self.offset) - self.offset) >> self.shift, _GUIDE_SIZE - 1))
+        bits, (offset, shift, last) = bits_of(values), self.layout
+        cell = take(self.guide, jnp.minimum((jnp.maximum(bits, offset) - offset) >> shift, _GUIDE_SIZE - 1))
         for power in reversed(range(self.depth)):
-            ahead = jnp.minimum(cell + 2**power, self.last)
+            ahead = jnp.minimum(cell + 2**power, last)
             cell = jnp.where(take(self.edges, ahead) <= bits, ahead, cell)
         return cell

@@ -1,12 +1,15 @@
 """Drawing from a law on the device: its quantile function, applied to a standard exponential."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..model.pieces import CELL_BITS, GREATEST_HAZARD, LEAST_HAZARD, Pieces, float_grid
+from .kernel import handler, on_cpu
 from .lookup import Lookup, bits_of, table, take
+from .streams import exponentials
 
 LONGEST = 1e30
 """Times are cut off here, so that sums of them stay finite in float32."""
@@ -24,10 +27,12 @@ def grid_cell(values: Array, least: float, bits: int) -> tuple[Array, Array]:
 class QuantileTable(eqx.Module):
     """`Pieces` in float32, with times counted in `unit`. Laws of one kind share a compilation."""
 
-    coefficients: tuple[np.ndarray, ...]
+    polynomials: np.ndarray
     support: np.ndarray
     lookup: Lookup | None
-    cells: tuple[np.ndarray, np.ndarray] | None
+    """None when the cells are the plain grid."""
+    spans: np.ndarray | None
+    """The start and inverse width of each cell, for cubics off the grid."""
 
     def __init__(self, pieces: Pieces, unit: float) -> None:
         kept = pieces.is_discrete | (pieces.edges[:-1] >= LEAST_HAZARD)
@@ -35,11 +40,11 @@ class QuantileTable(eqx.Module):
         with np.errstate(over="ignore"):
             polynomials, values = pieces.polynomials[kept] / unit, pieces.values[kept] / unit
         polynomials[values[:, -1] > LONGEST] = np.eye(1, values.shape[1]) * LONGEST
-        self.coefficients = tuple(table(column) for column in polynomials.T)
+        self.polynomials = np.column_stack([table(column) for column in polynomials.T])
         self.support = np.minimum([end / unit for end in pieces.support], LONGEST).astype(np.float32)
         on_grid = not pieces.is_discrete and starts.size == _GRID.size - 1
         self.lookup = None if on_grid else Lookup(np.append(0.0, starts[1:]))
-        self.cells = None if on_grid or pieces.is_discrete else (table(starts), table(1 / widths))
+        self.spans = None if on_grid or pieces.is_discrete else np.column_stack([table(starts), table(1 / widths)])
 
     def __call__(self, hazards: Array) -> Array:
         """The time at which the cumulative hazard reaches each of `hazards`."""
@@ -48,10 +53,25 @@ class QuantileTable(eqx.Module):
             cell, share = grid_cell(hazards, LEAST_HAZARD, CELL_BITS)
         else:
             cell = self.lookup(hazards)
-            if self.cells is None:
-                return take(self.coefficients[0], cell)
-            share = (hazards - take(self.cells[0], cell)) * take(self.cells[1], cell)
-        times = take(self.coefficients[-1], cell)
-        for coefficient in reversed(self.coefficients[:-1]):
-            times = times * share + take(coefficient, cell)
+            if self.spans is None:
+                return take(self.polynomials.ravel(), cell)
+            share = (hazards - take(self.spans.ravel(), 2 * cell)) * take(self.spans.ravel(), 2 * cell + 1)
+        terms = [take(self.polynomials.ravel(), 4 * cell + power) for power in range(4)]
+        times = ((terms[3] * share + terms[2]) * share + terms[1]) * share + terms[0]
         return jnp.clip(times, self.support[0], self.support[1])
+
+    def draw(self, key: Array, replications: Array, first: Array | int, count: int, kernel: str) -> Array:
+        """Times for `count` positions from `first` on, as [positions, replications]."""
+
+        def pure(table: QuantileTable, key: Array, replications: Array, first: Array) -> Array:
+            return table(exponentials(key, replications, first, count))
+
+        def native(table: QuantileTable, key: Array, replications: Array, first: Array) -> Array:
+            none, lookup = np.zeros(0, np.int32), table.lookup
+            finder = (lookup.guide, lookup.edges, lookup.layout) if lookup else (none, none, np.zeros(3, np.int32))
+            spans = none.astype(np.float32) if table.spans is None else table.spans
+            call = handler("JaxqueueDraw", kernel, jax.ShapeDtypeStruct((count, replications.size), np.float32))
+            depth = np.int32(lookup.depth if lookup else 0)
+            return call(key, replications, first, table.polynomials, table.support, *finder, spans, depth=depth)[0]
+
+        return on_cpu(kernel, native, pure, self, key, replications, jnp.asarray(first).astype(jnp.uint32))

@@ -69,7 +69,7 @@ def time_waited(offered: Array, customer: Customer) -> Array:
 
 
 def is_served(offered: Array, customer: Customer) -> Array:
-    return offered < jnp.inf if customer.patience is None else offered <= customer.patience
+    return ~(offered == jnp.inf) if customer.patience is None else offered <= customer.patience
 
 
 def sojourn(offered: Array, customer: Customer) -> Array:

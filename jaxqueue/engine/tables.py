@@ -11,7 +11,7 @@ from .blocks import BLOCK, idle
 from .lookup import bucket
 from .quantiles import QuantileTable
 from .step import Customer, State
-from .streams import Source, exponentials
+from .streams import Source
 
 
 class Tables(eqx.Module):
@@ -34,11 +34,11 @@ class Tables(eqx.Module):
         places = None if self.place_rows is None else idle(self.places, self.place_rows, servers.shape[1])
         return State(servers, places)
 
-    def block(self, keys: Array, replications: Array, index: Array, blocks: int = 1) -> Customer:
+    def block(self, keys: Array, replications: Array, index: Array, kernel: str, blocks: int = 1) -> Customer:
         """The customers of `blocks` blocks, from number `index` on."""
 
         def draw(table: QuantileTable, source: Source) -> Array:
-            return table(exponentials(keys[source], replications, index * BLOCK, blocks * BLOCK))
+            return table.draw(keys[source], replications, index * BLOCK, blocks * BLOCK, kernel)
 
         patience = None if self.patiences is None else draw(self.patiences, Source.PATIENCES)
         return Customer(draw(self.services, Source.SERVICES), draw(self.gaps, Source.GAPS), patience)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from ..engine.blocks import BLOCK, admit_block, column_sums
+from ..engine.blocks import BLOCK, admit_block
 from ..engine.kernel import active_kernel
 from ..engine.sampler import LANES, AbstractSampler, width_for
 from ..engine.step import State, is_served
@@ -27,7 +27,7 @@ from .memory import Memory
 from .start import Start
 
 LONGEST_WARM_UP = 2**21
-_SHORTEST_STRETCH = 2048
+_SHORTEST_STRETCH = 4096
 _STRETCHES = 4
 
 
@@ -54,11 +54,11 @@ def run_crude(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
     zeros = jnp.zeros((len(plan.gauges) + 2, width), jnp.float32)
 
     def run_block(index: Array, carry: Carry) -> Carry:
-        block = plan.tables.block(keys, replications, index)
+        block = plan.tables.block(keys, replications, index, kernel)
         state, offered = admit_block(carry.state, block, kernel)
         read = [gauge.read(kept, block, offered, kernel) for gauge, kept in zip(plan.gauges, carry.kept, strict=True)]
         rows = [readings for _, readings in read] + [~is_served(offered, block), block.gap]
-        sums = jnp.stack([column_sums(row.astype(jnp.float32)) for row in rows])
+        sums = jnp.stack([row.astype(jnp.float32).sum(axis=0) for row in rows])
         return Carry(state, tuple(kept for kept, _ in read), carry.sums + sums)
 
     def run_part(carry: Carry, span: Array) -> tuple[Carry, Array]:

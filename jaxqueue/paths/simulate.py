@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..engine.blocks import BLOCK
+from ..engine.kernel import active_kernel
 from ..engine.lookup import bucket
 from ..engine.step import Customer
 from ..engine.streams import make_keys
@@ -102,9 +103,9 @@ def _ticks(times: Floats, unit: float) -> Floats:
     return np.where(abs(ticks - np.rint(ticks)) <= 1e-12 * ticks, np.rint(ticks), ticks)
 
 
-@functools.partial(jax.jit, static_argnames=("width", "blocks"))
-def _blocks(tables: Tables, keys: Array, first: Array, *, width: int, blocks: int) -> Customer:
-    return tables.block(keys, numbered(np.uint32(0), width), first, blocks)
+@functools.partial(jax.jit, static_argnames=("width", "blocks", "kernel"))
+def _blocks(tables: Tables, keys: Array, first: Array, *, width: int, blocks: int, kernel: str) -> Customer:
+    return tables.block(keys, numbered(np.uint32(0), width), first, kernel, blocks)
 
 
 def _draw(queue: Queue, unit: float, horizon: float, waiting: int, width: int, seed: int) -> Any:
@@ -117,7 +118,7 @@ def _draw(queue: Queue, unit: float, horizon: float, waiting: int, width: int, s
         # Bursts can bring far more than the mean, and every path is drawn as long as the longest.
         _require_room(len(parts) * blocks * BLOCK * width / 4, horizon)
         spare += blocks * BLOCK if clock.min() * unit > horizon * (1 + 1e-9) else 0
-        part = _blocks(tables, keys, np.int32(len(parts) * blocks), width=width, blocks=blocks)
+        part = _blocks(tables, keys, np.int32(len(parts) * blocks), width=width, blocks=blocks, kernel=active_kernel())
         parts.append(jax.tree.map(lambda array: np.asarray(array, np.float64), part))
         clock += parts[-1].gap.sum(axis=0)
     return jax.tree.map(lambda *arrays: np.vstack(arrays), *parts)

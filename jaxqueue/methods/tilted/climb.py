@@ -114,7 +114,7 @@ def _run(plan: Plan, climb: Climb, keys: Array, replications: Array, capacity: i
 
     def run_block(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, kept, offers, claimed, age = carry
-        block = block_at(plan, keys, replications, past.stored.customers, index)
+        block = block_at(plan, keys, replications, past.stored.customers, index, kernel)
         state, offered = admit_block(state, block, kernel)
         kept, _ = climb.gauge.read(kept, block, offered, kernel)
         rows = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]

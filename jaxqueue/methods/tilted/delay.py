@@ -29,7 +29,7 @@ class DelaySampler(AbstractTiltedSampler):
 
         def run_block(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             state, kept, _, age = carry
-            block = block_at(plan, keys, replications, past.stored, index)
+            block = block_at(plan, keys, replications, past.stored, index, kernel)
             state, offered = admit_block(state, block, kernel)
             read = [gauge.read(held, block, offered, kernel) for gauge, held in zip(gauges, kept, strict=True)]
             age += jnp.where(index < -plan.blocks, block.gap.sum(axis=0), 0)

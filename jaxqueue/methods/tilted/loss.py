@@ -56,7 +56,7 @@ def _lost_share(plan: Plan, window: Array, keys: Array, replications: Array, pas
 
     def run_block(index: Array, carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
         state, longest, lost, crowded = carry
-        block = block_at(plan, keys, replications, past.stored, index)
+        block = block_at(plan, keys, replications, past.stored, index, kernel)
         state, offered = admit_block(state, block, kernel)
         longest, covered = overlap_block(longest, block.service, block.gap, kernel)
         positions = (index * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32))[:, None]

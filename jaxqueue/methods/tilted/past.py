@@ -119,10 +119,10 @@ def _draw_block(plan: Plan, keys: Array, replications: Array, index: Array, befo
     return after._replace(age=before.age + after.age), drawn, log_ratio
 
 
-def block_at(plan: Plan, keys: Array, replications: Array, stored: Customer, index: Array) -> Customer:
+def block_at(plan: Plan, keys: Array, replications: Array, stored: Customer, index: Array, kernel: str) -> Customer:
     """Block `index`, counted from time 0: the stored one if it was tilted, or else a plain one."""
     return lax.cond(
         (index < 0) & (index >= -plan.blocks),
         lambda: jax.tree.map(lambda blocks: blocks[plan.blocks + index], stored),
-        lambda: plan.tables.block(keys, replications, index),
+        lambda: plan.tables.block(keys, replications, index, kernel),
     )

@@ -1,0 +1,1 @@
+"""Speed measurements. Run `python -m bench` from the top of the checkout."""
