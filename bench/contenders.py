@@ -21,6 +21,7 @@ class Timing:
     value: float
     relative_std_error: float
     seconds: float
+    replications: int
     customers: int = 0
 
     @property
@@ -43,7 +44,7 @@ def ours(model: Model, method: str, rtol: float, seconds: float = 60) -> tuple[T
     queue, metric = queue_of(model), jq.MeanWait() if model.waits else jq.Loss()
     first, again = (jq.estimate(queue, metric, method=method, rtol=0.5, seed=1).seconds for _ in range(2))
     result = jq.estimate(queue, metric, method=method, rtol=rtol, max_seconds=seconds)
-    return Timing(result.value, result.relative_std_error, result.seconds), first - again
+    return Timing(result.value, result.relative_std_error, result.seconds, result.replications), first - again
 
 
 def _timed(run: Callable[[], list[float]], customers: int) -> Timing:
@@ -51,7 +52,7 @@ def _timed(run: Callable[[], list[float]], customers: int) -> Timing:
     values = run()
     seconds, mean = time.perf_counter() - began, statistics.fmean(values)
     error = statistics.stdev(values) / len(values) ** 0.5 / mean if mean else float("inf")
-    return Timing(mean, error, seconds, customers * len(values))
+    return Timing(mean, error, seconds, len(values), customers * len(values))
 
 
 def _pooled(pool: futures.Executor, run: Callable[..., float], model: Model, customers: int, count: int) -> Timing:

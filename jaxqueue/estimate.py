@@ -112,7 +112,12 @@ def _report(queue: Queue, metric: AbstractMetric, answer: exact.Exact | Run, goa
         logs, std_error, method, replications = (answer.log_value,) * 3, 0.0, "exact", 0
         warnings, converged = [answer.warning] if answer.warning else [], True
     else:
-        logs, std_error, method, replications = (math.nan, -math.inf, math.inf), math.inf, answer.method, answer.replications
+        logs, std_error, method, replications = (
+            (math.nan, -math.inf, math.inf),
+            math.inf,
+            answer.method,
+            answer.replications,
+        )
         for verdict in answer.verdicts:
             logs, std_error = (verdict.log_value, verdict.log_lower, verdict.log_upper), verdict.std_error
         warnings, converged = _warnings(answer, goal), answer.is_converged(goal.rtol)

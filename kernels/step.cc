@@ -83,7 +83,6 @@ class SortedRows {
     for (int64_t j = 0; j < size_; ++j) row_[j] = lanes.load(residuals.before, j);
     for (int64_t j = size_; j < size_ + kFront; ++j) row_[j] = V{} + Lanes<T>::kInfinity;
     while (size_ > 1 && is_padding(row_[size_ - 1])) --size_;
-    tip_ = size_ > 2 * kTip ? kTip : size_;
     front_ = size_ > 3 * kFront ? kFront : size_;
   }
 
@@ -93,9 +92,9 @@ class SortedRows {
   // Returns the new first entry as it was before ageing.
   V replace_first(V finish, V gap) {
     V* __restrict row = row_;
-    const int64_t last = tip_ - 1;
+    constexpr int64_t last = kTip - 1;
     V here = row[0];
-    const V head = last ? lesser(row[1], greater(here, finish)) : greater(here, finish);
+    const V head = lesser(row[1], greater(here, finish));
 #pragma GCC unroll 8
     for (int64_t j = 0; j < last; ++j) {
       const V next = row[j + 1];
@@ -103,7 +102,7 @@ class SortedRows {
       here = next;
     }
     row[last] = greater(here, finish) - gap;
-    if (tip_ < size_) {
+    if (kTip < size_) {
       tip_elapsed_ += gap;
       if (++tip_pending_ == period_) settle_tip();
     }
@@ -209,7 +208,7 @@ class SortedRows {
   V* row_;
   int64_t size_;
   int64_t period_;
-  int64_t tip_, front_;
+  int64_t front_;
   int64_t tip_pending_ = 0, front_pending_ = 0;
   V tip_elapsed_ = {}, front_elapsed_ = {};
 };

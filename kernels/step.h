@@ -5,7 +5,7 @@
 
 namespace jaxqueue {
 
-// Long arrays are stepped through a front of this many rows; see SortedRows in step.cc.
+// The rows in the front of a long array, and in the padding after any array; see SortedRows in step.cc.
 constexpr int64_t kFront = 64;
 constexpr int64_t kMaxVectorBytes = 64;
 

@@ -20,7 +20,9 @@ _UsageError: type[Exception] = next(kind for kind in typer.BadParameter.__mro__ 
 
 
 @app.callback(invoke_without_command=True)
-def _top(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def _top(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+) -> None:
     """How often do all servers fill, and how long do customers wait?"""
     if version or context.invoked_subcommand is None:
         print(f"jaxqueue {__version__}" if version else context.get_help())

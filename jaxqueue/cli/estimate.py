@@ -20,7 +20,9 @@ def _flag(metavar: str, text: str) -> Any:
 
 def estimate_command(
     *,
-    arrivals: Annotated[str | None, _flag("TEXT", "Poisson(rate=10), or a law of gaps: Gamma(mean=0.1, scv=2).")] = None,
+    arrivals: Annotated[
+        str | None, _flag("TEXT", "Poisson(rate=10), or a law of gaps: Gamma(mean=0.1, scv=2).")
+    ] = None,
     service: Annotated[str | None, _flag("LAW", "The service time, such as Uniform(0, 1).")] = None,
     servers: Annotated[str, _flag("N", "The number of servers, or inf.")],
     waiting_room: Annotated[str | None, _flag("N", "Waiting places; 0 for a loss system. Default: unlimited.")] = None,
@@ -29,7 +31,8 @@ def estimate_command(
         list[str],
         _flag(
             "TEXT",
-            "Loss, WaitAbove(t), MeanWait, Abandonment, MeanBusy, MeanQueueLength or InSystemAtLeast(k). May be repeated.",
+            "Loss, WaitAbove(t), MeanWait, Abandonment, MeanBusy, MeanQueueLength or InSystemAtLeast(k). "
+            "May be repeated.",
         ),
     ],
     log: Annotated[Path | None, _flag("FILE", "A CSV or TSV log, in place of --arrivals, --service or both.")] = None,

@@ -30,7 +30,9 @@ def beside_log(answers: list[Answer], queue: Queue, log: "Log", is_its_own_model
     table = None
     if log.times is not None and log.durations is not None and (queue.servers or queue.waiting_room == 0):
         seed = answers[0].result.seed
-        table = replay(log.times, log.durations, queue.servers, waiting_room=queue.waiting_room, patience=queue.patience, seed=seed)
+        table = replay(
+            log.times, log.durations, queue.servers, waiting_room=queue.waiting_room, patience=queue.patience, seed=seed
+        )
     completed = []
     for answer in answers:
         seen = None if table is None else compare.replayed(table, answer.metric)
@@ -52,7 +54,9 @@ def print_answers(answers: list[Answer], queue: Queue, log: "Log | None", as_jso
         for answer in answers:
             print(*_lines(answer), sep="\n")
     warnings = [
-        f"{_name(answer.metric)}: {warning}" if len(answers) > 1 and warning not in (log.warnings if log else ()) else warning
+        f"{_name(answer.metric)}: {warning}"
+        if len(answers) > 1 and warning not in (log.warnings if log else ())
+        else warning
         for answer in answers
         for warning in answer.result.warnings
     ]

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from . import step
 from .kernel import handler, on_cpu
@@ -45,7 +46,7 @@ def overlap_block(longest: Array, stays: Array, gaps: Array, kernel: str) -> tup
     return on_cpu(kernel, native, _scanned(step.overlap), longest, (stays, gaps))
 
 
-def idle(count: Array | int, rows: int, width: int, dtype: Any = jnp.float32) -> Array:
+def idle(count: ArrayLike, rows: int, width: int, dtype: Any = jnp.float32) -> Array:
     """`count` free servers or places for each of `width` replications, padded to `rows`."""
     column = jnp.where(jnp.arange(rows) < count, 0, jnp.inf).astype(dtype)
     return jnp.broadcast_to(column[:, None], (rows, width))

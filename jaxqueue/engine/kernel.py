@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import importlib.metadata
 import importlib.util
 import logging
 import os
@@ -19,17 +20,27 @@ LEVELS = ("portable", "avx2", "avx512")
 _HANDLERS = ("JaxqueueAdmit", "JaxqueueDraw", "JaxqueueOverlap")
 
 
-def _library_path() -> Path:
+def _library_path() -> Path | None:
     # An editable install keeps built files apart from the source, where only the import system finds them.
     spec = importlib.util.find_spec(f"{__package__}._kernels")
-    return Path(spec.origin) if spec and spec.origin else Path(__file__).with_name("_kernels.so")
+    if spec and spec.origin:
+        return Path(spec.origin)
+    # Python started in a checkout imports the source rather than the install. Borrow the kernel if the two agree.
+    try:
+        installed = Path(str(importlib.metadata.distribution("jaxqueue").locate_file("jaxqueue/engine")))
+        same = all(
+            file.read_bytes() == (installed / file.name).read_bytes() for file in Path(__file__).parent.glob("*.py")
+        )
+    except (importlib.metadata.PackageNotFoundError, OSError):
+        return None
+    return installed / "_kernels.so" if same and (installed / "_kernels.so").exists() else None
 
 
 @functools.cache
 def _load() -> int | str:
     """Register the handlers. Returns the best level this processor runs, or why there is no kernel."""
     path = _library_path()
-    if not path.exists():
+    if path is None:
         return "was not built"
     try:
         library = ctypes.CDLL(str(path))

@@ -65,7 +65,9 @@ def overlap(longest: Array, stay_and_gap: tuple[Array, Array]) -> tuple[Array, A
 
 def time_waited(offered: Array, customer: Customer) -> Array:
     """The wait in the queue: 0 if turned away, the patience if abandoning."""
-    return jnp.where(offered == jnp.inf, 0, offered if customer.patience is None else jnp.minimum(offered, customer.patience))
+    return jnp.where(
+        offered == jnp.inf, 0, offered if customer.patience is None else jnp.minimum(offered, customer.patience)
+    )
 
 
 def is_served(offered: Array, customer: Customer) -> Array:

@@ -26,7 +26,8 @@ class Source(enum.IntEnum):
 
 def make_keys(seed: int, stage: int = 0) -> NDArray[np.uint32]:
     """One key for each `Source`. Different stages of one seed are independent."""
-    return np.random.SeedSequence(seed, spawn_key=(stage,)).generate_state(2 * len(Source)).reshape(-1, 2)
+    words = np.random.SeedSequence(seed, spawn_key=(stage,)).generate_state(2 * len(Source))
+    return words.astype(np.uint32).reshape(-1, 2)
 
 
 def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:

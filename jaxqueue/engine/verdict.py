@@ -44,8 +44,8 @@ def judge(sampler: AbstractSampler, tally: Tally, answer: int, confidence: float
     log_unseen = math.log(-math.log1p(-confidence) * sampler.unseen(tally, answer)) + sampler.log_scale(answer)
     mean = float(tally.mean[answer])
     if mean <= 0:
-        doubt = f"the event was never seen in {tally.count:,} replications, so only an upper bound is known"
-        return Verdict(-math.inf, math.inf, math.inf, 0.0, log_unseen, doubt)
+        bound_only = f"the event was never seen in {tally.count:,} replications, so only an upper bound is known"
+        return Verdict(-math.inf, math.inf, math.inf, 0.0, log_unseen, bound_only)
     log_value = sampler.log_scale(answer) + tally.log_scale + math.log(mean)
     std_error = float(tally.std_error[answer]) / mean
     half_width = float(stdtrit(tally.count - 1, (1 + confidence) / 2)) * std_error

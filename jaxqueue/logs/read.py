@@ -57,7 +57,9 @@ def read_log(
             raise InputError(f"no row of {path.name} has {column}={shown(value)}; {advice}")
         table = table[matching]
     if len(table) < 2:
-        raise InputError(f"{path.name} has {len(table)} row{'' if len(table) == 1 else 's'} to use; it needs at least 2")
+        raise InputError(
+            f"{path.name} has {len(table)} row{'' if len(table) == 1 else 's'} to use; it needs at least 2"
+        )
 
     warnings = []
     times = durations = None
@@ -81,12 +83,14 @@ def read_log(
         bad = bad & ~skipped
         skipped |= bad
         if bad.any():
-            first = f"first at line {bad.idxmax()}: {shown(cells[bad.idxmax()])}"
+            first = f"first at line {bad.idxmax()}: {shown(cells[bad].iloc[0])}"
             problem = f"in {bad.sum():,} of {len(table):,} rows of {path.name}, {reason} ({first})"
             if skipped.mean() > _MOST_SKIPPED:
                 raise InputError(f"{problem}; mend them, or leave them out with --where")
             warnings.append(f"{problem}; they are skipped")
-    times_kept, durations_kept = (None if column is None else column[~skipped].to_numpy() for column in (times, durations))
+    times_kept, durations_kept = (
+        None if column is None else column[~skipped].to_numpy() for column in (times, durations)
+    )
     return Log(times_kept, durations_kept, rows, int((~skipped).sum()), tuple(warnings))
 
 

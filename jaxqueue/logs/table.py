@@ -47,7 +47,11 @@ def _decoded(path: Path) -> str:
         raise InputError(f"cannot read {shown(str(path))}: {error.strerror}") from None
     if too_large or len(data) > LARGEST_FILE:
         raise InputError(f"{path.name} is larger than {LARGEST_FILE >> 20} MiB; keep only the rows and columns needed")
-    for mark, encoding in ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")):
+    for mark, encoding in (
+        (codecs.BOM_UTF32_LE, "utf-32"),
+        (codecs.BOM_UTF16_LE, "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16"),
+    ):
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
     if b"\0" in data[:4096]:

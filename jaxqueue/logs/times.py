@@ -31,7 +31,7 @@ def moments(cells: pd.Series, name: str, date_order: str | None) -> tuple[pd.Ser
     Plain numbers are taken as they are. Clock times alone count from midnight.
     """
     numbers = _numbers(cells)
-    if numbers.notna().sum() > (cells != "").sum() / 2:
+    if numbers.notna().sum() >= max((cells != "").sum() / 2, 1):
         if numbers.abs().median() > 1e11:
             raise InputError(f"column {shown(name)} holds numbers too large for seconds, such as {cells.iloc[0]:.20}")
         return numbers * _unit(name), False
@@ -53,7 +53,9 @@ def lengths(cells: pd.Series, name: str) -> pd.Series:
     two_parts = cells.str.fullmatch(r"\d+:\d\d")
     if two_parts.any():
         line = two_parts.idxmax()
-        raise InputError(f"line {line}: {shown(name)} is {cells[line]}, which could be h:mm or m:ss; write h:mm:ss")
+        raise InputError(
+            f"line {line}: {shown(name)} is {cells[two_parts].iloc[0]}, which could be h:mm or m:ss; write h:mm:ss"
+        )
     parts = cells.str.extract(_LENGTH)
     clock = _numbers(parts[0]) * 3600 + _numbers(parts[1]) * 60 + _numbers(parts[2].str.replace(",", "."))
     return clock.fillna(_numbers(cells) * _unit(name))
@@ -76,7 +78,7 @@ def _days(parts: pd.DataFrame, name: str, date_order: str | None) -> pd.Series:
     a, b, c = (_numbers(parts[key]) for key in "abc")
     year_first = parts["a"].str.len() == 4
     year_last = a.notna() & ~year_first
-    day_first = year_last.any() and _is_day_first(a[year_last], b[year_last], c[year_last], name, date_order)
+    day_first = bool(year_last.any()) and _is_day_first(a[year_last], b[year_last], c[year_last], name, date_order)
     year = a.where(year_first, c).fillna(_numbers(parts["year"]))
     fields = {
         "year": year.where(year >= 100, year + np.where(year < 69, 2000, 1900)),

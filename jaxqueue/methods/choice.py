@@ -38,11 +38,11 @@ def simulate_metrics(queue: Queue, metrics: Sequence[AbstractMetric], method: st
         with contextlib.suppress(*(() if method == "tilted" else (InputError,))):
             routes[index] = route_for(queue, metric, build_up, tolerance)
 
-    budgets = [
-        max(routes[index].cost, _QUICK_CUSTOMERS * std_error**2) if index in routes else math.inf
-        for index in range(len(metrics))
+    budgets = [_budget(routes.get(index), std_error) for index in range(len(metrics))]
+    # The rarity of a long queue is only roughly known, and its sampler slow to compile, so crude always gets a try.
+    plain = [
+        i for i, budget in enumerate(budgets) if i not in routes or routes[i].ascent or routes[i].crude_cost < budget
     ]
-    plain = [i for i, budget in enumerate(budgets) if i not in routes or routes[i].crude_cost < budget]
     runs: dict[int, Run] = {}
     if plain and method != "tilted":
         group, limits = [metrics[index] for index in plain], [_PATIENCE * budgets[index] for index in plain]
@@ -61,6 +61,13 @@ def simulate_metrics(queue: Queue, metrics: Sequence[AbstractMetric], method: st
         for index, run in _split(group_indices, drive(tilted, _share(goal, 1 + len(left)))).items():
             runs[index] = run.or_better(runs.get(index), goal.rtol)
     return [runs[index] for index in range(len(metrics))]
+
+
+def _budget(route: Route | None, std_error: float) -> float:
+    """The most plain customers worth spending for a relative variance of 1."""
+    if route is None:
+        return math.inf
+    return max(route.cost, _QUICK_CUSTOMERS * (5 if route.ascent else 1) * std_error**2)
 
 
 def short_run_values(queue: Queue, metric: AbstractMetric, customers: int, count: int, seed: int) -> Floats:

@@ -12,7 +12,6 @@ from ..model.metrics import (
     MeanBusy,
     MeanQueueLength,
     MeanWait,
-    WaitAbove,
 )
 from ..model.queue import Queue
 from ..theory import log_birth_death, log_erlang_b, log_gi_m_n, log_pollaczek_khinchine, log_takacs

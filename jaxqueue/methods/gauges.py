@@ -55,11 +55,16 @@ class Gauge(eqx.Module):
         stays = jnp.where(servers < jnp.inf, servers, 0)
         return overlap_block(idle(self.level, self.rows, servers.shape[1]), stays, jnp.zeros_like(stays), kernel)[0]
 
-    def read(self, kept: Array | None, block: Customer, offered: Array, kernel: str) -> tuple[Array | None, Array]:
-        """The new memory, and the reading of each customer in a block."""
+    def read(
+        self, kept: Array | None, block: Customer, offered: Array, kernel: str, spans: Array | None = None
+    ) -> tuple[Array | None, Array]:
+        """The new memory, and the reading of each customer in a block.
+
+        A count is read over each customer's gap, or over `spans`, which are other draws from the gaps' law.
+        """
         if kept is not None:
             kept, covered = overlap_block(kept, sojourn(offered, block), block.gap, kernel)
-            return kept, jnp.minimum(covered, block.gap)
+            return kept, jnp.minimum(covered, block.gap if spans is None else spans)
         if self.patience is not None:
             joined = jnp.where(offered < jnp.inf, offered, 0)
             if self.kind is WaitAbove:

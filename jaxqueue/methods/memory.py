@@ -96,7 +96,9 @@ class Memory:
         load = self._queue.offered_load
         carried = start_load * -math.expm1(log_erlang_b(start_load, int(self._queue.servers)))
         per_customer = min(math.expm1(self._leverage), 1 / max(load * unserved, 1e-300))
-        return float(error + still_present / max(1 - still_present, 0.01) * abs(carried - load * (1 - unserved)) * per_customer)
+        return float(
+            error + still_present / max(1 - still_present, 0.01) * abs(carried - load * (1 - unserved)) * per_customer
+        )
 
     def reach(self, favour: float) -> float:
         """The age past which an arrival changes a metric by less than `favour` of what a new one does."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy.special import gammaln, logsumexp
 
 from ..engine.blocks import idle, overlap_block
@@ -22,7 +23,7 @@ from ..model.laws import AbstractLaw
 from ..model.pieces import hazard_edges, pieces_on_grid
 from ..model.tail import tail_of
 
-FIRST_FREE_POSITION = 2**31
+FIRST_FREE_POSITION = 2**30
 """Positions of the start's stream from here on are left to the samplers."""
 
 
@@ -71,7 +72,7 @@ class Start(eqx.Module):
         return jnp.where(busy, self.residuals(self._exponentials(key, replications, 1, self.thresholds.size)), 0)
 
     def draw_given(
-        self, key: Array, replications: Array, time: Array, hazard: Array, needed: Array, penalty: Array
+        self, key: Array, replications: Array, time: Array, hazard: Array, needed: Array, penalty: ArrayLike
     ) -> tuple[Array, Array, Array]:
         """Residual times of which `needed` tend to outlast `time`, the log likelihood ratio, and the shortfall.
 

@@ -33,7 +33,8 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     near = difflib.get_close_matches(word.lower()[:100], spelled, n=1)
     if near:
         return f"did you mean {spelled[near[0]]}?"
-    return f"choose from {', '.join(spelled.values())}" if spelled else "there are none"
+    listed = ", ".join(list(spelled.values())[:30]) + (", ..." if len(spelled) > 30 else "")
+    return f"choose from {listed}" if spelled else "there are none"
 
 
 def number(name: str, value: Any, *, at_least: float = -math.inf, above: float = -math.inf) -> float:

@@ -17,7 +17,7 @@ class AbstractTerm(eqx.Module):
         values = self._arguments().values()
         return type(self), *(value.tobytes() if isinstance(value, np.ndarray) else value for value in values)
 
-    def __eq__(self, other: object) -> bool:  # type: ignore[override]
+    def __eq__(self, other: object) -> bool:
         return isinstance(other, AbstractTerm) and self._identity() == other._identity()
 
     def __hash__(self) -> int:

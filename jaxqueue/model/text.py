@@ -10,7 +10,8 @@ from .checks import InputError, shown, suggestion
 from .laws import LAWS, scipy_by_name
 from .metrics import METRICS
 
-_BUILDERS: dict[str, Callable[..., Any]] = {kind.__name__: kind for kind in (*LAWS, *ARRIVALS, *METRICS)}
+_KINDS: tuple[type, ...] = (*LAWS, *ARRIVALS, *METRICS)
+_BUILDERS: dict[str, Callable[..., Any]] = {kind.__name__: kind for kind in _KINDS}
 _BUILDERS["Scipy"] = scipy_by_name
 
 _DEEPEST_LIST = 2

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..engine.quantiles import QuantileTable
 from ..engine.streams import Source, exponentials, make_keys
+from ..engine.tables import numbered
 from ..engine.units import decimal_scale
 from ..model import checks
 from ..model.checks import Floats, InputError
@@ -90,7 +91,7 @@ def _one_each(name: str, values: Any, count: int) -> Floats:
 
 def _draws(law: AbstractLaw, count: int, seed: int, per_unit: float) -> Floats:
     key = make_keys(checks.seed(seed))[Source.PATIENCES]
-    hazards = exponentials(key, np.zeros(1, np.uint32), 0, count)[:, 0]
+    hazards = exponentials(key, numbered(np.uint32(0), 1), 0, count)[:, 0]
     pieces = pieces_of(law)
     if pieces.is_discrete:
         # Atoms are read on the host, in float64, so that they tie exactly with recorded times.

@@ -64,7 +64,7 @@ def simulate(
     gaps = np.diff(arrivals, axis=0, append=arrivals[-1:])
     offered = offered_waits(gaps, services, patiences, queue.servers, queue.waiting_room)
 
-    paths, rows = np.nonzero(arrivals.T <= end)
+    paths, rows = np.nonzero(end >= arrivals.T)
     kept = (rows, paths)
     return customer_table(
         arrivals[kept],

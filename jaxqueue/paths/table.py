@@ -45,10 +45,12 @@ def offered_waits(
     kernel, offered = active_kernel(), np.empty_like(gaps)
     # A path is a long chain of small steps, which suits a CPU. Only this thread, and only for now, has x64.
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        places = None if waiting_room is None else idle(waiting_room, waiting_room and bucket(waiting_room), width, float)
+        places = (
+            None if waiting_room is None else idle(waiting_room, waiting_room and bucket(waiting_room), width, float)
+        )
         state = State(idle(int(servers), bucket(int(servers)), width, float), places)
         for first in range(0, count, _SEGMENT):
-            block = jax.tree.map(functools.partial(segment, first=first), Customer(services, gaps, patiences))
+            block = Customer(*jax.tree.map(functools.partial(segment, first=first), (services, gaps, patiences)))
             state, waits = _admit(state, block, kernel=kernel)
             offered[first : first + _SEGMENT] = np.asarray(waits)[: count - first]
     return offered

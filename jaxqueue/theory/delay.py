@@ -22,7 +22,9 @@ def log_erlang_c(offered_load: float, servers: int) -> float:
     0.2247629065
     """
     log_loss = log_erlang_b(offered_load, servers)
-    Queue(Poisson(checks.number("offered_load", offered_load, above=0)), Exponential(1), servers)._require_steady_state()
+    Queue(
+        Poisson(checks.number("offered_load", offered_load, above=0)), Exponential(1), servers
+    )._require_steady_state()
     return log_loss - math.log1p(offered_load / servers * math.expm1(log_loss))
 
 

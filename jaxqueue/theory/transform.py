@@ -41,7 +41,7 @@ def log_laplace_at_multiples(law: AbstractLaw, rate: float, count: int) -> Float
     return np.concatenate(parts)
 
 
-def log_one_minus_exp(logs: Floats) -> Floats:
+def log_one_minus_exp(logs: Floats | float) -> Floats:
     """log(1 - e^x) for x <= 0, precise at both ends."""
     with np.errstate(divide="ignore"):
         return np.where(logs > -0.693, np.log(-np.expm1(logs)), np.log1p(-np.exp(logs)))

@@ -65,8 +65,11 @@ def _likeliest_abandoned_wait(queue: Queue, growth: Growth) -> float:
         return 0.0
     tail = tail_of(queue.patience)
     cap = min(farthest_service(queue), queue.patience.mean + 8 * queue.service.mean)
+    staying = np.exp(-tail.hazard(tail.ages))
+    # Those who give up add to the rate at which the chance of a wait falls, by their own rate of arrival.
+    given_up = (tail.ages - (tail.beyond[0] - tail.beyond)) / queue._gaps.mean
     with np.errstate(divide="ignore"):
-        logs = np.log(-np.expm1(-tail.hazard(tail.ages))) - queue.servers * lundberg(queue, growth, cap).omega * tail.ages
+        logs = np.log1p(-staying) - queue.servers * lundberg(queue, growth, cap).omega * tail.ages - given_up
     return float(tail.ages[np.argmax(logs)])
 
 

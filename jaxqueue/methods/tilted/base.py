@@ -2,8 +2,9 @@
 
 import abc
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,8 @@ MOST_LEAD = 2**22
 HARD = 1e4
 """The penalty when a shortfall rules the event out."""
 
+compiled = functools.partial(jax.jit, static_argnames=("capacity", "width", "kernel"))
+
 
 class Result(NamedTuple):
     log_ratios: Array
@@ -58,8 +61,12 @@ class AbstractTiltedSampler(AbstractSampler):
     name = "tilted"
     _floats_per_customer = 3
     _cpu_width = 256
+    _program: Callable[..., Result]
+    """The jitted run of one chunk, from (plan, extras, keys, first replication)."""
 
-    def __init__(self, queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, memory: Memory, depth: Depth) -> None:
+    def __init__(
+        self, queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, memory: Memory, depth: Depth
+    ) -> None:
         self._queue, self._metrics, self._build_up, self._depth = queue, metrics, build_up, depth
         self._memory = memory
         self._start_load = self._memory.start_load(depth.unserved)
@@ -88,11 +95,6 @@ class AbstractTiltedSampler(AbstractSampler):
     @abc.abstractmethod
     def _extras(self) -> Any:
         """The second argument of `_program`."""
-
-    @staticmethod
-    @abc.abstractmethod
-    def _program(plan: Plan, extras: Any, keys: Array, first: Array, *, capacity: int, width: int, kernel: str) -> Result:
-        """The jitted run of one chunk."""
 
     def _penalty(self) -> float:
         """Customers who were delayed leave late, so the servers can be full though the aim falls a few short.
@@ -132,4 +134,6 @@ class AbstractTiltedSampler(AbstractSampler):
 
     def deepened(self, tally: Tally) -> "AbstractTiltedSampler | None":
         depth = self._deeper(tally)
-        return depth and type(self)(self._queue, self._metrics, self._build_up, self._memory, depth)
+        if depth is None:
+            return None
+        return type(self)(self._queue, self._metrics, self._build_up, self._memory, depth)

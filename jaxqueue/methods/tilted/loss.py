@@ -4,9 +4,6 @@ An arrival can be lost only if it is *crowded*: at least s earlier customers wou
 away. The past is tilted to make the arrival at time 0 crowded, and then run forward through the real queue.
 """
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +14,7 @@ from ...engine.streams import Source, exponentials
 from ...engine.tables import numbered
 from ...theory.decay import BuildUp
 from ..start import FIRST_FREE_POSITION
-from .base import HARD, AbstractTiltedSampler, Result
+from .base import HARD, AbstractTiltedSampler, Result, compiled
 from .past import Past, Plan, block_at, draw_past
 
 
@@ -26,20 +23,12 @@ def window_for(build_up: BuildUp) -> int:
     return int(np.clip(6 / max(build_up.tilt, 1 / build_up.spread) ** 2, 16, 2**14))
 
 
-class LossSampler(AbstractTiltedSampler):
-    def _penalty(self) -> float:
-        return HARD
-
-    def _extras(self) -> np.ndarray:
-        return np.array(window_for(self._build_up), np.int32)
-
-    @staticmethod
-    @functools.partial(jax.jit, static_argnames=("capacity", "width", "kernel"))
-    def _program(plan: Plan, window: Array, keys: Array, first: Array, *, capacity: int, width: int, kernel: str) -> Result:
-        replications = numbered(first, width)
-        past = draw_past(plan, keys, replications, capacity, kernel)
-        share = _lost_share(plan, window, keys, replications, past, kernel)
-        return Result(past.log_ratios, jnp.where(past.shortfall > 0, 0, share)[None], past.age)
+@compiled
+def run_loss(plan: Plan, window: Array, keys: Array, first: Array, *, capacity: int, width: int, kernel: str) -> Result:
+    replications = numbered(first, width)
+    past = draw_past(plan, keys, replications, capacity, kernel)
+    share = _lost_share(plan, window, keys, replications, past, kernel)
+    return Result(past.log_ratios, jnp.where(past.shortfall > 0, 0, share)[None], past.age)
 
 
 def _lost_share(plan: Plan, window: Array, keys: Array, replications: Array, past: Past, kernel: str) -> Array:
@@ -48,7 +37,7 @@ def _lost_share(plan: Plan, window: Array, keys: Array, replications: Array, pas
     Each loss is thus shared among the crowded arrivals of its window. In steady state that leaves the mean as it is,
     and it removes the noise of whether this very arrival is the one lost.
     """
-    uniform = jnp.exp(-exponentials(keys[Source.START], replications, np.uint32(FIRST_FREE_POSITION), 1))
+    uniform = jnp.exp(-exponentials(keys[Source.START], replications, FIRST_FREE_POSITION, 1))
     opens = -jnp.minimum((uniform * window.astype(jnp.float32)).astype(jnp.int32), window - 1)
 
     def count(flags: Array, positions: Array) -> Array:
@@ -69,3 +58,13 @@ def _lost_share(plan: Plan, window: Array, keys: Array, replications: Array, pas
     carry = plan.tables.with_empty_room(past.servers), past.servers, none, none
     _, _, lost, crowded = lax.fori_loop(-plan.blocks, (window + BLOCK - 1) // BLOCK, run_block, carry)
     return lost.astype(jnp.float32) / crowded.astype(jnp.float32)
+
+
+class LossSampler(AbstractTiltedSampler):
+    _program = staticmethod(run_loss)
+
+    def _penalty(self) -> float:
+        return HARD
+
+    def _extras(self) -> np.ndarray:
+        return np.array(window_for(self._build_up), np.int32)

@@ -20,7 +20,7 @@ class Plan(NamedTuple):
     tables: Tables
     aim: Aim
     start: Start
-    count: np.ndarray
+    wanted: np.ndarray
     """How many earlier customers should be present at time 0, had none been delayed or turned away."""
     lasting: np.ndarray
     """How much longer they should stay."""
@@ -80,7 +80,7 @@ def draw_past(
         stored = jax.tree.map(lambda blocks, block: blocks.at[plan.blocks - 1 - back].set(block), stored, kept)
         return reach, stored, log_ratios.at[back].set(log_ratio)
 
-    now = _Reach(zeros, jnp.zeros_like(zeros, jnp.int32), zeros + plan.count)
+    now = _Reach(zeros, jnp.zeros_like(zeros, jnp.int32), zeros + plan.wanted)
     shapes = jax.eval_shape(draw, plan.blocks, now)[1:]
     buffers = jax.tree.map(lambda block: jnp.zeros((capacity, *block.shape), block.dtype), shapes)
     reach, stored, log_ratios = lax.fori_loop(np.int32(0), plan.blocks, go_back, (now, *buffers))
@@ -92,7 +92,9 @@ def draw_past(
     return Past(stored, plan.start.sorted(times, kernel), jnp.vstack([log_ratios, log_ratio]), shortfall, reach.age)
 
 
-def _draw_block(plan: Plan, keys: Array, replications: Array, index: Array, before: _Reach) -> tuple[_Reach, Drawn, Array]:
+def _draw_block(
+    plan: Plan, keys: Array, replications: Array, index: Array, before: _Reach
+) -> tuple[_Reach, Drawn, Array]:
     aim, tables = plan.aim, plan.tables
 
     def one_back(carry: tuple[_Reach, Array], draws: tuple[Array, Array]) -> tuple[tuple[_Reach, Array], Drawn]:

@@ -53,11 +53,11 @@ class Route:
 
     @property
     def crude_cost(self) -> float:
-        """The same for plain simulation, in which events come in clusters."""
+        """The same for plain simulation, in which events come in clusters. Any climb is left out."""
         slack = -math.expm1(-max(self.aimed.tilt, 1 / self.aimed.spread))
-        log_chance = self.aimed.log_chance - (self.ascent.exponent if self.ascent else 0)
+        log_chance = self.aimed.log_chance
         if isinstance(self.metric, WaitAbove):
-            log_chance += math.log(max(survival(self.queue._patience, self.metric.t), 1e-300))
+            log_chance += math.log(max(float(survival(self.queue._patience, self.metric.t)), 1e-300))
         clusters = 2 / slack**2 * (2 if isinstance(self.metric, Loss | Abandonment) else 1)
         return clusters * math.exp(min(-log_chance, 600))
 
@@ -81,18 +81,24 @@ def route_for(queue: Queue, metric: AbstractMetric, filling: BuildUp, tolerance:
         aimed = BuildUp(queue._gaps, queue.service, max(metric.k - 1, 1))
     elif queue.waiting_room != 0:
         if queue.offered_load >= queue.servers:
-            raise _no_tilt(f"with a load of {queue.offered_load:.6g} on {queue.servers:,} servers, busy spells never end")
+            raise _no_tilt(
+                f"with a load of {queue.offered_load:.6g} on {queue.servers:,} servers, busy spells are too long to climb from"
+            )
         ascent = ascent_for(queue, metric, filling.growth)
         if ascent is None or ascent.exponent < _SHORT_CLIMB:
             ascent = None
         elif direct := _without_climb(queue, ascent):
             aimed, ascent = direct, None
         elif _is_decided_by_huge_jobs(queue, filling, ascent):
-            raise _no_tilt("the service tail is so long that a few huge jobs decide this, which no exponential tilt finds")
+            raise _no_tilt(
+                "the service tail is so long that a few huge jobs decide this, which no exponential tilt finds"
+            )
     route = Route(queue, metric, filling, aimed, ascent)
     depth = _depth(route, tolerance)
     if aimed.load + aimed.extra_arrivals() > MOST_STORED or depth.future > MOST_FUTURE:
-        raise _no_tilt(f"it takes over {MOST_STORED:,} arrivals to fill the servers or {MOST_FUTURE:,} to build the queue")
+        raise _no_tilt(
+            f"it takes over {MOST_STORED:,} arrivals to fill the servers or {MOST_FUTURE:,} to build the queue"
+        )
     return dataclasses.replace(route, depth=depth)
 
 

@@ -46,7 +46,9 @@ class ServiceTilt(eqx.Module):
         """Hazards of tilted services, given that they pass `floors`."""
         tilted = self._forward(floors)[0] + draws
         cell = self.cell_of(tilted)
-        return jnp.maximum(take(self.plain, cell) + (tilted - take(self.tilted, cell)) / take(self.slopes, cell), floors)
+        return jnp.maximum(
+            take(self.plain, cell) + (tilted - take(self.tilted, cell)) / take(self.slopes, cell), floors
+        )
 
     def log_ratio(self, hazards: Array, floors: Array, seen: Array) -> Array:
         """The log likelihood ratio of a draw from `beyond` that has been watched as far as the hazard `seen`.

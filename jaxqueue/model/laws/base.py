@@ -7,6 +7,7 @@ variable whatever the law. Unlike a probability it keeps full precision in both 
 import abc
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -18,11 +19,20 @@ LARGEST_TIME = 1e300
 
 
 class AbstractLaw(AbstractTerm):
-    """A probability law on [0, inf) with a finite mean."""
+    """A probability law on [0, inf) with a finite `mean`. `scv` is variance over squared mean, and may be infinite."""
 
-    mean: eqx.AbstractVar[float]
-    scv: eqx.AbstractVar[float]
-    """Variance over squared mean; may be infinite."""
+    # Each law has these as a field or as a property. Equinox and mypy need that said in different ways.
+    if TYPE_CHECKING:
+
+        @property
+        def mean(self) -> float: ...
+
+        @property
+        def scv(self) -> float: ...
+
+    else:
+        mean: eqx.AbstractVar[float]
+        scv: eqx.AbstractVar[float]
 
     @property
     def _support(self) -> tuple[float, float]:

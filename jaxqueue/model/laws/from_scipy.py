@@ -109,7 +109,7 @@ def as_law(name: str, law: Any) -> AbstractLaw:
             raise InputError(f"{label} has an infinite mean, so the queue has no steady state; use a lighter tail")
         if isinstance(frozen.dist, stats.rv_discrete):
             return _enumerated(label, frozen, mean)
-    return Exponential(mean) if frozen.dist.name == "expon" and low == 0 else Scipy(frozen, mean)
+    return Exponential(mean) if frozen.dist.name == "expon" and low == 0 else Scipy(frozen=frozen, mean=mean)
 
 
 def _enumerated(label: str, frozen: Any, mean: float) -> Discrete:

@@ -1,0 +1,175 @@
+"""Rare long waits, full rooms and long queues.
+
+All happen within a *spell*: a run of arrivals who find every server busy. Each reading is shared among the arrivals
+of its spell so far, in proportion to a *claim* that falls with their wait as fast as their chance of leading to it
+rises. The past is tilted to make the arrival at time 0 wait, and the future to make the queue climb. Each reading
+carries the likelihood ratio of what was known when it was decided.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...engine.blocks import BLOCK, admit_block
+from ...engine.hazards import NEVER
+from ...engine.step import Customer, is_served
+from ...engine.streams import Source, exponentials
+from ...engine.tables import Tables, numbered
+from ...model.metrics import InSystemAtLeast, Loss
+from ..gauges import Gauge
+from ..start import FIRST_FREE_POSITION
+from .aim import favour_passing
+from .base import Result, compiled
+from .gap_tilt import GapTilt
+from .past import Drawn, Plan, block_at, draw_past
+from .service_tilt import ServiceTilt
+
+
+class Climb(NamedTuple):
+    gauge: Gauge
+    services: ServiceTilt
+    gaps: GapTilt
+    levels: np.ndarray
+    """The gap tilt of each customer from time 0 on, as a column."""
+    patience_hazards: np.ndarray
+    patience_boost: np.ndarray
+    log_z: np.ndarray
+    per_time: np.ndarray
+    """How fast the chance of a wait falls with its length."""
+    margin: np.ndarray
+
+
+@compiled
+def run_climb(plan: Plan, climb: Climb, keys: Array, first: Array, *, capacity: int, width: int, kernel: str) -> Result:
+    replications = numbered(first, width)
+
+    def lengthened(drawn: Drawn) -> Drawn:
+        """Tilt what is left of the services that reach time 0. Their hazard past the threshold is a fresh draw."""
+        excess = drawn.hazards - drawn.thresholds
+        hazards = jnp.where(excess > 0, climb.services.beyond(drawn.thresholds, jnp.maximum(excess, 0)), drawn.hazards)
+        return drawn._replace(
+            customers=drawn.customers._replace(service=plan.tables.services(hazards)), hazards=hazards
+        )
+
+    past = draw_past(plan, keys, replications, capacity, kernel, lengthened)
+
+    def run_block(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, kept, offers, claimed, age = carry
+        block = block_at(plan, keys, replications, past.stored.customers, index, kernel)
+        state, offered = admit_block(state, block, kernel)
+        kept, _ = climb.gauge.read(kept, block, offered, kernel)
+        rows = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
+        last_free = jnp.where(offered > 0, -1, rows).max(axis=0)
+        claimed = jnp.where(last_free < 0, claimed, 0)
+        is_first = (rows == last_free + 1) & (claimed == 0)
+        claimed += jnp.where(rows > last_free, _claims(climb, offered, is_first), 0).sum(axis=0)
+        offers = offers.at[jnp.maximum(plan.blocks + index, 0)].set(offered)
+        return state, kept, offers, claimed, age + jnp.where(index < -plan.blocks, block.gap.sum(axis=0), 0)
+
+    state, kept = plan.tables.with_empty_room(past.servers), climb.gauge.begin(past.servers, kernel)
+    carry = state, kept, jnp.zeros_like(past.stored.ages), jnp.zeros_like(past.age), past.age
+    state, kept, past_offers, claimed, age = lax.fori_loop(
+        -plan.blocks - plan.lead_blocks, np.int32(0), run_block, carry
+    )
+
+    future, gap_ratios, patience_ratios = _draw_future(plan.tables, climb, keys, replications)
+    _, offered = admit_block(state, future.customers, kernel)
+    # A count's reading grows with the gap after it, which the tilt shortens. So it is read over an untilted one.
+    spans = plan.tables.gaps.draw(keys[Source.GAPS], replications, 2**30, offered.shape[0], kernel)
+    _, readings = climb.gauge.read(kept, future.customers, offered, kernel, spans)
+    positions = jnp.arange(offered.shape[0], dtype=jnp.int32)[:, None]
+    readings = jnp.where(positions < jnp.where(offered > 0, offered.shape[0], positions).min(axis=0), readings, 0)
+    is_first = (positions == 0) & (claimed == 0)
+    claims = _claims(climb, offered, is_first)
+
+    # The exact ratio costs a pass over all services, so one reading stands for all, drawn by a cheap guess at it.
+    own_patience = patience_ratios if climb.gauge.kind is InSystemAtLeast else 0
+    arrival_ratios = _before(gap_ratios + patience_ratios) + own_patience
+    deciding_times = _time_to_decide(climb, offered, readings) - future.ages
+    guesses = arrival_ratios + _guess_service_ratios(climb, future, offered, deciding_times)
+    scores = jnp.log(readings) + guesses
+    noise = exponentials(keys[Source.START], replications, FIRST_FREE_POSITION, offered.shape[0])
+    drawn_scores = scores - jnp.log(noise)
+    chosen = jnp.where(drawn_scores == drawn_scores.max(axis=0), positions, 0).max(axis=0)
+
+    def of_chosen(values: Array) -> Array:
+        return jnp.take_along_axis(values, chosen[None], axis=0)[0]
+
+    known = positions < chosen + (climb.gauge.kind is InSystemAtLeast)
+    decided = of_chosen(deciding_times)
+    hit = readings.max(axis=0) > 0
+    # A little later is as valid, and rounding then cannot hide the very departure that decides the reading.
+    decided = jnp.where(hit, decided * (1 + 2e-5) + climb.margin, 0)
+
+    # A wait that is not over by then is not yet known, so it can claim nothing.
+    claims = jnp.where(is_first | ((positions <= chosen) & (offered - future.ages <= decided)), claims, 0)
+    share = jnp.where(hit, claims[0] / jnp.maximum(claimed + claims.sum(axis=0), 1), 0)
+
+    def service_ratios(drawn: Drawn, offered: Array) -> Array:
+        attained = jnp.where(is_served(offered, drawn.customers), decided + drawn.ages - offered, -1)
+        seen = jnp.where(attained < 0, 0, plan.aim.service(jnp.maximum(attained, 0)))
+        return climb.services.log_ratio(drawn.hazards, drawn.thresholds, jnp.minimum(seen, NEVER))
+
+    log_ratios = [
+        service_ratios(past.stored, past_offers).sum(axis=(0, 1)),
+        jnp.where(known, service_ratios(future, offered), 0).sum(axis=0),
+        jax.nn.logsumexp(scores, axis=0) + of_chosen(arrival_ratios - guesses),
+    ]
+    late = chosen >= 0.8 * offered.shape[0]
+    return Result(jnp.vstack([past.log_ratios, *log_ratios]), jnp.stack([share, share * late]), age)
+
+
+def _claims(climb: Climb, offered: Array, is_first: Array) -> Array:
+    """The first of a spell claims 1 whatever its wait, so that every reading has a claimant."""
+    return jnp.where(is_first, 1, jnp.exp(-climb.per_time * offered))
+
+
+def _draw_future(tables: Tables, climb: Climb, keys: Array, replications: Array) -> tuple[Drawn, Array, Array]:
+    """Customers from time 0 on, whose ages are negative, and the log ratios of their gaps and patiences."""
+
+    def draws(source: Source) -> Array:
+        return exponentials(keys[source], replications, 0, climb.levels.size)
+
+    levels, thresholds = jnp.asarray(climb.levels), jnp.asarray(climb.patience_hazards)
+    gap_hazards, gap_ratios = climb.gaps(draws(Source.GAPS), levels, jnp.float32(jnp.inf), levels)
+    gaps, patiences, patience_ratios = tables.gaps(gap_hazards), None, jnp.zeros_like(gap_ratios)
+    if tables.patiences is not None:
+        hazards, patience_ratios = favour_passing(
+            draws(Source.PATIENCES), thresholds, jnp.asarray(climb.patience_boost)
+        )
+        patiences = tables.patiences(hazards)
+    floors = jnp.zeros_like(gaps)
+    hazards = climb.services.beyond(floors, draws(Source.SERVICES))
+    return (
+        Drawn(Customer(tables.services(hazards), gaps, patiences), -_before(gaps), hazards, floors),
+        gap_ratios,
+        patience_ratios,
+    )
+
+
+def _before(values: Array) -> Array:
+    """The sum over earlier customers. Shifting first keeps a huge term from swamping the sum before it."""
+    return jnp.cumsum(jnp.vstack([jnp.zeros_like(values[:1]), values[:-1]]), axis=0)
+
+
+def _time_to_decide(climb: Climb, offered: Array, readings: Array) -> Array:
+    """How long after its arrival each reading is known: at once for a loss, and when it ends for a count or a wait."""
+    if climb.gauge.kind is InSystemAtLeast:
+        return readings
+    return jnp.zeros_like(offered) if climb.gauge.kind is Loss else jnp.where(offered < jnp.inf, offered, 0)
+
+
+def _guess_service_ratios(climb: Climb, future: Drawn, offered: Array, deciding_times: Array) -> Array:
+    """The services' part of each reading's log ratio, up to a constant, as it would be if they were exponential.
+
+    It then depends only on the deciding time, and on how many have started by then.
+    """
+    started = _before(is_served(offered, future.customers).astype(jnp.float32))
+    if climb.gauge.kind in (Loss, InSystemAtLeast):
+        starts = lax.cummax(jnp.where(offered < jnp.inf, offered - future.ages, 0), axis=0)
+        earlier = jax.vmap(jnp.searchsorted, in_axes=1, out_axes=1)(starts, deciding_times)
+        started = jnp.take_along_axis(started, earlier, axis=0, mode="clip")
+    return climb.log_z * started - climb.per_time * deciding_times

@@ -1,0 +1,102 @@
+"""Pure JAX and the kernel, x64 off and on, and lowering for accelerators."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from truth import assert_agrees, queue_of
+
+import jaxqueue as jq
+from jaxqueue.engine import kernel
+from jaxqueue.engine.streams import make_keys
+from jaxqueue.methods import choice
+from jaxqueue.methods.crude import CrudeSampler, run_crude
+
+QUESTIONS = {
+    "crude": (queue_of("Poisson(5)", "Exponential(1)", 5, 4, "Exponential(1)"), jq.InSystemAtLeast(7)),
+    "loss": (queue_of("Gamma(0.1, 2)", "Exponential(1)", 40), jq.Loss()),
+    "delay": (queue_of("Poisson(10)", "Exponential(1)", 32, None, "Exponential(1)"), jq.Abandonment()),
+    "climb": (queue_of("Poisson(2)", "Exponential(1)", 5, 20), jq.Loss()),
+}
+
+
+@pytest.fixture
+def x64():
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", before)
+
+
+def check(name):
+    result = jq.estimate(*QUESTIONS[name], method="simulation", rtol=0.04)
+    assert_agrees(result, jq.estimate(*QUESTIONS[name]).log_value)
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_the_jax_path(name, monkeypatch):
+    monkeypatch.setenv(kernel.VARIABLE, "jax")
+    check(name)
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_with_x64_on(name, x64):
+    check(name)
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_lowers_for_accelerators_with_no_callback(name, monkeypatch):
+    class PlannedError(Exception):
+        pass
+
+    def capture(sampler, goal):
+        raise PlannedError(sampler)
+
+    monkeypatch.setattr(choice, "drive", capture)
+    with pytest.raises(PlannedError) as planned:
+        jq.estimate(*QUESTIONS[name], method="simulation")
+    (sampler,) = planned.value.args
+    assert type(sampler).__name__.lower() == f"{name}sampler"
+    if isinstance(sampler, CrudeSampler):
+        program, arguments, static = run_crude, (sampler._plan,), {"width": 2**14, "kernel": sampler._kernel}
+    else:
+        program, arguments, static = sampler._program, sampler._arguments, sampler._static | {"width": 2**14}
+    leaves, structure = jax.tree.flatten((*arguments, make_keys(0), np.uint32(0)))
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(program(*jax.tree.unflatten(structure, leaves), **static)))
+    for platform in ("cuda", "tpu"):
+        text = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
+        assert "stablehlo.while" in text
+        # Host callbacks and the CPU kernel would both appear as custom calls.
+        assert not re.search(r"custom_call|stablehlo\.(send|recv|infeed|outfeed)|f64>", text)
+
+
+def test_a_sweep_compiles_once():
+    def compilations(rate, servers):
+        jq.estimate(queue_of(f"Gamma({1 / rate}, 2)", "Uniform(0, 2)", servers), jq.Loss(), method="crude", rtol=0.1)
+        return run_crude._cache_size()
+
+    assert len({compilations(rate, servers) for rate, servers in [(50, 50), (55, 57), (70, 64)]}) == 1
+
+
+@pytest.mark.smoke
+def test_replay_leaves_x64_off():
+    code = "import jax, jaxqueue as jq; jq.replay([0, 1], [2, 2], 1); print(jax.numpy.ones(1).dtype)"
+    environment = os.environ | {"JAX_ENABLE_X64": "0"}
+    assert subprocess.check_output([sys.executable, "-c", code], text=True, env=environment).strip() == "float32"
+
+
+def test_with_no_kernel_there_is_one_notice(monkeypatch, caplog):
+    monkeypatch.setattr(kernel, "_load", lambda: "is missing in this test")
+    monkeypatch.delenv(kernel.VARIABLE, raising=False)
+    assert kernel.active_kernel() == kernel.active_kernel() == "jax"
+    assert caplog.text.count("slower JAX path") == 1
+    monkeypatch.setenv(kernel.VARIABLE, "native")
+    with pytest.raises(ValueError, match="is missing in this test"):
+        kernel.active_kernel()

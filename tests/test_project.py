@@ -1,0 +1,68 @@
+"""The docs' examples, the public names and the layers."""
+
+import ast
+import doctest
+import importlib
+import importlib.util
+import os
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from truth import ROOT
+
+import jaxqueue as jq
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["model", "engine", "theory", "methods", "result", "estimate", "paths", "logs", "__init__", "cli", "__main__"]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if ">>>" in page.read_text("utf-8")], ids=lambda page: page.name
+)
+def test_python_examples(page):
+    failed, attempted = doctest.testfile(
+        str(page), module_relative=False, optionflags=doctest.ELLIPSIS, encoding="utf-8"
+    )
+    assert (failed, attempted > 0) == (0, True)
+
+
+def shell_examples():
+    blocks = [block for page in PAGES for block in re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL)]
+    return [block.removeprefix("pip install . && ") for block in blocks if "jaxqueue estimate" in block]
+
+
+@pytest.mark.parametrize("script", shell_examples(), ids=lambda script: script[:40])
+def test_shell_examples(script, tmp_path):
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    finished = subprocess.run(
+        ["bash", "-e", "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert (finished.returncode, bool(finished.stdout)) == (0, True), finished.stderr
+
+
+def test_docstring_examples():
+    names = [module.name for module in pkgutil.walk_packages(jq.__path__, "jaxqueue.") if "._" not in module.name]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert (sum(result.failed for result in results), any(result.attempted for result in results)) == (0, True)
+
+
+def test_every_public_name_is_documented():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    assert [name for name in (*jq.__all__, *jq.theory.__all__) if f"`{name}" not in text] == []
+
+
+def test_imports_point_down():
+    upward = []
+    for path in (ROOT / "jaxqueue").rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                target = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
+                layer = [*target.split("."), "__init__"][1]
+                if LAYERS.index(layer) > LAYERS.index(parts[1]):
+                    upward.append((path.name, target))
+    assert upward == []
