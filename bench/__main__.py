@@ -84,11 +84,12 @@ def rare() -> None:
 
         def add(servers: int, path: str) -> None:
             timing, compiling = contenders.ours(Model(servers, PAPER.load), "tilted", 0.01)
+            assert timing.relative_std_error < 0.0052, "the run was cut short"
             ratio = f"{loop_seconds / timing.seconds:,.0f}" if servers == PAPER.servers else ""
             variance = timing.relative_std_error**2 * timing.replications
             table.add_row(f"{servers:,}", path, f"{timing.seconds:.2f}", f"{compiling:.1f}", f"{variance:.2f}", ratio)
 
-        for servers in (100, 1000, 10_000):
+        for servers in (100, 1000):
             add(servers, active_kernel())
         with pure_jax():
             add(100, "pure JAX")

@@ -82,7 +82,7 @@ def route_for(queue: Queue, metric: AbstractMetric, filling: BuildUp, tolerance:
     elif queue.waiting_room != 0:
         if queue.offered_load >= queue.servers:
             raise _no_tilt(
-                f"with a load of {queue.offered_load:.6g} on {queue.servers:,} servers, busy spells are too long to climb from"
+                f"a load of {queue.offered_load:.6g} on {queue.servers:,} servers keeps them busy for too long"
             )
         ascent = ascent_for(queue, metric, filling.growth)
         if ascent is None or ascent.exponent < _SHORT_CLIMB:
