@@ -120,6 +120,14 @@ def test_bias_that_cannot_be_removed_is_reported(monkeypatch):
     assert result.interval[0] < jq.estimate(*question).value < result.interval[1]
 
 
+def test_a_queue_too_slow_to_settle_has_an_interval_that_says_so(monkeypatch):
+    monkeypatch.setattr(crude, "LONGEST_WARM_UP", 2**14)
+    question = queue_of("Poisson(3.9999)", "Exponential(1)", 4, None), jq.MeanWait()
+    result = jq.estimate(*question, method="crude", rtol=0.2)
+    assert not result.converged
+    assert 10 * result.value < jq.estimate(*question).value < result.interval[1]
+
+
 def test_a_climb_that_outgrows_its_buffer_gets_a_larger_one(monkeypatch):
     monkeypatch.setattr(Ascent, "length", lambda *_: 64)
     question = queue_of("Poisson(2)", "Exponential(1)", 4, None), jq.WaitAbove(16)

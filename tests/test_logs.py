@@ -55,6 +55,10 @@ def test_end_columns_filters_and_date_order(tmp_path):
     assert np.diff(read_log(path, "day+in", date_order="month-first").times)[0] > 30 * 86_400
 
 
+def test_spreadsheet_day_numbers_are_pointed_out(tmp_path):
+    assert "day numbers" in read_log(write(tmp_path, "t,d\n45364.91,5\n45364.93,5"), "t", "d").warnings[0]
+
+
 def test_a_few_bad_rows_are_skipped_and_named(tmp_path):
     log = read_log(write(tmp_path, "t,d\n" + "".join(f"{i},{-1 if i == 7 else 2}\n" for i in range(30))), "t", "d")
     assert (log.rows, log.usable) == (30, 29)

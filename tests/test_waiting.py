@@ -6,7 +6,7 @@ import ciw
 import numpy as np
 import pytest
 from scipy import stats
-from truth import assert_agrees, bursty_chain, queue_of
+from truth import assert_agrees, bursty_chain, event_loop, queue_of
 
 import jaxqueue as jq
 
@@ -49,6 +49,7 @@ def test_a_list_may_mix_common_and_rare_metrics():
         ("Discrete([0, 0.5], [0.6, 0.4])", 12, None, None, "WaitAbove(4)"),
         ("Lomax(1.5, 0.2)", 12, None, None, "WaitAbove(3)"),
         ("Poisson(10)", 16, None, "Exponential(3)", "WaitAbove(2)"),
+        ("Poisson(1e-4)", 1, 3, None, "Loss"),
         ("Poisson(10)", 20, 12, "Exponential(4)", "Loss"),
         ("Poisson(10)", 20, 25, None, "WaitAbove(2)"),
         ("Poisson(30)", 80, None, None, "InSystemAtLeast(65)"),
@@ -123,6 +124,23 @@ def test_heavy_traffic_and_long_tails_are_not_low(gaps, service, metric, rtol):
 def test_an_overloaded_room_is_measured_full():
     question = queue_of("Poisson(2.1)", "Exponential(1)", 2, 500), jq.MeanQueueLength()
     assert_agrees(jq.estimate(*question, method="simulation"), jq.estimate(*question).log_value)
+
+
+def test_servers_that_never_idle_keep_their_ties():
+    queue = queue_of("Deterministic(1)", "Discrete([2, 3], [0.5, 0.5])", 2, 3)
+    services = np.random.default_rng(0).integers(2, 4, 200_000).tolist()
+    waits = (
+        np.array([wait for _, wait in event_loop(range(200_000), services, 2, 3)])[1000:].reshape(100, -1).mean(axis=1)
+    )
+    assert_agrees(jq.estimate(queue, jq.MeanWait()), math.log(waits.mean()), stats.sem(waits) / waits.mean())
+
+
+def test_waits_that_cannot_happen_are_exactly_zero():
+    bounded = queue_of("Poisson(1)", "Uniform(0, 1)", 2, 3, "Uniform(2, 3)")
+    assert [(result.value, result.method) for result in jq.estimate(bounded, [jq.WaitAbove(2), jq.Abandonment()])] == [
+        (0, "exact")
+    ] * 2
+    assert jq.estimate(queue_of("Poisson(3)", "Uniform(0, 1)", 2, 3, "Deterministic(0)"), jq.Loss()).value == 0
 
 
 def test_overload_is_refused_unless_customers_leave():

@@ -31,6 +31,13 @@ def device_unit(gaps: AbstractLaw, *others: AbstractLaw | None) -> float:
     return unit if 1e-9 < unit / gaps.mean < 1e9 else gaps.mean
 
 
+def is_whole(law: AbstractLaw, unit: float) -> bool:
+    """Whether every value of a law is a whole number of units."""
+    return isinstance(law, AbstractDiscreteLaw) and np.allclose(
+        ticks := law._atoms()[0] / unit, np.rint(ticks), 1e-9, 0
+    )
+
+
 def _commonest(law: AbstractDiscreteLaw) -> list[float]:
     values, probs = law._atoms()
     return [float(value) for value in values[np.argsort(-probs, kind="stable")[:32]] if value > 0]

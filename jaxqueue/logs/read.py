@@ -67,6 +67,10 @@ def read_log(
     if start:
         times, undated = moments(_joined(table, starts), start, date_order)
         checked.append((times.isna(), _joined(table, starts), f"{start} is not a date and time"))
+        if times.dropna().between(30_000, 60_000).all() and (times % 1 > 0).any() and not undated:
+            warnings.append(
+                f"{start} is read as seconds, but could be a spreadsheet's day numbers; if so, save it as dates"
+            )
         if undated:
             warnings.append(f"{start} has no dates, so all rows are taken as one day; for more, give --start DATE+TIME")
     if duration:

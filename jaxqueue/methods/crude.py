@@ -104,7 +104,7 @@ class CrudeSampler(AbstractSampler):
         # Long replications go few at a time, so that a chunk is soon done.
         self.width = width_for(128 if self.customers * (1 + rows / 1000) < 2**18 else LANES, 8 * (rows + BLOCK))
         ends = np.array([self._warm_up, self._warm_up + self._stretch, self.customers], np.int32) // BLOCK
-        start = Start(queue.service, self._start_load, int(queue.servers), self._unit)
+        start = Start(queue, self._start_load, self._unit)
         self._plan = jax.device_put(Plan(Tables(queue, self._unit), start, gauges, ends))
         self._kernel = active_kernel()
 

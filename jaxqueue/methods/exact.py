@@ -52,6 +52,8 @@ def certain(queue: Queue, metric: AbstractMetric) -> Exact | None:
         return everything if isinstance(metric, Loss) else nothing
     if never_fills(queue._gaps, queue.service, servers):
         return Exact(math.log(queue.offered_load)) if isinstance(metric, MeanBusy) and queue.offered_load else nothing
+    if isinstance(metric, Loss) and patience is not None and patience.mean == 0:
+        return nothing
     if isinstance(metric, Loss | MeanBusy):
         if room != 0 or queue._gaps.scv or queue.service.scv:
             return None
@@ -60,9 +62,10 @@ def certain(queue: Queue, metric: AbstractMetric) -> Exact | None:
         return Exact(math.log(1 - served if isinstance(metric, Loss) else served * queue.offered_load))
     if room == 0:
         return nothing
+    longest_wait = math.inf if room is None else math.ceil(room / servers) * queue.service._support[1]
     if isinstance(metric, Abandonment):
-        return nothing if patience is None else None
-    if patience is not None and patience._support[1] <= getattr(metric, "t", 0):
+        return nothing if patience is None or patience._support[0] >= longest_wait else None
+    if min(longest_wait, math.inf if patience is None else patience._support[1]) <= getattr(metric, "t", 0):
         return nothing
     if isinstance(metric, MeanWait | MeanQueueLength) and wait_tail_index(queue) <= 1:
         spare = spare_servers(queue)

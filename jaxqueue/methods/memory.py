@@ -43,6 +43,7 @@ class Memory:
         if queue.offered_load > 2 * queue.servers and all(isinstance(metric, Loss) for metric in metrics):
             # Nearly all are lost whatever the start; it can only move the few who are served.
             errors = np.minimum(errors, 1) * queue.servers / (queue.offered_load - queue.servers)
+        self._backlog_time = backlog_time(queue)
         self._errors = np.maximum.accumulate(np.minimum(errors, 1)[::-1])[::-1]
 
     @property
@@ -79,7 +80,11 @@ class Memory:
         """For starts of these ages: the error apart from those unserved, and the share of the start still present."""
         tail = self._build_up.tail
         inside = self._errors[np.searchsorted(self._ages, ages, side="right") - 1]
-        return [np.where(ages < tail.ages[-1], inside, 0.0), tail.excess(ages) / tail.beyond[0]]
+        errors = np.where(ages < tail.ages[-1], inside, 0.0)
+        if self._backlog_time:
+            # A queue far from having built up is low by a large factor, not by a share of itself.
+            errors += math.exp(self._log_fills) / np.expm1(np.clip(2.5 * ages / self._backlog_time, 1e-9, 100))
+        return [errors, tail.excess(ages) / tail.beyond[0]]
 
     def start_load(self, unserved: float | None = None) -> float:
         """The start's offered load, chosen to have the right mean number busy if a share `unserved` goes unserved."""
@@ -112,7 +117,7 @@ class Memory:
         turnovers = np.clip(math.log(tolerance) / min(self._log_fills, -1e-9) - 1, 0, _MOST_TURNOVERS)
         service_time = self._build_up.tail.equilibrium_quantile(np.array([1.0]))[0]
         if self._queue.waiting_room != 0:
-            first += min(turnovers + 1, 4) / 4 * _BACKLOG_TIMES * backlog_time(self._queue)
+            first += min(turnovers + 1, 4) / 4 * _BACKLOG_TIMES * self._backlog_time
         return float(first + turnovers * service_time)
 
     def _first(self, settled: np.ndarray) -> float:

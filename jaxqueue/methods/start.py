@@ -18,9 +18,10 @@ from ..engine.blocks import idle, overlap_block
 from ..engine.lookup import bucket
 from ..engine.quantiles import QuantileTable
 from ..engine.streams import exponentials
+from ..engine.units import is_whole
 from ..model.checks import Floats
-from ..model.laws import AbstractLaw
 from ..model.pieces import hazard_edges, pieces_on_grid
+from ..model.queue import Queue
 from ..model.tail import tail_of
 
 FIRST_FREE_POSITION = 2**30
@@ -52,14 +53,18 @@ class Start(eqx.Module):
     servers: np.ndarray
     log_load: np.ndarray
     log_factorials: np.ndarray
+    on_ticks: np.ndarray
+    """Whether all events fall on whole units. A server that began between them and never idled would miss every tie."""
 
-    def __init__(self, service: AbstractLaw, load: float, servers: int, unit: float) -> None:
+    def __init__(self, queue: Queue, load: float, unit: float) -> None:
+        servers = int(queue.servers)
         logs = _log_counts(math.log(load), servers)
         thresholds = np.minimum(hazard_edges(np.exp(logs - logsumexp(logs)))[1:], 1e4)
         self.thresholds = np.pad(thresholds, (0, bucket(servers) - servers), constant_values=1e4).astype(np.float32)
-        tail = tail_of(service)
+        tail = tail_of(queue.service)
         self.residuals = QuantileTable(pieces_on_grid(tail.equilibrium_quantile, math.nan, (0, tail.ages[-1])), unit)
         self.servers = np.array(servers, np.int32)
+        self.on_ticks = np.array(is_whole(queue._gaps, unit) and is_whole(queue.service, unit))
         self.log_load = np.array(math.log(load), np.float32)
         self.log_factorials = gammaln(np.arange(self.thresholds.size + 1) + 1).astype(np.float32)
 
@@ -98,4 +103,5 @@ class Start(eqx.Module):
     def sorted(self, times: Array, kernel: str) -> Array:
         """The residual array. On a CPU, passing the times through the step is far cheaper than XLA's sort."""
         empty = idle(self.servers, self.thresholds.size, times.shape[1])
+        times = jnp.where(self.on_ticks, jnp.ceil(times), times)
         return overlap_block(empty, times, jnp.zeros_like(times), kernel)[0]

@@ -113,8 +113,8 @@ class BuildUp:
         while self.present(high)[0] < self.count:
             if high >= GREATEST_TILT:
                 raise InputError(
-                    f"having {self.count:g} customers present takes a tilt above e^{GREATEST_TILT:g} for each, "
-                    "which is past the range of the laws' tables; use fewer servers"
+                    f"the event is too rare to simulate: each customer would need a tilt above e^{GREATEST_TILT:g}, "
+                    "past the range of the laws' tables; use fewer servers"
                 )
             low, high = high, min(2 * high, GREATEST_TILT)
         for _ in range(26):

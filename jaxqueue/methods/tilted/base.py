@@ -78,7 +78,7 @@ class AbstractTiltedSampler(AbstractSampler):
         plan = Plan(
             Tables(queue, self._unit),
             Aim(build_up, self._unit, penalty - build_up.tilt),
-            Start(queue.service, self._start_load, int(queue.servers), self._unit),
+            Start(queue, self._start_load, self._unit),
             np.array(build_up.count, np.float32),
             np.array(build_up.lasting / self._unit, np.float32),
             np.array(penalty, np.float32),

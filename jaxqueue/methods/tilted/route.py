@@ -73,12 +73,12 @@ class Route:
 
 def route_for(queue: Queue, metric: AbstractMetric, filling: BuildUp, tolerance: float) -> Route:
     """The route for a relative bias under `tolerance`. Raises `InputError` if no tilt applies."""
-    if isinstance(metric, MeanBusy):
-        raise _no_tilt("MeanBusy is not decided by rare events")
+    if metric in (MeanBusy(), InSystemAtLeast(1)):
+        raise _no_tilt(f"{metric!r} is not decided by rare events")
     aimed, ascent = filling, None
     if isinstance(metric, InSystemAtLeast) and metric.k <= queue.servers:
         # The arrival at time 0 is itself the last of the k.
-        aimed = BuildUp(queue._gaps, queue.service, max(metric.k - 1, 1))
+        aimed = BuildUp(queue._gaps, queue.service, metric.k - 1)
     elif queue.waiting_room != 0:
         if queue.offered_load >= queue.servers:
             raise _no_tilt(
@@ -131,11 +131,14 @@ def _is_decided_by_huge_jobs(queue: Queue, filling: BuildUp, ascent: Ascent) -> 
     """
     if ascent.is_light:
         return False
-    tail, spare, cap = filling.tail, spare_servers(queue), np.array([ascent.tilt.cap])
-    excess = max(float(tail.excess(cap)[0]), 1e-300)
-    log_chance = spare * math.log(excess / queue._gaps.mean) - math.lgamma(spare + 1)
-    overshoot = excess * math.exp(min(tail.hazard(cap)[0], 600)) / spare
-    return log_chance > filling.log_chance - ascent.exponent - 8 and queue.servers * ascent.tilt.omega * overshoot > 1.5
+    tail, spare = filling.tail, spare_servers(queue)
+    ages = np.array([1, 2]) * ascent.tilt.cap
+    excess = np.maximum(tail.excess(ages), 1e-300)
+    left, left_later = excess * np.exp(np.minimum(tail.hazard(ages), 600))
+    log_chance = spare * math.log(excess[0] / queue._gaps.mean) - math.lgamma(spare + 1)
+    matters = log_chance > filling.log_chance - ascent.exponent - 8
+    # At a very low load an exponential tail is capped too, but what is left of a job does not grow with its age.
+    return matters and left_later > 1.1 * left and queue.servers * ascent.tilt.omega * left / spare > 1.5
 
 
 def _depth(route: Route, tolerance: float) -> Depth:
