@@ -2,40 +2,23 @@
 
 import os
 import platform
-import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import jax
-from rich.console import Console
-from rich.table import Table
 
 from jaxqueue.engine.kernel import VARIABLE, active_kernel
 from jaxqueue.engine.sampler import worker_count
 
-from . import contenders
+from . import contenders, perfect
 from .contenders import Timing
 from .model import PAPER, Model
+from .output import peak_megabytes, shown
 
 CRUDE_MODELS = (Model(10, 0.9), Model(100, 0.9), Model(100, 0.9, waits=True), Model(1000, 0.98))
 CUSTOMERS_FOR_ONE_PERCENT = 4.6e11
 """What plain simulation needs on the paper's example: (1.96 / 0.01)^2 / 5.665e-7, times 6.8 since losses cluster."""
-
-_MEMORY_PROBE = """
-import resource, sys, jaxqueue as jq
-servers = int(sys.argv[1])
-queue = jq.Queue(jq.Gamma(1 / servers, 2), jq.Uniform(0, 1), servers, 0)
-jq.estimate(queue, jq.Loss(), method=sys.argv[2], rtol=1e-9, max_seconds=float(sys.argv[3]))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
-"""
-
-
-@contextmanager
-def shown(title: str, *columns: str) -> Iterator[Table]:
-    table = Table(*columns, title=title, title_justify="left")
-    yield table
-    Console(width=130).print(table)
 
 
 @contextmanager
@@ -97,14 +80,17 @@ def rare() -> None:
 
 def memory() -> None:
     with shown("Peak memory of a whole process at rtol=1e-9", "servers", "method", "seconds", "MB") as table:
-        for case in (
-            ("100", "tilted", "5"),
-            ("100", "tilted", "30"),
-            ("100", "crude", "10"),
-            ("10000", "tilted", "15"),
+        for servers, method, seconds in (
+            (100, "tilted", 5),
+            (100, "tilted", 30),
+            (100, "crude", 10),
+            (10_000, "tilted", 15),
         ):
-            megabytes = float(subprocess.check_output([sys.executable, "-c", _MEMORY_PROBE, *case]))
-            table.add_row(*case, f"{megabytes:.0f}")
+            queue = f"jq.Queue(jq.Gamma({1 / servers}, 2), jq.Uniform(0, 1), {servers}, 0)"
+            peak = peak_megabytes(
+                f"jq.estimate({queue}, jq.Loss(), method={method!r}, rtol=1e-9, max_seconds={seconds})"
+            )
+            table.add_row(f"{servers:,}", method, str(seconds), f"{peak:.0f}")
 
 
 if __name__ == "__main__":
@@ -112,7 +98,14 @@ if __name__ == "__main__":
         f"{worker_count()} cores, {platform.machine()},",
         f"JAX {jax.__version__} on {jax.default_backend()}, kernel {active_kernel()}",
     )
-    parts = {"memory": memory, "crude": crude, "rare": rare}
+    parts = {
+        "memory": memory,
+        "draws": perfect.draws,
+        "starts": perfect.starts,
+        "tables": perfect.tables,
+        "crude": crude,
+        "rare": rare,
+    }
     if set(sys.argv[1:]) - set(parts):
         sys.exit(f"usage: python -m bench [{' | '.join(parts)}] ...")
     for name in sys.argv[1:] or parts:

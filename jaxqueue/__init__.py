@@ -2,6 +2,7 @@
 
 from . import theory
 from .estimate import estimate
+from .methods.perfect import StationaryDraws, sample_stationary
 from .model.arrivals import Poisson
 from .model.laws.closed_form import LogNormal, Lomax, Pareto, Uniform, Weibull
 from .model.laws.discrete import Deterministic, Discrete, Empirical
@@ -34,12 +35,14 @@ __all__ = [
     "Pareto",
     "Poisson",
     "Queue",
+    "StationaryDraws",
     "Uniform",
     "WaitAbove",
     "Weibull",
     "estimate",
     "parse",
     "replay",
+    "sample_stationary",
     "simulate",
     "theory",
 ]

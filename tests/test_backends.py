@@ -15,6 +15,7 @@ from jaxqueue.engine import kernel
 from jaxqueue.engine.streams import make_keys
 from jaxqueue.methods import choice
 from jaxqueue.methods.crude import CrudeSampler, run_crude
+from jaxqueue.methods.perfect import search
 
 QUESTIONS = {
     "crude": (queue_of("Poisson(5)", "Exponential(1)", 5, 4, "Exponential(1)"), jq.InSystemAtLeast(7)),
@@ -61,20 +62,45 @@ def test_lowers_for_accelerators_with_no_callback(name, monkeypatch):
 
     monkeypatch.setattr(choice, "drive", capture)
     with pytest.raises(PlannedError) as planned:
-        jq.estimate(*QUESTIONS[name], method="simulation")
+        jq.estimate(*QUESTIONS[name], method="crude" if name == "crude" else "tilted")
     (sampler,) = planned.value.args
     assert type(sampler).__name__.lower() == f"{name}sampler"
     if isinstance(sampler, CrudeSampler):
         program, arguments, static = run_crude, (sampler._plan,), {"width": 2**14, "kernel": sampler._kernel}
     else:
         program, arguments, static = sampler._program, sampler._arguments, sampler._static | {"width": 2**14}
-    leaves, structure = jax.tree.flatten((*arguments, make_keys(0), np.uint32(0)))
+    assert_lowers(program, (*arguments, make_keys(0), np.uint32(0)), static)
+
+
+def assert_lowers(program, arguments, static):
+    leaves, structure = jax.tree.flatten(arguments)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(program(*jax.tree.unflatten(structure, leaves), **static)))
     for platform in ("cuda", "tpu"):
         text = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
         assert "stablehlo.while" in text
         # Host callbacks and the CPU kernel would both appear as custom calls.
         assert not re.search(r"custom_call|stablehlo\.(send|recv|infeed|outfeed)|f64>", text)
+
+
+@pytest.mark.smoke
+def test_exact_draws_lower_and_run_on_the_jax_path_with_x64(monkeypatch, x64):
+    queue, calls, call = queue_of("Poisson(5)", "Exponential(1)", 3), {}, search.Search._call
+
+    def record(self, function, draws, *arguments, **static):
+        lanes = search.Lanes(*(array[..., draws] for array in self._lanes))
+        calls[function] = (self._setup.plan, self._keys, lanes, *arguments), static | {"kernel": self._setup.kernel}
+        return call(self, function, draws, *arguments, **static)
+
+    monkeypatch.setattr(search.Search, "_call", record)
+    monkeypatch.setenv(kernel.VARIABLE, "jax")
+    busy = jq.sample_stationary(queue, 4000).busy
+    assert abs(busy.mean() - jq.estimate(queue, jq.MeanBusy()).value) < 4 * busy.std() / 4000**0.5
+    monkeypatch.delenv(kernel.VARIABLE)
+    jax.config.update("jax_enable_x64", False)
+    jq.sample_stationary(queue, 1000)
+    assert len(calls) == 3
+    for function, (arguments, static) in calls.items():
+        assert_lowers(function, arguments, static)
 
 
 def test_a_sweep_compiles_once():

@@ -9,11 +9,13 @@ import typer
 from .. import __version__
 from ..model.checks import InputError
 from .estimate import estimate_command
+from .sample import sample_command
 
 BAD_INPUT = 2
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("estimate")(estimate_command)
+app.command("sample")(sample_command)
 
 # Typer exports only this one of its usage errors by name.
 _UsageError: type[Exception] = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "ClickException")

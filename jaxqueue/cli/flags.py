@@ -8,6 +8,7 @@ from ..model.arrivals import ARRIVALS
 from ..model.checks import InputError, shown
 from ..model.laws import AbstractLaw
 from ..model.metrics import AbstractMetric
+from ..model.queue import Queue, place_count, server_count
 from ..model.text import parse
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def term(flag: str, text: str | None) -> Any:
     return value
 
 
-def count(flag: str, text: str | None) -> float | None:
+def _count(flag: str, text: str | None) -> float | None:
     """A count, left for the model to check. "inf", "unlimited" and "none" are infinite."""
     if text is None:
         return None
@@ -76,3 +77,15 @@ class LogFlags:
 
         conditions = [condition.partition("=")[::2] for condition in self.where]
         return read_log(self.path, self.start, self.duration, self.end, conditions, self.date_order)
+
+
+def queue_from(
+    arrivals: str | None, service: str | None, servers: str, room: str | None, patience: str | None, log: LogFlags
+) -> "tuple[Queue, Log | None]":
+    """The queue, and the log if there is one. Every other flag is checked before the log is read."""
+    gaps, services, patiences = term("--arrivals", arrivals), term("--service", service), term("--patience", patience)
+    sizes = server_count(_count("--servers", servers)), place_count(_count("--waiting-room", room))
+    recorded = log.read(gaps is None, services is None)
+    if recorded is not None:
+        gaps, services = gaps or recorded.gaps, services or recorded.service
+    return Queue(gaps, services, *sizes, patiences), recorded

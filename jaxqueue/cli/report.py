@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from ..logs.compare import Replayed
     from ..logs.read import Log
 
+FORMAT_VERSION = 1
+"""Of everything that --json prints, since people store it."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Answer:
@@ -49,8 +52,7 @@ def print_answers(answers: list[Answer], queue: Queue, log: "Log | None", as_jso
         print(json.dumps(records if len(records) > 1 else records[0], allow_nan=False))
     else:
         if log is not None:
-            means = f"mean gap {queue._gaps.mean:.6g} s, mean service {queue.service.mean:.6g} s"
-            print(f"{log.usable:,} of {log.rows:,} rows: {means}, load {queue.offered_load:.4g} erlangs")
+            print(log_summary(log, queue))
         for answer in answers:
             print(*_lines(answer), sep="\n")
     warnings = [
@@ -62,6 +64,11 @@ def print_answers(answers: list[Answer], queue: Queue, log: "Log | None", as_jso
     ]
     for warning in dict.fromkeys(warnings):
         print(f"warning: {warning}", file=sys.stderr)
+
+
+def log_summary(log: "Log", queue: Queue) -> str:
+    means = f"mean gap {queue._gaps.mean:.6g} s, mean service {queue.service.mean:.6g} s"
+    return f"{log.usable:,} of {log.rows:,} rows: {means}, load {queue.offered_load:.4g} erlangs"
 
 
 def _name(metric: AbstractMetric) -> str:
@@ -80,7 +87,7 @@ def _lines(answer: Answer) -> list[str]:
 
 
 def _record(answer: Answer, queue: Queue, log: "Log | None") -> dict[str, Any]:
-    record = {"metric": repr(answer.metric), **answer.result.to_dict()}
+    record = {"format_version": FORMAT_VERSION, "metric": repr(answer.metric), **answer.result.to_dict()}
     if log is not None:
         means = {"mean_gap": queue._gaps.mean, "mean_duration": queue.service.mean}
         record["log"] = {"rows": log.rows, "usable": log.usable, **means}

@@ -1,0 +1,150 @@
+"""`sample_stationary`: check that exact draws are affordable, then make them on all cores."""
+
+import dataclasses
+import math
+import threading
+from concurrent import futures
+
+import numpy as np
+
+from ...engine.progress import ProgressBar
+from ...engine.sampler import LANES, worker_count
+from ...model import checks
+from ...model.checks import Floats, InputError
+from ...model.queue import MOST_SIMULATED, Queue
+from ...model.tail import tail_of
+from ...theory.decay import never_fills
+from ...theory.relaxation import bulk_scv
+from .search import Search, Setup
+
+MOST_DRAWS = 10_000_000
+MOST_RESIDUALS = 2**28
+
+_BATCH = 1024
+_USUAL_DEPTH = 2**21
+"""The most customers that the middle draw may need, and with the next, that all draws together may."""
+_ALL_CUSTOMERS = 2**33
+_RARE_DEPTH = 2**27
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class StationaryDraws:
+    """Independent draws of the state at a fixed time, in steady state. Each array has a row for each draw.
+
+    Attributes:
+        busy: the number of busy servers.
+        residuals: the service time left at each server, longest first, and 0 where idle. With infinitely many
+            servers there are as many columns as the busiest draw needs.
+        age: the time since the last arrival, whether or not it was served.
+        coalescence_time: how far back lies the latest time before which nothing can have affected the state.
+    """
+
+    busy: np.ndarray
+    residuals: Floats
+    age: Floats
+    coalescence_time: Floats
+
+    def __repr__(self) -> str:
+        error = f" (standard error {self.busy.std(ddof=1) / self.busy.size**0.5:.2g})" if self.busy.size > 1 else ""
+        return (
+            f"{self.busy.size:,} exact draws: {self.busy.mean():.6g} busy on average{error}, "
+            f"from {self.busy.min()} to {self.busy.max()}; mean coalescence time {self.coalescence_time.mean():.4g}"
+        )
+
+
+def sample_stationary(queue: Queue, draws: int, *, seed: int = 0) -> StationaryDraws:
+    """Draw the steady state of a loss system or an infinite-server queue, with no warm-up and no bias.
+
+    More draws with the same seed extend the earlier ones.
+
+    Raises:
+        ValueError: if customers can wait, or if the draws would take too long, as in an overloaded system.
+
+    >>> from jaxqueue import Gamma, Uniform
+    >>> sample_stationary(Queue(Gamma(mean=0.1, scv=2), Uniform(0, 1), 8, waiting_room=0), 1000).residuals.shape
+    (1000, 8)
+    """
+    if not isinstance(queue, Queue):
+        raise InputError(f"queue must be a Queue, not {checks.shown(queue)}")
+    draws, seed = checks.whole("draws", draws, at_least=1, at_most=MOST_DRAWS), checks.seed(seed)
+    _refuse_by_shape(queue, draws)
+    if queue.servers == 0 or queue.service.mean == 0:
+        ages = tail_of(queue._gaps).equilibrium_quantile(np.random.default_rng(seed).standard_exponential(draws))
+        return _gathered(queue, [(np.zeros((draws, 0)), ages, np.zeros(draws))])
+    setup = Setup(queue)
+    _refuse_by_cost(setup, draws)
+
+    stop = threading.Event()
+
+    def batch(first: int) -> tuple[Floats, Floats, Floats]:
+        search = Search(setup, seed, 0, first, min(_BATCH, draws - first))
+        while search.unknown.any() and not stop.is_set():
+            search.advance()
+        return search.residuals, search.ages, search.coalescence_times
+
+    batches, bar, pool = [], ProgressBar(), futures.ThreadPoolExecutor(worker_count(), thread_name_prefix="jaxqueue")
+    try:
+        for finished in pool.map(batch, range(0, draws, _BATCH)):
+            batches.append(finished)
+            bar.show(len(batches) * _BATCH / draws, f"{min(len(batches) * _BATCH, draws):,} exact draws")
+    finally:
+        # An interrupted call returns nothing: the draws that finish first are not typical.
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+        bar.close()
+    return _gathered(queue, batches)
+
+
+def _gathered(queue: Queue, batches: list[tuple[Floats, Floats, Floats]]) -> StationaryDraws:
+    ages, times = (np.concatenate([batch[column] for batch in batches]) for column in (1, 2))
+    slots = max(batch[0].shape[1] for batch in batches) if queue.servers == math.inf else int(queue.servers)
+    residuals, busy, end = np.zeros((ages.size, slots)), np.zeros(ages.size, int), ages.size
+    # Each batch is let go as it is copied, so memory beyond the result stays small.
+    while batches:
+        part = batches.pop()[0]
+        rows, end = slice(end - len(part), end), end - len(part)
+        residuals[rows, : part.shape[1]], busy[rows] = part, np.count_nonzero(part, axis=1)
+    return StationaryDraws(busy, residuals, ages, times)
+
+
+def _too_slow(reason: str) -> InputError:
+    return InputError(f"exact draws would take too long: {reason}; use estimate() (jaxqueue estimate) instead")
+
+
+def _refuse_by_shape(queue: Queue, draws: int) -> None:
+    load, can_fill = queue.offered_load, not never_fills(queue._gaps, queue.service, queue.servers)
+    if can_fill and queue.waiting_room != 0:
+        raise InputError(
+            "exact draws are for queues where nobody waits; use waiting_room=0 (--waiting-room 0), "
+            "infinitely many servers, or estimate()"
+        )
+    spread = math.sqrt(load * (1 + bulk_scv(queue._gaps)) / 2)
+    if can_fill and queue.servers and load > queue.servers + 3.5 * spread:
+        raise _too_slow(
+            f"a load of {load:.6g} overloads {queue.servers:,} servers, so its past is hardly ever forgotten"
+        )
+    slots = load + 5 * spread if queue.servers == math.inf else queue.servers
+    if slots > MOST_SIMULATED or slots * draws > MOST_RESIDUALS:
+        raise InputError(
+            f"{draws:,} draws of {slots:,.0f} servers are too many; the limits are {MOST_SIMULATED:,} servers "
+            f"and {MOST_RESIDUALS:,} residual times in all"
+        )
+
+
+def _refuse_by_cost(setup: Setup, draws: int) -> None:
+    """Decide from the model alone. Giving up on the very draws that prove slow would bias the ones returned."""
+    if draws * setup.levels.chance_beyond(_RARE_DEPTH) > 0.1:
+        raise _too_slow(
+            f"the service tail is so long that one of {draws:,} draws may hold a customer "
+            f"over {_RARE_DEPTH:,} arrivals old"
+        )
+    affordable = min(max(_USUAL_DEPTH, 16 * setup.levels.base), _ALL_CUSTOMERS // draws)
+    pilot = Search(setup, 0, 1, 0, LANES)
+    while pilot.unknown.mean() > 0.5:
+        if pilot.next_customers > affordable:
+            queue = setup.queue
+            raise _too_slow(
+                f"at a load of {queue.offered_load:.6g} on {queue.servers:,} servers, most of {draws:,} draws "
+                f"would each need over {affordable:,} customers of their past"
+            )
+        pilot.advance()
