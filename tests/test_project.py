@@ -32,7 +32,9 @@ def test_python_examples(page):
 
 def shell_examples():
     blocks = [block for page in PAGES for block in re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL)]
-    return [block.removeprefix("pip install . && ") for block in blocks if re.search("jaxqueue (estimate|sample)", block)]
+    return [
+        block.removeprefix("pip install . && ") for block in blocks if re.search("jaxqueue (estimate|sample)", block)
+    ]
 
 
 @pytest.mark.parametrize("script", shell_examples(), ids=lambda script: script[:40])
