@@ -49,7 +49,7 @@ def test_a_list_may_mix_common_and_rare_metrics():
         ("Discrete([0, 0.5], [0.6, 0.4])", 12, None, None, "WaitAbove(4)"),
         ("Lomax(1.5, 0.2)", 12, None, None, "WaitAbove(3)"),
         ("Poisson(10)", 16, None, "Exponential(3)", "WaitAbove(2)"),
-        ("Poisson(1e-4)", 1, 3, None, "Loss"),
+        ("Poisson(1e-4)", 1, None, None, "WaitAbove(20)"),
         ("Poisson(10)", 20, 12, "Exponential(4)", "Loss"),
         ("Poisson(10)", 20, 25, None, "WaitAbove(2)"),
         ("Poisson(30)", 80, None, None, "InSystemAtLeast(65)"),
