@@ -1,7 +1,7 @@
 """From the text of flags to a model."""
 
 import dataclasses
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..model.arrivals import ARRIVALS
@@ -10,6 +10,7 @@ from ..model.laws import AbstractLaw
 from ..model.metrics import AbstractMetric
 from ..model.queue import Queue, place_count, server_count
 from ..model.text import parse
+from .options import LogFlags
 
 if TYPE_CHECKING:
     from ..logs.read import Log
@@ -48,44 +49,61 @@ def _count(flag: str, text: str | None) -> float | None:
 
 
 @dataclasses.dataclass(frozen=True)
-class LogFlags:
-    path: Path | None
-    start: str | None
-    duration: str | None
-    end: str | None
-    where: list[str]
-    date_order: str | None
+class Question:
+    """What the flags ask. `is_the_logs_own` says that the log gave both the arrivals and the service."""
 
-    def read(self, needs_arrivals: bool, needs_service: bool) -> "Log | None":
-        """The log, if there is one. It must supply whichever laws no flag gave."""
-        if self.path is None:
-            if self.start or self.duration or self.end or self.where or self.date_order:
-                raise InputError("--start, --duration, --end, --where and --date-order describe a log; give --log FILE")
-            if needs_arrivals or needs_service:
-                raise InputError(f"give {'--arrivals' if needs_arrivals else '--service'}, or a log with --log FILE")
-            return None
-        if self.duration and self.end:
-            raise InputError("give --duration or --end, not both")
-        if not self.start and (needs_arrivals or self.end or not self.duration):
-            raise InputError("--log needs --start COLUMN for the arrival times")
-        if needs_service and not (self.duration or self.end):
-            raise InputError("--log needs --duration COLUMN or --end COLUMN, or else give --service")
-        for condition in self.where:
-            if "=" not in condition:
-                raise InputError(f"--where takes COLUMN=VALUE, not {shown(condition)}")
-        from ..logs.read import read_log
+    queue: Queue
+    metrics: list[Any]
+    log: "Log | None"
+    is_the_logs_own: bool
 
-        conditions = [condition.partition("=")[::2] for condition in self.where]
-        return read_log(self.path, self.start, self.duration, self.end, conditions, self.date_order)
+    def time(self, flag: str, text: str) -> float:
+        """A further time, such as a target for the mean wait, written as the model's times are."""
+        try:
+            return float(text)
+        except ValueError:
+            raise InputError(f"{flag} must be a number, not {shown(text)}") from None
 
 
-def queue_from(
-    arrivals: str | None, service: str | None, servers: str, room: str | None, patience: str | None, log: LogFlags
-) -> "tuple[Queue, Log | None]":
-    """The queue, and the log if there is one. Every other flag is checked before the log is read."""
+def question_from(
+    log: LogFlags,
+    *,
+    arrivals: str | None,
+    service: str | None,
+    servers: str,
+    waiting_room: str | None = None,
+    patience: str | None = None,
+    metrics: Sequence[str] = (),
+) -> Question:
+    """Every other flag is checked before the log is read."""
+    asked = [term("--metric", text) for text in metrics]
     gaps, services, patiences = term("--arrivals", arrivals), term("--service", service), term("--patience", patience)
-    sizes = server_count(_count("--servers", servers)), place_count(_count("--waiting-room", room))
-    recorded = log.read(gaps is None, services is None)
+    sizes = server_count(_count("--servers", servers)), place_count(_count("--waiting-room", waiting_room))
+    recorded = log_from(log, gaps is None, services is None)
     if recorded is not None:
         gaps, services = gaps or recorded.gaps, services or recorded.service
-    return Queue(gaps, services, *sizes, patiences), recorded
+    return Question(Queue(gaps, services, *sizes, patiences), asked, recorded, arrivals is None and service is None)
+
+
+def log_from(flags: LogFlags, needs_arrivals: bool, needs_service: bool) -> "Log | None":
+    """The log, if there is one. It must supply whichever laws no flag gave."""
+    if flags.log is None:
+        for name, value in vars(flags).items():
+            if value:
+                raise InputError(f"--{name.replace('_', '-')} describes a log; give --log FILE")
+        if needs_arrivals or needs_service:
+            raise InputError(f"give {'--arrivals' if needs_arrivals else '--service'}, or a log with --log FILE")
+        return None
+    if flags.duration and flags.end:
+        raise InputError("give --duration or --end, not both")
+    if not flags.start and (needs_arrivals or flags.end or not flags.duration):
+        raise InputError("--log needs --start COLUMN for the arrival times")
+    if needs_service and not (flags.duration or flags.end):
+        raise InputError("--log needs --duration COLUMN or --end COLUMN, or else give --service")
+    for condition in flags.where or []:
+        if "=" not in condition:
+            raise InputError(f"--where takes COLUMN=VALUE, not {shown(condition)}")
+    from ..logs.read import read_log
+
+    conditions = [condition.partition("=")[::2] for condition in flags.where or []]
+    return read_log(flags.log, flags.start, flags.duration, flags.end, conditions, flags.date_order)

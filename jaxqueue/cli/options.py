@@ -1,5 +1,9 @@
 """The flags that the commands share."""
 
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,15 +14,59 @@ def flag(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text)
 
 
-Arrivals = Annotated[str | None, flag("TEXT", "Poisson(rate=10), or a law of gaps: Gamma(mean=0.1, scv=2).")]
+METRIC_NAMES = (
+    "Loss, WaitAbove(t), MeanWait, Abandonment, MeanBusy, MeanQueueLength, InSystemAtLeast(k), WorkloadAbove(x), "
+    "JointTail(workload=, in_system=) or OverflowBy(t, residuals=)"
+)
+
+Arrivals = Annotated[
+    str | None,
+    flag(
+        "TEXT",
+        "Poisson(rate=10), a law of gaps such as Gamma(mean=0.1, scv=2), MarkovModulated(rates=, generator=), "
+        "Periodic(rates=, width=) or Slotted(rates=, transition=).",
+    ),
+]
 Service = Annotated[str | None, flag("LAW", "The service time, such as Uniform(0, 1).")]
 Servers = Annotated[str, flag("N", "The number of servers, or inf.")]
 WaitingRoom = Annotated[str | None, flag("N", "Waiting places; 0 for a loss system. Default: unlimited.")]
-Log = Annotated[Path | None, flag("FILE", "A CSV or TSV log, in place of --arrivals, --service or both.")]
-Start = Annotated[str | None, flag("COL[+COL]", "The log's arrival times, or its date and time columns.")]
-Duration = Annotated[str | None, flag("COL", "The log's service times, in seconds or h:mm:ss.")]
-End = Annotated[str | None, flag("COL[+COL]", "The log's end times, in place of --duration.")]
-Where = Annotated[list[str] | None, flag("COL=VALUE", "Use only these rows. May be repeated.")]
-DateOrder = Annotated[str | None, flag("ORDER", "day-first or month-first, if the dates do not show it.")]
+Patience = Annotated[str | None, flag("LAW", "How long a customer will wait. Default: for ever.")]
+Metric = Annotated[str, flag("TEXT", f"{METRIC_NAMES}.")]
+Metrics = Annotated[list[str], flag("TEXT", f"{METRIC_NAMES}. May be repeated.")]
+Method = Annotated[str, flag("NAME", "auto, exact, simulation, crude, tilted or cycles.")]
+Rtol = Annotated[float, flag("X", "The interval's half-width over the value.")]
+Confidence = Annotated[float, flag("X", "The interval's confidence level.")]
+MaxSeconds = Annotated[float, flag("X", "Stop then, and print what is known.")]
 Seed = Annotated[int, flag("N", "The random seed.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+@dataclasses.dataclass(frozen=True)
+class LogFlags:
+    """The flags that describe a log. Each but `log` is an argument of `read_log`."""
+
+    log: Annotated[Path | None, flag("FILE", "A CSV or TSV log, in place of --arrivals, --service or both.")] = None
+    start: Annotated[str | None, flag("COL[+COL]", "The log's arrival times, or its date and time columns.")] = None
+    duration: Annotated[str | None, flag("COL", "The log's service times, in seconds or h:mm:ss.")] = None
+    end: Annotated[str | None, flag("COL[+COL]", "The log's end times, in place of --duration.")] = None
+    where: Annotated[list[str] | None, flag("COL=VALUE", "Use only these rows. May be repeated.")] = None
+    date_order: Annotated[str | None, flag("ORDER", "day-first or month-first, if the dates do not show it.")] = None
+
+
+def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show the command's parameter `log: LogFlags` to Typer as one flag for each field."""
+    fields = inspect.signature(LogFlags).parameters
+
+    @functools.wraps(command)
+    def gathered(**flags: Any) -> None:
+        log = LogFlags(**{name: flags.pop(name) for name in fields})
+        command(log=log, **flags)
+
+    parameters = [
+        each.replace(kind=each.KEYWORD_ONLY)
+        for parameter in inspect.signature(command).parameters.values()
+        for each in (fields.values() if parameter.name == "log" else [parameter])
+    ]
+    gathered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return gathered

@@ -3,16 +3,16 @@
 import dataclasses
 import json
 import sys
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from ..model.metrics import AbstractMetric, Loss
-from ..model.queue import Queue
 from ..paths import replay
 from ..result import Estimate, json_value, written
+from .flags import Question
 
 if TYPE_CHECKING:
     from ..logs.compare import Replayed
-    from ..logs.read import Log
 
 FORMAT_VERSION = 1
 """Of everything that --json prints, since people store it."""
@@ -26,8 +26,11 @@ class Answer:
     erlang: tuple[str, Estimate] | None = None
 
 
-def beside_log(answers: list[Answer], queue: Queue, log: "Log", is_its_own_model: bool) -> list[Answer]:
-    """Add the replay, the Erlang formula and the log's warnings to each answer."""
+def beside_log(answers: list[Answer], question: Question) -> list[Answer]:
+    """Add the replay, the Erlang formula and the log's warnings to each answer, if there is a log."""
+    queue, log = question.queue, question.log
+    if log is None:
+        return answers
     from ..logs import compare
 
     table = None
@@ -39,43 +42,46 @@ def beside_log(answers: list[Answer], queue: Queue, log: "Log", is_its_own_model
     completed = []
     for answer in answers:
         seen = None if table is None else compare.replayed(table, answer.metric)
-        clash = compare.contradiction(queue, answer.metric, answer.result, seen) if seen and is_its_own_model else None
+        clash = seen and question.is_the_logs_own and compare.contradiction(queue, answer.metric, answer.result, seen)
         warnings = (*log.warnings, *answer.result.warnings, *([clash] if clash else []))
         result = dataclasses.replace(answer.result, warnings=warnings)
         completed.append(Answer(answer.metric, result, seen, compare.erlang(queue, answer.metric)))
     return completed
 
 
-def print_answers(answers: list[Answer], queue: Queue, log: "Log | None", as_json: bool) -> None:
+def print_answers(answers: list[Answer], question: Question, as_json: bool) -> None:
     if as_json:
-        records = [_record(answer, queue, log) for answer in answers]
+        records = [answer_record(answer, question) for answer in answers]
         print(json.dumps(records if len(records) > 1 else records[0], allow_nan=False))
     else:
-        if log is not None:
-            print(log_summary(log, queue))
-        for answer in answers:
-            print(*_lines(answer), sep="\n")
-    warnings = [
-        f"{_name(answer.metric)}: {warning}"
-        if len(answers) > 1 and warning not in (log.warnings if log else ())
-        else warning
+        print(*log_lines(question), *(line for answer in answers for line in answer_lines(answer)), sep="\n")
+    common = question.log.warnings if question.log else ()
+    warn(
+        f"{_name(answer.metric)}: {warning}" if len(answers) > 1 and warning not in common else warning
         for answer in answers
         for warning in answer.result.warnings
-    ]
+    )
+
+
+def warn(warnings: Iterable[str]) -> None:
     for warning in dict.fromkeys(warnings):
         print(f"warning: {warning}", file=sys.stderr)
 
 
-def log_summary(log: "Log", queue: Queue) -> str:
+def log_lines(question: Question) -> list[str]:
+    """What was read from the log, if there is one."""
+    queue, log = question.queue, question.log
+    if log is None:
+        return []
     means = f"mean gap {queue._gaps.mean:.6g} s, mean service {queue.service.mean:.6g} s"
-    return f"{log.usable:,} of {log.rows:,} rows: {means}, load {queue.offered_load:.4g} erlangs"
+    return [f"{log.usable:,} of {log.rows:,} rows: {means}, load {queue.offered_load:.4g} erlangs"]
 
 
 def _name(metric: AbstractMetric) -> str:
     return repr(metric).removesuffix("()")
 
 
-def _lines(answer: Answer) -> list[str]:
+def answer_lines(answer: Answer) -> list[str]:
     lines = [f"{_name(answer.metric)}: {answer.result}"]
     if seen := answer.replayed:
         what = " lost" if isinstance(answer.metric, Loss) else ""
@@ -86,7 +92,8 @@ def _lines(answer: Answer) -> list[str]:
     return lines
 
 
-def _record(answer: Answer, queue: Queue, log: "Log | None") -> dict[str, Any]:
+def answer_record(answer: Answer, question: Question) -> dict[str, Any]:
+    queue, log = question.queue, question.log
     record = {"format_version": FORMAT_VERSION, "metric": repr(answer.metric), **answer.result.to_dict()}
     if log is not None:
         means = {"mean_gap": queue._gaps.mean, "mean_duration": queue.service.mean}

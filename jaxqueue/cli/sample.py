@@ -7,10 +7,11 @@ from typing import Annotated
 from ..methods.perfect import sample_stationary
 from . import options
 from .cache import use_private_cache
-from .flags import LogFlags, queue_from
-from .report import FORMAT_VERSION, log_summary
+from .flags import question_from
+from .report import FORMAT_VERSION, log_lines, warn
 
 
+@options.with_log_flags
 def sample_command(
     *,
     arrivals: options.Arrivals = None,
@@ -18,12 +19,7 @@ def sample_command(
     servers: options.Servers,
     waiting_room: options.WaitingRoom = None,
     draws: Annotated[int, options.flag("N", "How many independent draws.")] = 1000,
-    log: options.Log = None,
-    start: options.Start = None,
-    duration: options.Duration = None,
-    end: options.End = None,
-    where: options.Where = None,
-    date_order: options.DateOrder = None,
+    log: options.LogFlags,
     seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:
@@ -31,10 +27,9 @@ def sample_command(
 
     Prints a summary, or with --json every draw.
     """
-    log_flags = LogFlags(log, start, duration, end, where or [], date_order)
-    queue, recorded = queue_from(arrivals, service, servers, waiting_room, None, log_flags)
+    question = question_from(log, arrivals=arrivals, service=service, servers=servers, waiting_room=waiting_room)
     use_private_cache()
-    result = sample_stationary(queue, draws, seed=seed)
+    result = sample_stationary(question.queue, draws, seed=seed)
     if as_json:
         record = {"format_version": FORMAT_VERSION, "seed": seed, **vars(result)}
         json.dump(
@@ -42,6 +37,5 @@ def sample_command(
         )
         print()
     else:
-        print(*([log_summary(recorded, queue)] if recorded else []), result, sep="\n")
-    for warning in recorded.warnings if recorded else ():
-        print(f"warning: {warning}", file=sys.stderr)
+        print(*log_lines(question), result, sep="\n")
+    warn(question.log.warnings if question.log else ())
