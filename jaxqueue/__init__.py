@@ -7,9 +7,21 @@ from .model.arrivals import Poisson
 from .model.laws.closed_form import LogNormal, Lomax, Pareto, Uniform, Weibull
 from .model.laws.discrete import Deterministic, Discrete, Empirical
 from .model.laws.gamma import Erlang, Exponential, Gamma, HyperExponential
-from .model.metrics import Abandonment, InSystemAtLeast, Loss, MeanBusy, MeanQueueLength, MeanWait, WaitAbove
+from .model.metrics import (
+    Abandonment,
+    InSystemAtLeast,
+    JointTail,
+    Loss,
+    MeanBusy,
+    MeanQueueLength,
+    MeanWait,
+    OverflowBy,
+    WaitAbove,
+    WorkloadAbove,
+)
 from .model.queue import Queue
 from .model.text import parse
+from .model.varying import MarkovModulated, Periodic, Slotted
 from .paths import replay, simulate
 from .result import Estimate
 
@@ -26,19 +38,25 @@ __all__ = [
     "Gamma",
     "HyperExponential",
     "InSystemAtLeast",
+    "JointTail",
     "LogNormal",
     "Lomax",
     "Loss",
+    "MarkovModulated",
     "MeanBusy",
     "MeanQueueLength",
     "MeanWait",
+    "OverflowBy",
     "Pareto",
+    "Periodic",
     "Poisson",
     "Queue",
+    "Slotted",
     "StationaryDraws",
     "Uniform",
     "WaitAbove",
     "Weibull",
+    "WorkloadAbove",
     "estimate",
     "parse",
     "replay",

@@ -17,7 +17,21 @@ from truth import ROOT
 import jaxqueue as jq
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["model", "engine", "theory", "methods", "result", "estimate", "paths", "logs", "__init__", "cli", "__main__"]
+LAYERS = [
+    "model",
+    "engine",
+    "theory",
+    "methods",
+    "result",
+    "estimate",
+    "paths",
+    "planning",
+    "logs",
+    "plot",
+    "__init__",
+    "cli",
+    "__main__",
+]
 
 
 @pytest.mark.parametrize(
@@ -32,9 +46,7 @@ def test_python_examples(page):
 
 def shell_examples():
     blocks = [block for page in PAGES for block in re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL)]
-    return [
-        block.removeprefix("pip install . && ") for block in blocks if re.search("jaxqueue (estimate|sample)", block)
-    ]
+    return [block.removeprefix("pip install . && ") for block in blocks if re.search(r"\bjaxqueue [a-z]+ ", block)]
 
 
 @pytest.mark.parametrize("script", shell_examples(), ids=lambda script: script[:40])

@@ -3,6 +3,7 @@
 from . import checks
 from .laws.gamma import Exponential
 from .term import AbstractTerm
+from .varying import MarkovModulated, Periodic, Slotted
 
 
 class Poisson(AbstractTerm):
@@ -18,4 +19,4 @@ class Poisson(AbstractTerm):
         return Exponential(1 / self.rate)
 
 
-ARRIVALS = (Poisson,)
+ARRIVALS = (MarkovModulated, Periodic, Poisson, Slotted)

@@ -1,16 +1,19 @@
-"""What can be asked of a queue in steady state.
+"""What can be asked of a queue.
 
 Per-arrival metrics average over every arrival. One that is turned away waits 0; one that abandons waits its patience.
 """
 
+from collections.abc import Sequence
+
 import equinox as eqx
 
 from . import checks
+from .checks import Floats
 from .term import AbstractTerm
 
 
 class AbstractMetric(AbstractTerm):
-    """A long-run average, per arrival or per unit time."""
+    """A long-run average, per arrival or per unit time, or a chance from a given state."""
 
     @property
     def _is_probability(self) -> bool:
@@ -63,12 +66,51 @@ class InSystemAtLeast(AbstractMetric):
         self.k = checks.whole("InSystemAtLeast k", k, at_most=2_000_000)
 
 
+class WorkloadAbove(AbstractMetric):
+    """The share of time with more than `x` of work present: the service left of all who are in service or waiting."""
+
+    x: float
+
+    def __init__(self, x: float) -> None:
+        self.x = checks.number("WorkloadAbove x", x, at_least=0)
+
+
+class JointTail(AbstractMetric):
+    """The share of time with both `WorkloadAbove(workload)` and `InSystemAtLeast(in_system)`."""
+
+    workload: float
+    in_system: int = eqx.field(static=True)
+
+    def __init__(self, workload: float, in_system: int) -> None:
+        self.workload = checks.number("JointTail workload", workload, at_least=0)
+        self.in_system = checks.whole("JointTail in_system", in_system, at_most=2_000_000)
+
+
+class OverflowBy(AbstractMetric):
+    """The chance that some arrival is turned away by time `t`, that time included.
+
+    `residuals` is the service time left of each customer in service at time 0. Zeros are idle servers, and nobody is
+    waiting. The arrivals start afresh: with a whole gap, at the start of a `Periodic` cycle, or in a phase drawn from
+    the chain's steady state.
+    """
+
+    t: float
+    residuals: Floats
+
+    def __init__(self, t: float, residuals: Sequence[float] | Floats = ()) -> None:
+        self.t = checks.number("OverflowBy t", t, at_least=0)
+        self.residuals = checks.numbers("OverflowBy residuals", residuals, allow_empty=True)
+
+
 METRICS: tuple[type[AbstractMetric], ...] = (
     Abandonment,
     InSystemAtLeast,
+    JointTail,
     Loss,
     MeanBusy,
     MeanQueueLength,
     MeanWait,
+    OverflowBy,
     WaitAbove,
+    WorkloadAbove,
 )

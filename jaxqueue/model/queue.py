@@ -10,6 +10,7 @@ from .arrivals import Poisson
 from .checks import InputError
 from .laws import AbstractLaw, as_law
 from .term import AbstractTerm
+from .varying import AbstractVarying, service_for
 
 MOST_SERVERS = 1_000_000
 MOST_SIMULATED = 100_000
@@ -19,14 +20,14 @@ class Queue(AbstractTerm):
     """A first-come, first-served queue. At equal times departures go before arrivals.
 
     Args:
-        arrivals: `Poisson(rate=)`, or the law of independent gaps between arrivals.
-        service: the law of service times, in the same unit of time.
+        arrivals: `Poisson`, `MarkovModulated`, `Periodic`, `Slotted`, or the law of independent gaps.
+        service: the law of service times, in the same unit of time. With `Slotted`, also a list of one for each phase.
         servers: a whole number up to 1,000,000, or `math.inf`.
         waiting_room: the number of waiting places, not counting servers. `None` is unlimited.
         patience: the law of how long a customer will wait before leaving. `None` is for ever.
     """
 
-    arrivals: Poisson | AbstractLaw
+    arrivals: Poisson | AbstractVarying | AbstractLaw
     service: AbstractLaw
     servers: int | float = eqx.field(static=True)
     waiting_room: int | None = eqx.field(static=True)
@@ -35,12 +36,12 @@ class Queue(AbstractTerm):
     def __init__(
         self, arrivals: Any, service: Any, servers: float, waiting_room: int | None = None, patience: Any = None
     ) -> None:
-        self.arrivals = arrivals if isinstance(arrivals, Poisson) else as_law("arrivals", arrivals)
-        self.service = as_law("service", service)
+        self.arrivals = arrivals if isinstance(arrivals, Poisson | AbstractVarying) else as_law("arrivals", arrivals)
+        self.service = service_for(arrivals, service)
         self.servers = server_count(servers)
         self.waiting_room = place_count(waiting_room)
         self.patience = None if patience is None else as_law("patience", patience)
-        if self._gaps.mean == 0:
+        if self._mean_gap == 0:
             raise InputError("arrivals: every gap is zero, so the arrival rate is infinite; some gap must be positive")
         if self.service.mean and not 1e-18 <= self.offered_load <= 1e18:
             raise InputError(
@@ -48,7 +49,19 @@ class Queue(AbstractTerm):
             )
 
     @property
+    def _is_renewal(self) -> bool:
+        """Whether the gaps are independent."""
+        return not isinstance(self.arrivals, AbstractVarying)
+
+    @property
+    def _mean_gap(self) -> float:
+        return 1 / self.arrivals._mean_rate if isinstance(self.arrivals, AbstractVarying) else self._gaps.mean
+
+    @property
     def _gaps(self) -> AbstractLaw:
+        if isinstance(self.arrivals, AbstractVarying):
+            kind = type(self.arrivals).__name__
+            raise InputError(f"this needs independent gaps, which {kind} arrivals do not have; use estimate()")
         return self.arrivals._gaps if isinstance(self.arrivals, Poisson) else self.arrivals
 
     @property
@@ -62,7 +75,7 @@ class Queue(AbstractTerm):
         return self.waiting_room is None and self.patience is None
 
     def _require_steady_state(self) -> None:
-        load, spread = self.offered_load, self._gaps.scv + self.service.scv
+        load, spread = self.offered_load, not self._is_renewal or self._gaps.scv + self.service.scv
         # Clockwork keeps up at a load of exactly the servers; anything random does not.
         fewest = math.floor(load * (1 + 1e-12)) + 1 if spread else math.ceil(load * (1 - 1e-12))
         if self._holds_everyone and self.servers < fewest:
@@ -73,8 +86,8 @@ class Queue(AbstractTerm):
 
     @property
     def offered_load(self) -> float:
-        """Arrival rate times mean service time, in erlangs."""
-        return self.service.mean / self._gaps.mean
+        """Mean arrival rate times mean service time, in erlangs."""
+        return self.service.mean / self._mean_gap
 
 
 def server_count(servers: Any) -> int | float:

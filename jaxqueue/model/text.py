@@ -26,7 +26,7 @@ _TOKEN = re.compile(
 
 
 def parse(text: str) -> Any:
-    """Read a law, an arrival process or a metric from the text that its `repr` prints.
+    """Read a law, an arrival process or a metric from the text that its `repr` prints, or a [list] of them.
 
     Names ignore case, underscores and hyphens, and empty brackets are optional. No code is evaluated.
 
@@ -36,10 +36,14 @@ def parse(text: str) -> Any:
     if not isinstance(text, str):
         raise InputError(f"parse takes text, such as 'Exponential(mean=1)', not {shown(text)}")
     reader = _Reader(text)
-    name = _spelling(reader.take("name", "a name, such as Exponential(mean=1)"), list(_BUILDERS), "unknown name")
-    args, kwargs = reader.arguments() if reader.skip("(") else ([], [])
+    is_list = reader.skip("[")
+    calls = [reader.call()]
+    while is_list and not reader.skip("]"):
+        reader.separator("]")
+        calls.append(reader.call())
     reader.take("end", "the end")
-    return _build(name, args, kwargs)
+    terms = [_build(*call) for call in calls]
+    return terms if is_list else terms[0]
 
 
 def _spelling(word: str, choices: list[str], problem: str) -> str:
@@ -97,9 +101,13 @@ class _Reader:
             self._read_from(self._end)
         return found
 
-    def _separator(self, closing: str) -> None:
+    def separator(self, closing: str) -> None:
         if not self.skip(",") and self._word != closing:
             raise self._unexpected(f"',' or '{closing}'")
+
+    def call(self) -> tuple[str, list[Any], list[tuple[str, Any]]]:
+        name = _spelling(self.take("name", "a name, such as Exponential(mean=1)"), list(_BUILDERS), "unknown name")
+        return name, *(self.arguments() if self.skip("(") else ([], []))
 
     def arguments(self) -> tuple[list[Any], list[tuple[str, Any]]]:
         args: list[Any] = []
@@ -114,7 +122,7 @@ class _Reader:
                 raise InputError(f"cannot read {shown(self._text)}: {shown(value)} follows a named argument; name it")
             else:
                 args.append(value)
-            self._separator(")")
+            self.separator(")")
         return args, kwargs
 
     def _value(self, depth: int) -> Any:
@@ -126,5 +134,5 @@ class _Reader:
         values = []
         while not self.skip("]"):
             values.append(self._value(depth + 1))
-            self._separator("]")
+            self.separator("]")
         return values

@@ -1,0 +1,150 @@
+"""Arrivals that are Poisson given a phase, which follows a Markov chain or the clock."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .chains import checked_chain, moves, steady_shares
+from .checks import Floats, InputError
+from .laws import AbstractDiscreteLaw, AbstractLaw, as_law
+from .laws.base import merge_atoms
+from .term import AbstractTerm
+
+MOST_INTERVALS = 2016
+"""A week of five-minute intervals."""
+MOST_SLOTS = 1000
+
+Matrix = Sequence[Sequence[float]] | Floats
+
+
+class AbstractVarying(AbstractTerm):
+    """`rates[i]` is the arrival rate in phase i. Some may be zero."""
+
+    rates: Floats
+
+    @property
+    @abc.abstractmethod
+    def _shares(self) -> Floats:
+        """The share of time spent in each phase."""
+
+    @property
+    def _mean_rate(self) -> float:
+        return float(self._shares @ self.rates)
+
+    @property
+    def _arrival_shares(self) -> Floats:
+        """The share of arrivals that come in each phase."""
+        return self._shares * self.rates / self._mean_rate
+
+
+def _checked_rates(kind: str, rates: Any) -> Floats:
+    array = checks.numbers(f"{kind} rates", rates)
+    if not array.any():
+        raise InputError(f"{kind} rates are all zero, so nobody ever arrives; some rate must be positive")
+    return array
+
+
+class MarkovModulated(AbstractVarying):
+    """Poisson arrivals whose phase moves from i to j at the rate `generator[i][j]`. Rows sum to zero."""
+
+    generator: Floats
+
+    def __init__(self, rates: Sequence[float] | Floats, generator: Matrix) -> None:
+        self.rates = _checked_rates("MarkovModulated", rates)
+        self.generator = checked_chain("MarkovModulated generator", generator, self.rates.size, 0)
+
+    @property
+    def _shares(self) -> Floats:
+        return steady_shares(self.generator)
+
+    @property
+    def _generator(self) -> Floats:
+        """With rows that sum to exactly zero."""
+        return moves(self.generator) - np.diag(moves(self.generator).sum(axis=1))
+
+
+class Periodic(AbstractVarying):
+    """Poisson arrivals at each of `rates` in turn for a time `width`, over and over."""
+
+    width: float
+
+    def __init__(self, rates: Sequence[float] | Floats, width: float) -> None:
+        self.rates = _checked_rates("Periodic", rates)
+        if self.rates.size > MOST_INTERVALS:
+            raise InputError(f"Periodic takes at most {MOST_INTERVALS:,} rates, not {self.rates.size:,}")
+        self.width = checks.number("Periodic width", width, above=0)
+
+    @property
+    def _shares(self) -> Floats:
+        return np.full(self.rates.size, 1 / self.rates.size)
+
+
+class Slotted(AbstractVarying):
+    """A Poisson batch at each whole time. Between slots the phase moves from i to j with chance `transition[i][j]`.
+
+    Service lasts a whole number of slots. With one rate, `transition` may be left out.
+    """
+
+    transition: Floats
+
+    def __init__(self, rates: Sequence[float] | Floats, transition: Matrix = ((1.0,),)) -> None:
+        self.rates = _checked_rates("Slotted", rates)
+        self.transition = checked_chain("Slotted transition", transition, self.rates.size, 1)
+
+    @property
+    def _shares(self) -> Floats:
+        return steady_shares(self.transition)
+
+    @property
+    def _transition(self) -> Floats:
+        """With rows that sum to exactly 1."""
+        return self.transition / self.transition.sum(axis=1, keepdims=True)
+
+
+class PhaseServices(AbstractDiscreteLaw):
+    """A service law for each phase of slotted arrivals. As one law, it is that of a customer taken at random."""
+
+    laws: tuple[AbstractDiscreteLaw, ...]
+    shares: Floats
+
+    def __repr__(self) -> str:
+        return repr(list(self.laws))
+
+    @property
+    def mean(self) -> float:
+        return float(self.shares @ [law.mean for law in self.laws])
+
+    def _atoms(self) -> tuple[Floats, Floats]:
+        values, probs = zip(*(law._atoms() for law in self.laws), strict=True)
+        return merge_atoms(
+            np.concatenate(values), np.concatenate([p * share for p, share in zip(probs, self.shares, strict=True)])
+        )
+
+
+def service_for(arrivals: Any, service: Any) -> AbstractLaw:
+    """The checked service of a queue: one law or, for slotted arrivals, a list with one for each phase."""
+    service = service.laws if isinstance(service, PhaseServices) else service
+    is_list = isinstance(service, list | tuple) and any(isinstance(law, AbstractLaw) for law in service)
+    if not isinstance(arrivals, Slotted):
+        if is_list:
+            raise InputError("a list of service laws, one for each phase, needs Slotted arrivals; give one law")
+        return as_law("service", service)
+    if not is_list:
+        return _in_slots(service)
+    if len(service) != arrivals.rates.size:
+        raise InputError(f"service has {len(service)} laws for {arrivals.rates.size} phases; give one for each")
+    return PhaseServices(tuple(map(_in_slots, service)), arrivals._arrival_shares)
+
+
+def _in_slots(service: Any) -> AbstractDiscreteLaw:
+    law = as_law("service", service)
+    rule = f"with Slotted arrivals, service must be a whole (integer) number of slots from 1 to {MOST_SLOTS:,}"
+    if not isinstance(law, AbstractDiscreteLaw):
+        raise InputError(f"{rule}, but {checks.shown(law)} is continuous; use Discrete or Deterministic")
+    values = law._atoms()[0]
+    for value in values[(values != np.rint(values)) | (values < 1) | (values > MOST_SLOTS)]:
+        raise InputError(f"{rule}, but it can be {value:.10g}; round it, or change the length of a slot")
+    return law
