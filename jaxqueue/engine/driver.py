@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 import time
@@ -38,6 +39,9 @@ class Run:
     replications: int
     verdicts: tuple[Verdict, ...]
     interrupted: bool = False
+    tally: Tally | None = None
+    parts: tuple[Callable[[], list[Verdict | None]], ...] = ()
+    """For each verdict, the sampler's `parts`. They are many, so they are judged only when asked for."""
 
     @property
     def reach(self) -> float:
@@ -77,7 +81,8 @@ def drive(sampler: AbstractSampler, goal: Goal) -> Run:
             with contextlib.closing(_tallies(sampler, goal, stage, grace, lambda: bar.show(0, "starting"))) as tallies:
                 for tally in tallies:
                     verdicts = tuple(judge(sampler, tally, i, goal.confidence) for i in range(sampler.answers))
-                    latest = Run(sampler.name, tally.count, verdicts)
+                    parts = (functools.partial(sampler.parts, tally, i, goal.confidence) for i in range(len(verdicts)))
+                    latest = Run(sampler.name, tally.count, verdicts, tally=tally, parts=tuple(parts))
                     bar.show((goal.rtol / latest.reach) ** 2, _caption(latest))
                     if tally.count < _LEAST_REPLICATIONS:
                         continue

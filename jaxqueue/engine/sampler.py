@@ -3,6 +3,7 @@
 import abc
 import math
 import os
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -10,6 +11,9 @@ from numpy.typing import NDArray
 
 from ..model.checks import Floats
 from .tally import Tally
+
+if TYPE_CHECKING:
+    from .verdict import Verdict
 
 LANES = 16
 """Widths are multiples of the most float32 lanes in a CPU vector."""
@@ -48,6 +52,10 @@ class AbstractSampler(abc.ABC):
     def unseen(self, tally: Tally, answer: int) -> float:
         """The mean that outcomes too rare to have been seen could carry, per expected sighting; infinite if unknown."""
         return math.inf
+
+    def parts(self, tally: Tally, answer: int, confidence: float) -> "list[Verdict | None]":
+        """The answer in each interval of a periodic cycle."""
+        return []
 
 
 def width_for(cpu_width: int, floats_each: int) -> int:

@@ -22,6 +22,7 @@ class Source(enum.IntEnum):
     SERVICES = 1
     PATIENCES = 2
     START = 3
+    PHASES = 4
 
 
 def make_keys(seed: int, stage: int = 0) -> NDArray[np.uint32]:
@@ -63,4 +64,9 @@ def exponential_from_bits(high: Array, low: Array) -> Array:
 def exponentials(key: Array, replications: Array, first: Array | int, count: int) -> Array:
     """Standard exponentials for `count` positions from `first` on, as [positions, replications]."""
     positions = jnp.asarray(first).astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
-    return exponential_from_bits(*threefry(key, replications[None, :], positions[:, None]))
+    return exponentials_at(key, replications[None, :], positions[:, None])
+
+
+def exponentials_at(key: Array, replications: Array, positions: Array | np.uint32) -> Array:
+    """A standard exponential for each replication at its own position."""
+    return exponential_from_bits(*threefry(key, replications, jnp.asarray(positions)))

@@ -5,10 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..model.checks import InputError
+from ..model.laws.gamma import Exponential
 from ..model.pieces import pieces_of
 from ..model.queue import Queue
+from ..model.varying import AbstractVarying, PhaseServices
 from .blocks import BLOCK, idle
 from .lookup import bucket
+from .phases import Clock, Phases
 from .quantiles import QuantileTable
 from .step import Customer, State
 from .streams import Source
@@ -18,13 +22,18 @@ class Tables(eqx.Module):
     """A queue as the device sees it: its laws, with times counted in `unit`, and its waiting room."""
 
     gaps: QuantileTable
+    """For varying arrivals, those of Poisson arrivals at the mean rate, which `timed` makes into real ones."""
+    phases: Phases | None
     services: QuantileTable
     patiences: QuantileTable | None
     places: np.ndarray
     place_rows: int | None = eqx.field(static=True)
 
     def __init__(self, queue: Queue, unit: float) -> None:
-        self.gaps = QuantileTable(pieces_of(queue._gaps), unit)
+        if isinstance(queue.service, PhaseServices):
+            raise InputError("service that depends on the phase needs estimate() or loss_profile(), and waiting_room=0")
+        self.gaps = QuantileTable(pieces_of(queue._gaps if queue._is_renewal else Exponential(queue._mean_gap)), unit)
+        self.phases = Phases(queue.arrivals, unit) if isinstance(queue.arrivals, AbstractVarying) else None
         self.services = QuantileTable(pieces_of(queue.service), unit)
         self.patiences = None if queue._patience is None else QuantileTable(pieces_of(queue._patience), unit)
         self.places = np.array(queue.waiting_room or 0, np.int32)
@@ -42,6 +51,15 @@ class Tables(eqx.Module):
 
         patience = None if self.patiences is None else draw(self.patiences, Source.PATIENCES)
         return Customer(draw(self.services, Source.SERVICES), draw(self.gaps, Source.GAPS), patience)
+
+    def timed(
+        self, clock: Clock | None, block: Customer, keys: Array, replications: Array
+    ) -> tuple[Clock | None, Customer, Clock | None]:
+        """The clock after a block, the block with its real gaps, and the clock before each gap."""
+        if self.phases is None or clock is None:
+            return None, block, None
+        clock, gaps, seen = self.phases.stretch(clock, block.gap, keys[Source.PHASES], replications)
+        return clock, block._replace(gap=gaps), seen
 
 
 def numbered(first: Array | np.uint32, width: int) -> Array:

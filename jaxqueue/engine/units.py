@@ -7,8 +7,23 @@ import numpy as np
 
 from ..model.checks import Floats
 from ..model.laws import AbstractDiscreteLaw, AbstractLaw
+from ..model.queue import Queue
+from ..model.varying import Slotted
 
 _MOST_TICKS = 2**22
+
+
+def unit_of(queue: Queue) -> float:
+    """The `device_unit` of a queue with any arrivals."""
+    if queue._is_renewal:
+        return device_unit(queue._gaps, queue.service, queue._patience)
+    return 1.0 if isinstance(queue.arrivals, Slotted) else queue._mean_gap
+
+
+def is_on_ticks(queue: Queue, unit: float) -> bool:
+    """Whether every arrival and departure falls on a whole unit."""
+    gaps_are = is_whole(queue._gaps, unit) if queue._is_renewal else isinstance(queue.arrivals, Slotted)
+    return gaps_are and is_whole(queue.service, unit)
 
 
 def device_unit(gaps: AbstractLaw, *others: AbstractLaw | None) -> float:

@@ -38,18 +38,19 @@ class Verdict:
         return self.doubt is None and self.half_width <= rtol
 
 
-def judge(sampler: AbstractSampler, tally: Tally, answer: int, confidence: float) -> Verdict:
-    """The verdict on one column of a tally."""
+def judge(sampler: AbstractSampler, tally: Tally, answer: int, confidence: float, column: int | None = None) -> Verdict:
+    """The verdict on an answer, or on the part of it that is in another `column` of the tally."""
+    column = answer if column is None else column
     # The "rule of three", at any confidence: this many expected sightings would hardly all be missed.
     log_unseen = math.log(-math.log1p(-confidence) * sampler.unseen(tally, answer)) + sampler.log_scale(answer)
-    mean = float(tally.mean[answer])
+    mean = float(tally.mean[column])
     if mean <= 0:
         bound_only = f"the event was never seen in {tally.count:,} replications, so only an upper bound is known"
         return Verdict(-math.inf, math.inf, math.inf, 0.0, log_unseen, bound_only)
     log_value = sampler.log_scale(answer) + tally.log_scale + math.log(mean)
-    std_error = float(tally.std_error[answer]) / mean
+    std_error = float(tally.std_error[column]) / mean
     half_width = float(stdtrit(tally.count - 1, (1 + confidence) / 2)) * std_error
-    effective, share = tally.effective_count[answer], tally.largest_share[answer]
+    effective, share = tally.effective_count[column], tally.largest_share[column]
     doubt = None
     # The smaller the share of replications that count, the likelier that a still rarer kind has been missed.
     if effective < max(LEAST_EFFECTIVE_COUNT, 3 * tally.count / effective):

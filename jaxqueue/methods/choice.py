@@ -18,7 +18,8 @@ from ..model.queue import MOST_SIMULATED, Queue
 from ..theory.decay import BuildUp, never_fills
 from .crude import CrudeSampler
 from .memory import Memory
-from .tilted import Route, route_for
+from .route import AbstractRoute
+from .tilted import route_for
 
 _QUICK_CUSTOMERS = 1e8
 """Plain simulation that is done within this many customers beats compiling a tilted sampler."""
@@ -33,15 +34,16 @@ def simulate_metrics(queue: Queue, metrics: Sequence[AbstractMetric], method: st
     std_error = goal.rtol / ndtri((1 + goal.confidence) / 2)
     # A twentieth of the standard error, which is often well under its target after just one chunk.
     tolerance = min(std_error, 0.005) / 20
-    routes: dict[int, Route] = {}
+    routes: dict[int, AbstractRoute] = {}
     for index, metric in enumerate(metrics if method != "crude" else ()):
         with contextlib.suppress(*(() if method == "tilted" else (InputError,))):
             routes[index] = route_for(queue, metric, build_up, tolerance)
 
     budgets = [_budget(routes.get(index), std_error) for index in range(len(metrics))]
-    # The rarity of a long queue is only roughly known, and its sampler slow to compile, so crude always gets a try.
     plain = [
-        i for i, budget in enumerate(budgets) if i not in routes or routes[i].ascent or routes[i].crude_cost < budget
+        i
+        for i, budget in enumerate(budgets)
+        if i not in routes or routes[i].is_last_resort or routes[i].crude_cost < budget
     ]
     runs: dict[int, Run] = {}
     if plain and method != "tilted":
@@ -63,11 +65,11 @@ def simulate_metrics(queue: Queue, metrics: Sequence[AbstractMetric], method: st
     return [runs[index] for index in range(len(metrics))]
 
 
-def _budget(route: Route | None, std_error: float) -> float:
+def _budget(route: AbstractRoute | None, std_error: float) -> float:
     """The most plain customers worth spending for a relative variance of 1."""
     if route is None:
         return math.inf
-    return max(route.cost, _QUICK_CUSTOMERS * (5 if route.ascent else 1) * std_error**2)
+    return max(route.cost, _QUICK_CUSTOMERS * (5 if route.is_last_resort else 1) * std_error**2)
 
 
 def short_run_values(queue: Queue, metric: AbstractMetric, customers: int, count: int, seed: int) -> Floats:
@@ -87,7 +89,10 @@ def _crude(
 
 
 def _split(indices: list[int], run: Run) -> dict[int, Run]:
-    return {index: dataclasses.replace(run, verdicts=run.verdicts[i : i + 1]) for i, index in enumerate(indices)}
+    return {
+        index: dataclasses.replace(run, verdicts=run.verdicts[i : i + 1], parts=run.parts[i : i + 1])
+        for i, index in enumerate(indices)
+    }
 
 
 def _share(goal: Goal, runs_to_go: int) -> Goal:

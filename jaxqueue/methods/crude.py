@@ -13,15 +13,18 @@ from numpy.typing import NDArray
 
 from ..engine.blocks import BLOCK, admit_block
 from ..engine.kernel import active_kernel
+from ..engine.phases import Clock
 from ..engine.sampler import LANES, AbstractSampler, width_for
 from ..engine.step import State, is_served
 from ..engine.streams import Source
 from ..engine.tables import Tables, numbered
 from ..engine.tally import Tally
-from ..engine.units import device_unit
+from ..engine.units import unit_of
+from ..engine.verdict import Verdict
 from ..model.checks import Floats
 from ..model.metrics import AbstractMetric
 from ..model.queue import Queue
+from . import intervals
 from .gauges import Gauge, log_scale, reads_yes_or_no
 from .memory import Memory
 from .start import Start
@@ -43,7 +46,8 @@ class Carry(NamedTuple):
     state: State
     kept: tuple[Array | None, ...]
     sums: Array
-    """One row for each gauge, then the number unserved, then the time passed."""
+    """One row for each gauge, then one for each gauge and periodic interval, the number unserved and the time."""
+    clock: Clock | None
 
 
 @functools.partial(jax.jit, static_argnames=("width", "kernel"))
@@ -51,15 +55,22 @@ def run_crude(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
     """`Carry.sums` over each of the three parts of a replication."""
     replications = numbered(first, width)
     servers = plan.start.sorted(plan.start.draw(keys[Source.START], replications), kernel)
-    zeros = jnp.zeros((len(plan.gauges) + 2, width), jnp.float32)
+    phases = plan.tables.phases
+    zeros = jnp.zeros((len(plan.gauges) * (1 + intervals.count(phases)) + 2, width), jnp.float32)
 
     def run_block(index: Array, carry: Carry) -> Carry:
         block = plan.tables.block(keys, replications, index, kernel)
+        clock, block, seen = plan.tables.timed(carry.clock, block, keys, replications)
         state, offered = admit_block(carry.state, block, kernel)
         read = [gauge.read(kept, block, offered, kernel) for gauge, kept in zip(plan.gauges, carry.kept, strict=True)]
         rows = [readings for _, readings in read] + [~is_served(offered, block), block.gap]
         sums = jnp.stack([row.astype(jnp.float32).sum(axis=0) for row in rows])
-        return Carry(state, tuple(kept for kept, _ in read), carry.sums + sums)
+        if phases and seen and intervals.count(phases):
+            spots = intervals.spots(keys, replications, index * BLOCK, BLOCK)
+            pairs = zip(plan.gauges, rows, strict=False)
+            parts = [intervals.split(phases, seen, gauge, row, block, offered, spots) for gauge, row in pairs]
+            sums = jnp.vstack([sums[:-2], *parts, sums[-2:]])
+        return Carry(state, tuple(kept for kept, _ in read), carry.sums + sums, clock)
 
     def run_part(carry: Carry, span: Array) -> tuple[Carry, Array]:
         carry = lax.fori_loop(span[0], span[1], run_block, carry._replace(sums=zeros))
@@ -67,7 +78,8 @@ def run_crude(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
 
     kept = tuple(gauge.begin(servers, kernel) for gauge in plan.gauges)
     spans = jnp.stack([jnp.append(np.int32(0), plan.ends[:-1]), plan.ends], axis=1)
-    return lax.scan(run_part, Carry(plan.tables.with_empty_room(servers), kept, zeros), spans)[1]
+    clock = phases.at_arrival(keys[Source.PHASES], replications) if phases else None
+    return lax.scan(run_part, Carry(plan.tables.with_empty_room(servers), kept, zeros, clock), spans)[1]
 
 
 class CrudeSampler(AbstractSampler):
@@ -92,7 +104,7 @@ class CrudeSampler(AbstractSampler):
     ) -> None:
         self._queue, self._metrics, self._memory, self._budgets = queue, metrics, memory, budgets
         self.answers = len(metrics)
-        self._unit = device_unit(queue._gaps, queue.service, queue._patience)
+        self._unit = unit_of(queue)
         self._start_load = memory.start_load(unserved)
         self._warm_up = BLOCK * math.ceil(min(max(warm_up, 1), LONGEST_WARM_UP) / BLOCK)
         self._stretch = max(self._warm_up, _SHORTEST_STRETCH)
@@ -109,13 +121,15 @@ class CrudeSampler(AbstractSampler):
         self._kernel = active_kernel()
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
-        """Columns: the answers, how far each was off in the first stretch, the share unserved, the memory's probes."""
+        """Columns: the answers, each one's drift in the first stretch, any `parts`, the share unserved, the probes."""
         sums = run_crude(self._plan, keys, np.uint32(first), width=self.width, kernel=self._kernel)
         warming, early, late = np.asarray(sums, np.float64)
         means = (early + late) / (_STRETCHES * self._stretch)
         drifts = early / self._stretch - means
         probes = self._memory.probes(warming[-1] * self._unit)
-        return np.zeros(self.width), np.vstack([means[:-2], drifts[:-2], means[-2], *probes])
+        return np.zeros(self.width), np.vstack(
+            [means[: self.answers], drifts[: self.answers], means[self.answers : -1], *probes]
+        )
 
     def bias(self, tally: Tally, answer: int) -> float:
         predicted = self._memory.bias(tally.mean[-2:], self._start_load, tally.mean[-3])
@@ -137,6 +151,10 @@ class CrudeSampler(AbstractSampler):
 
     def log_scale(self, answer: int) -> float:
         return log_scale(self._metrics[answer], self._queue, self._unit)
+
+    def parts(self, tally: Tally, answer: int, confidence: float) -> list[Verdict | None]:
+        shares = intervals.shares(self._queue, self._metrics[answer])
+        return intervals.verdicts(self, tally, answer, confidence, 2 * self.answers + answer * shares.size, shares)
 
     def unseen(self, tally: Tally, answer: int) -> float:
         # Stretches a warm-up long are about independent. At worst, one that differs does so for all of its customers.

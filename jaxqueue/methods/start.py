@@ -18,7 +18,7 @@ from ..engine.blocks import idle, overlap_block
 from ..engine.lookup import bucket
 from ..engine.quantiles import QuantileTable
 from ..engine.streams import exponentials
-from ..engine.units import is_whole
+from ..engine.units import is_on_ticks
 from ..model.checks import Floats
 from ..model.pieces import hazard_edges, pieces_on_grid
 from ..model.queue import Queue
@@ -64,7 +64,7 @@ class Start(eqx.Module):
         tail = tail_of(queue.service)
         self.residuals = QuantileTable(pieces_on_grid(tail.equilibrium_quantile, math.nan, (0, tail.ages[-1])), unit)
         self.servers = np.array(servers, np.int32)
-        self.on_ticks = np.array(is_whole(queue._gaps, unit) and is_whole(queue.service, unit))
+        self.on_ticks = np.array(is_on_ticks(queue, unit))
         self.log_load = np.array(math.log(load), np.float32)
         self.log_factorials = gammaln(np.arange(self.thresholds.size + 1) + 1).astype(np.float32)
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..engine.quantiles import QuantileTable
 from ..engine.streams import Source, exponentials, make_keys
 from ..engine.tables import numbered
-from ..engine.units import is_whole
+from ..engine.units import is_on_ticks
 from ..methods.perfect import StationaryDraws
 from ..model import checks
 from ..model.checks import Floats, InputError
@@ -60,7 +60,7 @@ def drawn_opening(queue: Queue, unit: float, start: StationaryDraws, replication
     hazards = exponentials(make_keys(seed)[Source.START], numbered(np.uint32(0), paths), 0, 1)[0] + lasted
     whole_gaps = np.asarray(QuantileTable(pieces_of(queue._gaps), unit)(hazards.astype(np.float32)), np.float64)
     first_gaps, residuals = np.maximum(whole_gaps - ages / unit, 0), start.residuals[:paths, :busiest].T[::-1] / unit
-    if is_whole(queue._gaps, unit) and is_whole(queue.service, unit):
+    if is_on_ticks(queue, unit):
         # Departures fall a whole number of ticks from arrivals. Restore that exactly, so that ties are kept.
         first_gaps = np.rint(first_gaps * 2**20) / 2**20
         snapped = first_gaps + np.rint(residuals - first_gaps)

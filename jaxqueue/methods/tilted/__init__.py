@@ -3,6 +3,6 @@
 `loss` and `delay` then look at that arrival. `climb` goes on to build up a queue under a second tilt.
 """
 
-from .route import Route, route_for
+from .route import route_for
 
-__all__ = ["Route", "route_for"]
+__all__ = ["route_for"]

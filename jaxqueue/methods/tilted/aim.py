@@ -38,7 +38,7 @@ class Aim(eqx.Module):
     def __init__(self, build_up: BuildUp, unit: float, headroom: float) -> None:
         """Theta may rise at most `headroom` above the build-up's own tilt."""
         tail = build_up.tail
-        ages = _fine_ages(tail)
+        ages = fine_ages(tail)
         hazards = np.minimum(tail.hazard(ages), NEVER)
         self.service = HazardTable(tail, ages, unit)
         with np.errstate(divide="ignore"):
@@ -109,7 +109,7 @@ def _row_needs(count: int) -> Floats:
     return np.maximum(rows, np.where(rows > 16, ((rows - 0.5) / 4) ** 2 + 0.5, 0))
 
 
-def _fine_ages(tail: Tail) -> Floats:
+def fine_ages(tail: Tail) -> Floats:
     """The tail's own knots, and enough more to follow the mean number left where the hazard is flat."""
     hazards = np.append(-2 * np.log(np.arange(1, 4096) / 4096), np.arange(8, 30, 0.05))
     ages = np.union1d(tail.ages, tail.equilibrium_quantile(hazards))

@@ -17,7 +17,7 @@ from ...engine.kernel import active_kernel
 from ...engine.sampler import AbstractSampler, width_for
 from ...engine.tables import Tables
 from ...engine.tally import Tally
-from ...engine.units import device_unit
+from ...engine.units import unit_of
 from ...model.checks import Floats
 from ...model.metrics import AbstractMetric, Loss, WaitAbove
 from ...model.queue import Queue
@@ -55,6 +55,14 @@ class Depth:
     unserved: float | None = None
 
 
+def patient_log_scale(metric: AbstractMetric, queue: Queue, unit: float) -> float:
+    """`log_scale` for a gauge that was given the patience law."""
+    scale = log_scale(metric, queue, unit)
+    if isinstance(metric, WaitAbove) and queue._patience is not None:
+        scale -= float(tail_of(queue._patience).hazard(np.array([metric.t]))[0])
+    return scale
+
+
 class AbstractTiltedSampler(AbstractSampler):
     """Subclasses say what happens once the past is drawn."""
 
@@ -70,7 +78,7 @@ class AbstractTiltedSampler(AbstractSampler):
         self._queue, self._metrics, self._build_up, self._depth = queue, metrics, build_up, depth
         self._memory = memory
         self._start_load = self._memory.start_load(depth.unserved)
-        self._unit = device_unit(queue._gaps, queue.service, queue._patience)
+        self._unit = unit_of(queue)
         self._gauges = tuple(Gauge(metric, self._unit, queue._patience) for metric in metrics)
         self.answers = len(metrics)
         blocks = math.ceil(min(depth.past, MOST_STORED) / BLOCK)
@@ -110,11 +118,7 @@ class AbstractTiltedSampler(AbstractSampler):
         return log_ratios.sum(axis=0), np.vstack([readings, readings[0] * self._memory.probes(ages * self._unit)])
 
     def log_scale(self, answer: int) -> float:
-        metric, patience = self._metrics[answer], self._queue._patience
-        scale = log_scale(metric, self._queue, self._unit)
-        if isinstance(metric, WaitAbove) and patience is not None:
-            scale -= float(tail_of(patience).hazard(np.array([metric.t]))[0])
-        return scale
+        return patient_log_scale(self._metrics[answer], self._queue, self._unit)
 
     def _unserved(self, tally: Tally) -> float:
         """The share unserved if that is what is being estimated. Otherwise it is rare, or the start is long gone."""

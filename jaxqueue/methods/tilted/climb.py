@@ -13,6 +13,7 @@ from ...model.pieces import pieces_of
 from ...model.queue import Queue
 from ...theory.decay import BuildUp
 from ...theory.transform import log_one_minus_exp
+from ..gauges import Gauge
 from ..memory import Memory
 from .ascent import Ascent
 from .base import AbstractTiltedSampler, Depth
@@ -21,6 +22,24 @@ from .gap_tilt import GapTilt
 from .service_tilt import ServiceTilt
 
 MOST_FUTURE = 2**18
+
+
+def _steps(ascent: Ascent, future: int) -> np.ndarray:
+    """The step of the ascent that each customer from time 0 on should meet, as a column."""
+    return np.searchsorted(np.cumsum(ascent.customers)[:-1], np.arange(future))[:, None]
+
+
+def climb_for(queue: Queue, gauge: Gauge, ascent: Ascent, future: int, unit: float) -> Climb:
+    tilt = ascent.tilt
+    return Climb(
+        gauge,
+        ServiceTilt(pieces_of(queue.service).summary, tilt),
+        ascent.patience_hazards[_steps(ascent, future)].astype(np.float32),
+        np.array(tilt.log_z + log_one_minus_exp(-tilt.log_z), np.float32),
+        np.array(tilt.log_z, np.float32),
+        np.array(queue.servers * tilt.omega * unit, np.float32),
+        np.array(0.013 * queue.service.mean / queue.servers / unit, np.float32),
+    )
 
 
 class ClimbSampler(AbstractTiltedSampler):
@@ -41,20 +60,13 @@ class ClimbSampler(AbstractTiltedSampler):
         depth = dataclasses.replace(depth, future=bucket(int(min(depth.future, MOST_FUTURE)), BLOCK))
         super().__init__(queue, metrics, build_up, memory, depth)
 
-    def _extras(self) -> Climb:
-        queue, ascent, tilt, unit = self._queue, self._ascent, self._ascent.tilt, self._unit
-        steps = np.searchsorted(np.cumsum(ascent.customers)[:-1], np.arange(self._depth.future))[:, None]
-        etas, levels = np.unique(np.append(0.0, ascent.etas), return_inverse=True)
-        return Climb(
-            self._gauges[0],
-            ServiceTilt(pieces_of(queue.service).summary, tilt),
-            GapTilt(pieces_of(queue._gaps).summary, etas, 0.02 / self._depth.future, unit),
-            levels[1:][steps].astype(np.int32),
-            ascent.patience_hazards[steps].astype(np.float32),
-            np.array(tilt.log_z + log_one_minus_exp(-tilt.log_z), np.float32),
-            np.array(tilt.log_z, np.float32),
-            np.array(queue.servers * tilt.omega * unit, np.float32),
-            np.array(0.013 * queue.service.mean / queue.servers / unit, np.float32),
+    def _extras(self) -> tuple[Climb, GapTilt, np.ndarray]:
+        future = int(self._depth.future)
+        etas, levels = np.unique(np.append(0.0, self._ascent.etas), return_inverse=True)
+        return (
+            climb_for(self._queue, self._gauges[0], self._ascent, future, self._unit),
+            GapTilt(pieces_of(self._queue._gaps).summary, etas, 0.02 / future, self._unit),
+            levels[1:][_steps(self._ascent, future)].astype(np.int32),
         )
 
     def _cut_short(self, tally: Tally) -> float:

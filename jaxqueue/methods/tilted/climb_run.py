@@ -6,6 +6,7 @@ rises. The past is tilted to make the arrival at time 0 wait, and the future to 
 carries the likelihood ratio of what was known when it was decided.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.blocks import BLOCK, admit_block
-from ...engine.hazards import NEVER
-from ...engine.step import Customer, is_served
+from ...engine.blocks import admit_block
+from ...engine.hazards import NEVER, HazardTable
+from ...engine.step import Customer, State, is_served
 from ...engine.streams import Source, exponentials
 from ...engine.tables import Tables, numbered
 from ...model.metrics import InSystemAtLeast, Loss
@@ -31,10 +32,8 @@ from .service_tilt import ServiceTilt
 class Climb(NamedTuple):
     gauge: Gauge
     services: ServiceTilt
-    gaps: GapTilt
-    levels: np.ndarray
-    """The gap tilt of each customer from time 0 on, as a column."""
     patience_hazards: np.ndarray
+    """For each customer from time 0 on, as a column."""
     patience_boost: np.ndarray
     log_z: np.ndarray
     per_time: np.ndarray
@@ -42,52 +41,110 @@ class Climb(NamedTuple):
     margin: np.ndarray
 
 
+class Foot(NamedTuple):
+    """All that is known at time 0."""
+
+    state: State
+    kept: Array | None
+    claimed: Array
+    drawn: Drawn
+    offers: Array
+
+
+class Arrivals(NamedTuple):
+    """The tilted gaps from time 0 on."""
+
+    gaps: Array
+    log_ratios: Array
+    spans: Array
+    """A count's reading grows with the gap after it, which the tilt shortens. So it is read over an untilted one."""
+
+
+class Top(NamedTuple):
+    log_ratios: list[Array]
+    shares: Array
+    """The share of time 0, and the same again if the reading came in the last fifth of the buffer."""
+    chosen: Array
+    reading: Array
+
+
 @compiled
-def run_climb(plan: Plan, climb: Climb, keys: Array, first: Array, *, capacity: int, width: int, kernel: str) -> Result:
-    replications = numbered(first, width)
-
-    def lengthened(drawn: Drawn) -> Drawn:
-        """Tilt what is left of the services that reach time 0. Their hazard past the threshold is a fresh draw."""
-        excess = drawn.hazards - drawn.thresholds
-        hazards = jnp.where(excess > 0, climb.services.beyond(drawn.thresholds, jnp.maximum(excess, 0)), drawn.hazards)
-        return drawn._replace(
-            customers=drawn.customers._replace(service=plan.tables.services(hazards)), hazards=hazards
-        )
-
-    past = draw_past(plan, keys, replications, capacity, kernel, lengthened)
+def run_climb(
+    plan: Plan,
+    extras: tuple[Climb, GapTilt, Array],
+    keys: Array,
+    first: Array,
+    *,
+    capacity: int,
+    width: int,
+    kernel: str,
+) -> Result:
+    """`extras` ends with the level of the gap tilt for each customer from time 0 on, as a column."""
+    (climb, gap_tilt, levels), replications = extras, numbered(first, width)
+    past = draw_past(plan, keys, replications, capacity, kernel, functools.partial(lengthened, climb, plan.tables))
 
     def run_block(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, kept, offers, claimed, age = carry
         block = block_at(plan, keys, replications, past.stored.customers, index, kernel)
         state, offered = admit_block(state, block, kernel)
         kept, _ = climb.gauge.read(kept, block, offered, kernel)
-        rows = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
-        last_free = jnp.where(offered > 0, -1, rows).max(axis=0)
-        claimed = jnp.where(last_free < 0, claimed, 0)
-        is_first = (rows == last_free + 1) & (claimed == 0)
-        claimed += jnp.where(rows > last_free, _claims(climb, offered, is_first), 0).sum(axis=0)
         offers = offers.at[jnp.maximum(plan.blocks + index, 0)].set(offered)
-        return state, kept, offers, claimed, age + jnp.where(index < -plan.blocks, block.gap.sum(axis=0), 0)
+        age += jnp.where(index < -plan.blocks, block.gap.sum(axis=0), 0)
+        return state, kept, offers, claimed_after(climb, claimed, offered), age
 
     state, kept = plan.tables.with_empty_room(past.servers), climb.gauge.begin(past.servers, kernel)
     carry = state, kept, jnp.zeros_like(past.stored.ages), jnp.zeros_like(past.age), past.age
-    state, kept, past_offers, claimed, age = lax.fori_loop(
-        -plan.blocks - plan.lead_blocks, np.int32(0), run_block, carry
-    )
+    state, kept, offers, claimed, age = lax.fori_loop(-plan.blocks - plan.lead_blocks, np.int32(0), run_block, carry)
 
-    future, gap_ratios, patience_ratios = _draw_future(plan.tables, climb, keys, replications)
-    _, offered = admit_block(state, future.customers, kernel)
-    # A count's reading grows with the gap after it, which the tilt shortens. So it is read over an untilted one.
-    spans = plan.tables.gaps.draw(keys[Source.GAPS], replications, 2**30, offered.shape[0], kernel)
-    _, readings = climb.gauge.read(kept, future.customers, offered, kernel, spans)
+    draws = exponentials(keys[Source.GAPS], replications, 0, levels.size)
+    gap_hazards, gap_ratios = gap_tilt(draws, levels, jnp.float32(jnp.inf), levels)
+    spans = plan.tables.gaps.draw(keys[Source.GAPS], replications, 2**30, levels.size, kernel)
+    foot, arrivals = (
+        Foot(state, kept, claimed, past.stored, offers),
+        Arrivals(plan.tables.gaps(gap_hazards), gap_ratios, spans),
+    )
+    top = ascend(climb, plan.tables, plan.aim.service, keys, replications, foot, arrivals, kernel)
+    return Result(jnp.vstack([past.log_ratios, *top.log_ratios]), top.shares, age)
+
+
+def lengthened(climb: Climb, tables: Tables, drawn: Drawn) -> Drawn:
+    """Tilt what is left of the services that reach time 0. Their hazard past the threshold is a fresh draw."""
+    excess = drawn.hazards - drawn.thresholds
+    hazards = jnp.where(excess > 0, climb.services.beyond(drawn.thresholds, jnp.maximum(excess, 0)), drawn.hazards)
+    return drawn._replace(customers=drawn.customers._replace(service=tables.services(hazards)), hazards=hazards)
+
+
+def claimed_after(climb: Climb, claimed: Array, offered: Array) -> Array:
+    """The claims of the spell under way, after some more customers."""
+    rows = jnp.arange(len(offered), dtype=jnp.int32)[:, None]
+    last_free = jnp.where(offered > 0, -1, rows).max(axis=0)
+    claimed = jnp.where(last_free < 0, claimed, 0)
+    is_first = (rows == last_free + 1) & (claimed == 0)
+    return claimed + jnp.where(rows > last_free, _claims(climb, offered, is_first), 0).sum(axis=0)
+
+
+def ascend(
+    climb: Climb,
+    tables: Tables,
+    hazard_at: HazardTable,
+    keys: Array,
+    replications: Array,
+    foot: Foot,
+    arrivals: Arrivals,
+    kernel: str,
+) -> Top:
+    """The climb from time 0, for any kind of arrivals."""
+    future, patience_ratios = _draw_future(tables, climb, keys, replications, arrivals.gaps)
+    _, offered = admit_block(foot.state, future.customers, kernel)
+    _, readings = climb.gauge.read(foot.kept, future.customers, offered, kernel, arrivals.spans)
     positions = jnp.arange(offered.shape[0], dtype=jnp.int32)[:, None]
     readings = jnp.where(positions < jnp.where(offered > 0, offered.shape[0], positions).min(axis=0), readings, 0)
-    is_first = (positions == 0) & (claimed == 0)
+    is_first = (positions == 0) & (foot.claimed == 0)
     claims = _claims(climb, offered, is_first)
 
     # The exact ratio costs a pass over all services, so one reading stands for all, drawn by a cheap guess at it.
     own_patience = patience_ratios if climb.gauge.kind is InSystemAtLeast else 0
-    arrival_ratios = _before(gap_ratios + patience_ratios) + own_patience
+    arrival_ratios = _before(arrivals.log_ratios + patience_ratios) + own_patience
     deciding_times = _time_to_decide(climb, offered, readings) - future.ages
     guesses = arrival_ratios + _guess_service_ratios(climb, future, offered, deciding_times)
     scores = jnp.log(readings) + guesses
@@ -106,20 +163,20 @@ def run_climb(plan: Plan, climb: Climb, keys: Array, first: Array, *, capacity: 
 
     # A wait that is not over by then is not yet known, so it can claim nothing.
     claims = jnp.where(is_first | ((positions <= chosen) & (offered - future.ages <= decided)), claims, 0)
-    share = jnp.where(hit, claims[0] / jnp.maximum(claimed + claims.sum(axis=0), 1), 0)
+    share = jnp.where(hit, claims[0] / jnp.maximum(foot.claimed + claims.sum(axis=0), 1), 0)
 
     def service_ratios(drawn: Drawn, offered: Array) -> Array:
         attained = jnp.where(is_served(offered, drawn.customers), decided + drawn.ages - offered, -1)
-        seen = jnp.where(attained < 0, 0, plan.aim.service(jnp.maximum(attained, 0)))
+        seen = jnp.where(attained < 0, 0, hazard_at(jnp.maximum(attained, 0)))
         return climb.services.log_ratio(drawn.hazards, drawn.thresholds, jnp.minimum(seen, NEVER))
 
     log_ratios = [
-        service_ratios(past.stored, past_offers).sum(axis=(0, 1)),
+        service_ratios(foot.drawn, foot.offers).reshape(-1, replications.size).sum(axis=0),
         jnp.where(known, service_ratios(future, offered), 0).sum(axis=0),
         jax.nn.logsumexp(scores, axis=0) + of_chosen(arrival_ratios - guesses),
     ]
     late = chosen >= 0.8 * offered.shape[0]
-    return Result(jnp.vstack([past.log_ratios, *log_ratios]), jnp.stack([share, share * late]), age)
+    return Top(log_ratios, jnp.stack([share, share * late]), chosen, of_chosen(readings))
 
 
 def _claims(climb: Climb, offered: Array, is_first: Array) -> Array:
@@ -127,15 +184,13 @@ def _claims(climb: Climb, offered: Array, is_first: Array) -> Array:
     return jnp.where(is_first, 1, jnp.exp(-climb.per_time * offered))
 
 
-def _draw_future(tables: Tables, climb: Climb, keys: Array, replications: Array) -> tuple[Drawn, Array, Array]:
-    """Customers from time 0 on, whose ages are negative, and the log ratios of their gaps and patiences."""
+def _draw_future(tables: Tables, climb: Climb, keys: Array, replications: Array, gaps: Array) -> tuple[Drawn, Array]:
+    """Customers from time 0 on, whose ages are negative, and the log ratios of their patiences."""
 
     def draws(source: Source) -> Array:
-        return exponentials(keys[source], replications, 0, climb.levels.size)
+        return exponentials(keys[source], replications, 0, len(gaps))
 
-    levels, thresholds = jnp.asarray(climb.levels), jnp.asarray(climb.patience_hazards)
-    gap_hazards, gap_ratios = climb.gaps(draws(Source.GAPS), levels, jnp.float32(jnp.inf), levels)
-    gaps, patiences, patience_ratios = tables.gaps(gap_hazards), None, jnp.zeros_like(gap_ratios)
+    thresholds, patiences, patience_ratios = jnp.asarray(climb.patience_hazards), None, jnp.zeros_like(gaps)
     if tables.patiences is not None:
         hazards, patience_ratios = favour_passing(
             draws(Source.PATIENCES), thresholds, jnp.asarray(climb.patience_boost)
@@ -143,11 +198,7 @@ def _draw_future(tables: Tables, climb: Climb, keys: Array, replications: Array)
         patiences = tables.patiences(hazards)
     floors = jnp.zeros_like(gaps)
     hazards = climb.services.beyond(floors, draws(Source.SERVICES))
-    return (
-        Drawn(Customer(tables.services(hazards), gaps, patiences), -_before(gaps), hazards, floors),
-        gap_ratios,
-        patience_ratios,
-    )
+    return Drawn(Customer(tables.services(hazards), gaps, patiences), -_before(gaps), hazards, floors), patience_ratios
 
 
 def _before(values: Array) -> Array:

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...model.checks import InputError
 from ...model.metrics import Abandonment, AbstractMetric, InSystemAtLeast, Loss, MeanBusy, WaitAbove
 from ...model.queue import Queue
 from ...theory.decay import BuildUp
 from ...theory.moments import spare_servers
 from ...theory.relaxation import survival
 from ..memory import Memory
+from ..route import AbstractRoute, no_tilt
 from .ascent import Ascent, ascent_for
 from .base import MOST_STORED, AbstractTiltedSampler, Depth
 from .climb import MOST_FUTURE, ClimbSampler
@@ -26,7 +26,7 @@ _TILTED_STEP = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class Route:
+class Route(AbstractRoute):
     """`filling` is the build-up that fills the servers, and `aimed` the one that the past is tilted to."""
 
     queue: Queue
@@ -34,26 +34,33 @@ class Route:
     filling: BuildUp
     aimed: BuildUp
     ascent: Ascent | None
-    depth: Depth = dataclasses.field(default_factory=lambda: Depth(0, 0))
+    memory: Memory
+    depth: Depth
 
     @property
     def is_loss(self) -> bool:
         return isinstance(self.metric, Loss) and self.queue.waiting_room == 0
 
-    def shares_run_with(self, other: "Route") -> bool:
+    @property
+    def is_last_resort(self) -> bool:
+        # The rarity of a long queue is only roughly known, and its sampler is slow to compile.
+        return self.ascent is not None
+
+    def shares_run_with(self, other: AbstractRoute) -> bool:
+        if not isinstance(other, Route):
+            return False
         both_delays = not (self.is_loss or other.is_loss or self.ascent or other.ascent)
         same_aim = (self.aimed.count, self.aimed.lasting) == (other.aimed.count, other.aimed.lasting)
         return self is other or (both_delays and same_aim)
 
     @property
     def cost(self) -> float:
-        """Plain customers' worth of work for a relative variance of 1. A guess, to choose a method by."""
         each = self.depth.lead + _TILTED_STEP * (self.depth.past + self.depth.future)
         return each * (2 if self.is_loss else 20 if self.ascent else 8)
 
     @property
     def crude_cost(self) -> float:
-        """The same for plain simulation, in which events come in clusters. Any climb is left out."""
+        """In plain simulation events come in clusters. Any climb is left out."""
         slack = -math.expm1(-max(self.aimed.tilt, 1 / self.aimed.spread))
         log_chance = self.aimed.log_chance
         if isinstance(self.metric, WaitAbove):
@@ -62,10 +69,10 @@ class Route:
         return clusters * math.exp(min(-log_chance, 600))
 
     def sampler(self, sharing: Sequence["Route"]) -> AbstractTiltedSampler:
-        """The sampler for the routes `sharing` this one's run, itself among them."""
         metrics = [route.metric for route in sharing]
         depth = max((route.depth for route in sharing), key=lambda depth: depth.lead + depth.past)
-        arguments = self.queue, metrics, self.aimed, Memory(self.queue, metrics, self.filling), depth
+        memory = self.memory if len(sharing) == 1 else Memory(self.queue, metrics, self.filling)
+        arguments = self.queue, metrics, self.aimed, memory, depth
         if self.ascent:
             return ClimbSampler(*arguments, self.ascent)
         return (LossSampler if self.is_loss else DelaySampler)(*arguments)
@@ -73,15 +80,27 @@ class Route:
 
 def route_for(queue: Queue, metric: AbstractMetric, filling: BuildUp, tolerance: float) -> Route:
     """The route for a relative bias under `tolerance`. Raises `InputError` if no tilt applies."""
+    aimed, ascent = aim_for(queue, metric, filling)
+    memory = Memory(queue, [metric], filling)
+    depth = _depth(memory, filling, aimed, ascent, isinstance(metric, Loss) and queue.waiting_room == 0, tolerance)
+    if aimed.load + aimed.extra_arrivals() > MOST_STORED or depth.future > MOST_FUTURE:
+        raise no_tilt(
+            f"it takes over {MOST_STORED:,} arrivals to fill the servers or {MOST_FUTURE:,} to build the queue"
+        )
+    return Route(queue, metric, filling, aimed, ascent, memory, depth)
+
+
+def aim_for(queue: Queue, metric: AbstractMetric, filling: BuildUp) -> tuple[BuildUp, Ascent | None]:
+    """The build-up to tilt the past to, and any climb that follows it."""
     if metric in (MeanBusy(), InSystemAtLeast(1)):
-        raise _no_tilt(f"{metric!r} is not decided by rare events")
+        raise no_tilt(f"{metric!r} is not decided by rare events")
     aimed, ascent = filling, None
     if isinstance(metric, InSystemAtLeast) and metric.k <= queue.servers:
         # The arrival at time 0 is itself the last of the k.
         aimed = BuildUp(queue._gaps, queue.service, metric.k - 1)
     elif queue.waiting_room != 0:
         if queue.offered_load >= queue.servers:
-            raise _no_tilt(
+            raise no_tilt(
                 f"a load of {queue.offered_load:.6g} on {queue.servers:,} servers keeps them busy for too long"
             )
         ascent = ascent_for(queue, metric, filling.growth)
@@ -90,20 +109,10 @@ def route_for(queue: Queue, metric: AbstractMetric, filling: BuildUp, tolerance:
         elif direct := _without_climb(queue, ascent):
             aimed, ascent = direct, None
         elif _is_decided_by_huge_jobs(queue, filling, ascent):
-            raise _no_tilt(
+            raise no_tilt(
                 "the service tail is so long that a few huge jobs decide this, which no exponential tilt finds"
             )
-    route = Route(queue, metric, filling, aimed, ascent)
-    depth = _depth(route, tolerance)
-    if aimed.load + aimed.extra_arrivals() > MOST_STORED or depth.future > MOST_FUTURE:
-        raise _no_tilt(
-            f"it takes over {MOST_STORED:,} arrivals to fill the servers or {MOST_FUTURE:,} to build the queue"
-        )
-    return dataclasses.replace(route, depth=depth)
-
-
-def _no_tilt(reason: str) -> InputError:
-    return InputError(f"method='tilted' does not apply: {reason}; use method='crude'")
+    return aimed, ascent
 
 
 def _without_climb(queue: Queue, ascent: Ascent) -> BuildUp | None:
@@ -141,15 +150,16 @@ def _is_decided_by_huge_jobs(queue: Queue, filling: BuildUp, ascent: Ascent) -> 
     return matters and left_later > 1.1 * left and queue.servers * ascent.tilt.omega * left / spare > 1.5
 
 
-def _depth(route: Route, tolerance: float) -> Depth:
-    memory, aimed, ascent = Memory(route.queue, [route.metric], route.filling), route.aimed, route.ascent
+def _depth(
+    memory: Memory, filling: BuildUp, aimed: BuildUp, ascent: Ascent | None, is_loss: bool, tolerance: float
+) -> Depth:
     extra_time = aimed.extra_arrivals() * aimed.gaps.mean
     whole = memory.customers(memory.horizon(tolerance) + extra_time, 0.01)
-    if route.is_loss:
+    if is_loss:
         window = window_for(aimed)
         return Depth(0, max(whole + window * math.exp(aimed.log_chance), window + 1))
     # Only the customers who may still be present need a tilt. Those before them are a cheap warm-up.
-    reach = memory.reach(1e-3 / aimed.count * math.exp(min(route.filling.tilt - aimed.tilt, 0)))
+    reach = memory.reach(1e-3 / aimed.count * math.exp(min(filling.tilt - aimed.tilt, 0)))
     least = 0.0
     if ascent and not ascent.is_light:
         # One untilted customer from the start can hold a server for the whole climb. Such must be too rare to matter.
@@ -158,7 +168,7 @@ def _depth(route: Route, tolerance: float) -> Depth:
         oldest = float(aimed.tail.equilibrium_quantile(np.array([max(rarity, 0.0)]))[0]) - ascent.tilt.cap
         least = memory.customers(max(oldest, 0) + extra_time, 0.01)
         if least > MOST_STORED:
-            raise _no_tilt("the service tail is so long that very old customers decide this")
+            raise no_tilt("the service tail is so long that very old customers decide this")
     past = max(memory.customers(reach + extra_time, 0.01), least)
     future = ascent.length(tolerance) if ascent else 0
     if whole > 2 * past:
