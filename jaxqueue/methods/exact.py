@@ -3,21 +3,27 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..model.checks import InputError
 from ..model.metrics import (
     Abandonment,
     AbstractMetric,
     InSystemAtLeast,
+    JointTail,
     Loss,
     MeanBusy,
     MeanQueueLength,
     MeanWait,
+    WorkloadAbove,
 )
 from ..model.queue import Queue
 from ..theory import log_birth_death, log_erlang_b, log_gi_m_n, log_pollaczek_khinchine, log_takacs
 from ..theory.decay import never_fills
+from ..theory.levels import Level, level_of
 from ..theory.moments import spare_servers, wait_tail_index
 from ..theory.scope import NoFormulaError, require
+from ..theory.survival import survival_of
 from ..theory.transform import log_one_minus_exp
 
 
@@ -32,6 +38,12 @@ def refuse_if_unanswerable(queue: Queue, metric: AbstractMetric) -> None:
         raise InputError(
             "Loss counts arrivals turned away, but an unlimited waiting room turns nobody away; for a loss system "
             "use waiting_room=0 (--waiting-room 0)" + (", or ask for Abandonment" if queue.patience else "")
+        )
+    if isinstance(metric, WorkloadAbove | JointTail) and (queue.servers != 1 or queue._patience is not None):
+        instead = "servers=1" if queue.servers != 1 else "no patience"
+        raise InputError(
+            f"{type(metric).__name__} is answered only for one server with no abandonment; use {instead}, or ask for "
+            "WaitAbove(t) or InSystemAtLeast(k)"
         )
     queue._require_steady_state()
     stuck = isinstance(metric, Loss) and queue.patience is None
@@ -48,6 +60,8 @@ def certain(queue: Queue, metric: AbstractMetric) -> Exact | None:
             return everything
         too_many = room is not None and metric.k > servers + room
         return nothing if too_many or never_fills(queue._gaps, queue.service, min(metric.k - 1, servers)) else None
+    if isinstance(metric, WorkloadAbove | JointTail):
+        return _certain_workload(queue, metric)
     if servers == 0:
         return everything if isinstance(metric, Loss) else nothing
     if never_fills(queue._gaps, queue.service, servers):
@@ -74,6 +88,21 @@ def certain(queue: Queue, metric: AbstractMetric) -> Exact | None:
     return None
 
 
+def _certain_workload(queue: Queue, metric: WorkloadAbove | JointTail) -> Exact | None:
+    level = level_of(metric)
+    assert level is not None
+    places = math.inf if queue.waiting_room is None else queue.waiting_room
+    alone = never_fills(queue._gaps, queue.service, 1)
+    most = 1 if alone else places + 1
+    if level.behind >= most or not queue.service.mean or level.time >= most * queue.service._support[1]:
+        return Exact(-math.inf)
+    if not alone:
+        return None
+    # Nobody waits, so the workload is what is left of one service.
+    with np.errstate(divide="ignore"):
+        return Exact(float(np.log(survival_of(queue.service).excess(np.array([level.time]))[0] / queue._gaps.mean)))
+
+
 def by_formula(queue: Queue, metric: AbstractMetric) -> Exact | None:
     """The answer from the first formula whose assumptions hold."""
     for formula in (_flow_balance, log_gi_m_n, log_pollaczek_khinchine, _no_room, log_birth_death):
@@ -85,7 +114,7 @@ def by_formula(queue: Queue, metric: AbstractMetric) -> Exact | None:
 
 
 def _flow_balance(queue: Queue, metric: AbstractMetric) -> float:
-    busy = isinstance(metric, MeanBusy) or (queue.servers == 1 and metric == InSystemAtLeast(1))
+    busy = isinstance(metric, MeanBusy) or (queue.servers == 1 and level_of(metric) == Level(0, 0, True))
     require(busy and queue._holds_everyone, "Little's law", "the number busy, with every arrival served")
     return math.log(queue.offered_load)
 

@@ -10,14 +10,19 @@ from ..model.metrics import (
     Abandonment,
     AbstractMetric,
     InSystemAtLeast,
+    JointTail,
     Loss,
     MeanBusy,
     MeanQueueLength,
     MeanWait,
+    OverflowBy,
     WaitAbove,
+    WorkloadAbove,
 )
 from ..model.queue import Queue
+from .levels import level_of
 from .scope import NoFormulaError, check_question, require
+from .transform import log_poisson
 
 _NAME = "the birth-death chain"
 _MOST_STATES = 2**23
@@ -27,18 +32,23 @@ def log_birth_death(queue: Queue, metric: AbstractMetric) -> float:
     """Log of any metric of Erlang A (M/M/n+M), of M/M/n/K, or of both at once.
 
     Arrivals are Poisson, and service and any patience are exponential. Where nobody waits, with no waiting room or
-    infinitely many servers, any service law will do.
+    infinitely many servers, any service law will do. A workload needs one server and no patience.
     """
     check_question(queue, metric)
+    require(not isinstance(metric, OverflowBy), _NAME, "a metric of the steady state")
     require(queue._gaps._is_exponential, _NAME, "Poisson arrivals")
     require(queue.servers > 0 and queue.service.mean > 0, _NAME, "a server and some service")
     if queue.waiting_room != 0 and queue.servers < math.inf:
         require(queue.service._is_exponential, _NAME, "exponential service")
         require(queue.patience is None or queue.patience._is_exponential, _NAME, "exponential patience")
+    if isinstance(metric, WorkloadAbove | JointTail):
+        simple = queue.servers == 1 and queue._patience is None and queue.service._is_exponential
+        require(simple, _NAME, "one exponential server and no patience, for a workload")
     queue._require_steady_state()
     capacity = queue.servers + (math.inf if queue.waiting_room is None else queue.waiting_room)
     # An endless chain is cut where its probabilities, and the terms of the answer, have died away.
-    last = 2 * max(queue.servers if queue.servers < math.inf else 0, getattr(metric, "k", 0), 64)
+    level = level_of(metric)
+    last = 2 * max(queue.servers if queue.servers < math.inf else 0, level.behind + 1 if level else 0, 64)
     while last <= _MOST_STATES:
         chain = _Chain(queue, int(capacity if capacity < math.inf else last), capacity < math.inf)
         terms = chain.terms(metric)
@@ -64,6 +74,10 @@ class _Chain:
         waiting, gap = self.present - self.busy, self.queue._gaps.mean
         if isinstance(metric, WaitAbove):
             return self.log_probs + self._log_wait_above(metric.t)
+        if isinstance(metric, WorkloadAbove | JointTail) and (level := level_of(metric)):
+            # The work outlasts a time if fewer services end within it than there are customers.
+            fewer = np.logaddexp.accumulate(log_poisson(self.present[:-1], level.time / self.queue.service.mean))
+            return np.where(self.present > level.behind, self.log_probs + np.append(-np.inf, fewer), -np.inf)
         values = {
             Loss: lambda: self.bounded & (self.present == self.present[-1]),
             Abandonment: lambda: waiting * self.giving_up * gap,

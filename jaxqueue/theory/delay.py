@@ -3,16 +3,17 @@
 import math
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import gammainc, logsumexp
 
 from ..model import checks
 from ..model.arrivals import Poisson
 from ..model.laws.gamma import Exponential
 from ..model.metrics import AbstractMetric, InSystemAtLeast, MeanQueueLength, MeanWait, WaitAbove
 from ..model.queue import Queue
+from .levels import Level, level_of
 from .loss import log_erlang_b
 from .scope import NoFormulaError, check_question, require
-from .transform import log_laplace, log_laplace_at_multiples, log_one_minus_exp
+from .transform import log_laplace, log_laplace_at_multiples, log_one_minus_exp, log_poisson
 
 
 def log_erlang_c(offered_load: float, servers: int) -> float:
@@ -33,7 +34,7 @@ def log_gi_m_n(queue: Queue, metric: AbstractMetric) -> float:
 
     With sigma the root of sigma = E exp(-n (1 - sigma) gap / mean service), a wait that is not 0 is exponential of
     rate n (1 - sigma) / mean service, and its probability is Takacs' sum. Covers `WaitAbove`, `MeanWait`,
-    `MeanQueueLength`, and `InSystemAtLeast` from n up.
+    `MeanQueueLength`, `InSystemAtLeast` from n up, and for one server `WorkloadAbove` and `JointTail`.
     """
     check_question(queue, metric)
     require(queue.service._is_exponential, "GI/M/n", "exponential service")
@@ -51,7 +52,23 @@ def log_gi_m_n(queue: Queue, metric: AbstractMetric) -> float:
     if isinstance(metric, InSystemAtLeast) and metric.k >= servers:
         # Steps up to k, made by arrivals, balance steps down from it.
         return math.log(load / servers) + log_delay + (metric.k - 1 - servers) * log_root
+    if servers == 1 and (level := level_of(metric)):
+        return math.log(load) + _log_joint(level, log_root, queue.service.mean)
     return _from_mean_wait(queue, metric, log_delay - math.log(rate), "GI/M/n")
+
+
+def _log_joint(level: Level, log_root: float, mean_service: float) -> float:
+    """Log of E sigma^max(behind, M), with M the Poisson number of services that would end within the level's time."""
+    mean, behind = level.time / mean_service, level.behind
+    if mean == 0:
+        return behind * log_root
+    few = behind * log_root + logsumexp(log_poisson(np.arange(behind + 1.0), mean))
+    if behind < mean * math.exp(log_root):
+        many = mean * math.expm1(log_root) + math.log(gammainc(behind + 1, mean * math.exp(log_root)))
+    else:
+        counts = behind + np.arange(1.0, 100 + 12 * math.sqrt(behind))
+        many = logsumexp(counts * log_root + log_poisson(counts, mean))
+    return float(np.logaddexp(few, many))
 
 
 def log_pollaczek_khinchine(queue: Queue, metric: AbstractMetric) -> float:

@@ -25,7 +25,8 @@ def bulk_scv(law: AbstractLaw) -> float:
     if math.isfinite(law.scv):
         return law.scv
     pieces = pieces_of(law)
-    return float(np.sum((np.exp(pieces.log_probs) * (pieces.values / law.mean) ** 2)[pieces.edges[:-1] < 9.2]))
+    bulk = pieces.edges[:-1] < 9.2
+    return float(np.sum(np.exp(pieces.log_probs[bulk]) * (pieces.values[bulk] / law.mean) ** 2))
 
 
 def backlog_time(queue: Queue) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from scipy.special import gammaln, xlogy
 
 from ..model.checks import Floats, shown
 from ..model.laws import AbstractLaw
@@ -39,6 +40,11 @@ def log_laplace_at_multiples(law: AbstractLaw, rate: float, count: int) -> Float
         parts.append(curve(stretch))
         done *= 2
     return np.concatenate(parts)
+
+
+def log_poisson(counts: Floats, mean: float) -> Floats:
+    """The log of each count's Poisson probability."""
+    return xlogy(counts, mean) - mean - gammaln(counts + 1)
 
 
 def log_one_minus_exp(logs: Floats | float) -> Floats:

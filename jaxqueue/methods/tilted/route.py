@@ -6,7 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...model.metrics import Abandonment, AbstractMetric, InSystemAtLeast, Loss, MeanBusy, WaitAbove
+from ...model.metrics import (
+    Abandonment,
+    AbstractMetric,
+    InSystemAtLeast,
+    JointTail,
+    Loss,
+    MeanBusy,
+    WaitAbove,
+    WorkloadAbove,
+)
 from ...model.queue import Queue
 from ...theory.decay import BuildUp
 from ...theory.moments import spare_servers
@@ -94,6 +103,10 @@ def aim_for(queue: Queue, metric: AbstractMetric, filling: BuildUp) -> tuple[Bui
     """The build-up to tilt the past to, and any climb that follows it."""
     if metric in (MeanBusy(), InSystemAtLeast(1)):
         raise no_tilt(f"{metric!r} is not decided by rare events")
+    if isinstance(metric, WorkloadAbove | JointTail):
+        raise no_tilt(
+            "a workload is tilted only with independent gaps, an unlimited room and a level within its limits"
+        )
     aimed, ascent = filling, None
     if isinstance(metric, InSystemAtLeast) and metric.k <= queue.servers:
         # The arrival at time 0 is itself the last of the k.

@@ -1,0 +1,155 @@
+"""The plan for a heavy tail: a rough solution for P(wait > distance), and the step on the device that it guides.
+
+A guide only proposes. Each step is weighted by the chance that it really had, so a poor guide costs variance alone.
+"""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...engine.lookup import take
+from ...engine.quantiles import grid_cell
+from ...model.checks import Floats
+from ...model.pieces import float_grid
+
+FARTHEST = 2.0**100
+"""The longest time in the tables, in mean services."""
+RAREST = 450.0
+"""The exponent past which the laws' own tables end too soon."""
+
+_SHIFT, _BITS = 2.0**-30, 8
+_TIMES = float_grid(_SHIFT, FARTHEST, _BITS) - _SHIFT
+_KNOTS = np.concatenate([[0.0], float_grid(_SHIFT, 2.0**-8, 2)[:-1], float_grid(2.0**-8, 2.0**10, 6)[:-1]])
+_KNOTS = np.append(_KNOTS, float_grid(2.0**10, FARTHEST, 2))
+_NEVER = 700.0
+_MARGIN = 20.0
+_RUNGS = 4096
+_NEAR_CELLS = 48
+
+
+def hazards_of(tail: Callable[[Floats], Floats], unit: float) -> Floats:
+    """-log of a tail that is costly to evaluate, at each of the tables' times."""
+    from scipy.interpolate import PchipInterpolator
+
+    knots = -np.log(np.maximum(tail(_KNOTS * unit), math.exp(-_NEVER)))
+    curve = PchipInterpolator(np.log(_KNOTS + _SHIFT), np.log(np.maximum.accumulate(np.maximum(knots, 0)) + 1))
+    return np.expm1(curve(np.log(_TIMES + _SHIFT)))
+
+
+class Hazards(eqx.Module):
+    """A cumulative hazard, linear between 256 times to each doubling. It starts above 0 for a defective law."""
+
+    values: np.ndarray
+
+    def __init__(self, values: Floats) -> None:
+        self.values = np.minimum(values, _NEVER).astype(np.float32)
+
+    @staticmethod
+    def of(hazard: Callable[[Floats], Floats], unit: float) -> "Hazards":
+        return Hazards(hazard(_TIMES * unit))
+
+    def __call__(self, times: Array | np.ndarray) -> Array:
+        cell, share = grid_cell(jnp.clip(times, 0, FARTHEST * (1 - 1e-6)) + _SHIFT, _SHIFT, _BITS)
+        low = take(self.values, cell)
+        return low + share * (take(self.values, cell + 1) - low)
+
+    def inverse(self, hazards: Array) -> Array:
+        return _between(hazards, self.values, _TIMES.astype(np.float32))
+
+
+def _between(at: Array, known: Array | np.ndarray, values: Array | np.ndarray) -> Array:
+    """Linear interpolation, which unlike `jnp.interp` keeps the smallest cells and cannot overflow in the largest."""
+    cell = jnp.clip(jnp.searchsorted(known, at, side="right") - 1, 0, known.size - 2)
+    share = jnp.clip((at - take(known, cell)) / jnp.maximum(take(known, cell + 1) - take(known, cell), 1e-30), 0, 1)
+    return take(values, cell) + share * (take(values, cell + 1) - take(values, cell))
+
+
+def exponents_of(heights: Floats, usual: float) -> tuple[Floats, Floats]:
+    """Distances, and -log P(wait > distance) at each, until that is e^20 times rarer than at `usual`.
+
+    `heights` is the ladder's hazard. The renewal equation is solved from 0 upward, with the exponent taken as linear
+    between distances, which is exact in heavy traffic however many steps fall between two of them.
+    """
+    distances = np.append(0.0, float_grid(2.0**-12, FARTHEST, 3))
+    shares = float_grid(2.0**-40, 1.0, 3)
+    exponents, top = [float(heights[0])], RAREST + _MARGIN
+    for index, distance in enumerate(distances[1:], 1):
+        before = distances[index - 1]
+        edges = np.union1d(distance - distances[: index + 1], np.append(shares, np.arange(64) / 64) * distance)
+        edges = np.append(0.0, edges[edges > 2.0**-20])
+        hazards, middles = np.interp(edges, _TIMES, heights), (edges[:-1] + edges[1:]) / 2
+        log_masses = np.log(-np.expm1(-np.diff(hazards)) + 1e-300) - hazards[:-1] + exponents[-1]
+        log_masses -= np.interp(distance - middles, distances[:index], exponents)
+        logs = np.append(log_masses, exponents[-1] - hazards[-1])
+        slopes = np.append(np.minimum(middles / (distance - before), 1), 1)
+        exponents.append(exponents[-1] + _rise(logs, slopes))
+        if distance >= usual:
+            top = min(top, exponents[-1] + _MARGIN)
+        if exponents[-1] >= top:
+            break
+    return distances[: len(exponents)], np.array(exponents)
+
+
+def _rise(logs: Floats, slopes: Floats) -> float:
+    """The r at which exp(logs + r slopes) sums to 1, by Newton's method from above."""
+    rise = min(float(np.min(-logs / slopes)), _NEVER)
+    for _ in range(40):
+        terms = np.exp(logs + rise * slopes)
+        step = math.log(terms.sum()) * terms.sum() / (terms @ slopes)
+        if step < 1e-7:
+            break
+        rise -= step
+    return max(rise, 1e-12)
+
+
+class Guide(eqx.Module):
+    """The distances at evenly spaced exponents, from `least` on."""
+
+    distances: np.ndarray
+    least: np.ndarray
+    spacing: np.ndarray
+    drops: np.ndarray
+    """The falls in the exponent at which a step's cells begin: fine near 0, since most steps change it little."""
+
+    def __init__(self, distances: Floats, exponents: Floats) -> None:
+        span = exponents[-1] - exponents[0]
+        self.distances = np.asarray(
+            np.interp(np.linspace(0, span, _RUNGS) + exponents[0], exponents, distances), np.float32
+        )
+        self.least, self.spacing = np.array(exponents[0], np.float32), np.array(span / (_RUNGS - 1), np.float32)
+        near = np.geomspace(min(exponents[0], 1) / 32, 1, _NEAR_CELLS)
+        far = np.linspace(1, max(span, 1) + 1, 112 if span < 64 else 720)
+        self.drops = np.concatenate([[0.0], near[:-1], far]).astype(np.float32)
+
+    def step(self, law: Hazards, distances: Array, draws: Array) -> tuple[Array, Array]:
+        """The distances left after a step of `law`, negative where it passes, and the log likelihood ratios.
+
+        A cell of steps is drawn in proportion to its chance times the guide's value there, and a step within it as is.
+        """
+        here = _between(distances, self.distances, np.arange(_RUNGS, dtype=np.float32))
+        drops = jnp.minimum(self.drops[:, None], here * self.spacing)
+        rungs = jnp.maximum(here - self.drops[:, None] / self.spacing, 0)
+        below = jnp.minimum(rungs.astype(jnp.int32), _RUNGS - 2)
+        low = take(self.distances, below)
+        ends = low + (rungs - below.astype(jnp.float32)) * (take(self.distances, below + 1) - low)
+        ends = jnp.where(self.drops[:, None] > 0, jnp.minimum(ends, distances), distances)
+        hazards = law(distances - ends)
+        masses = jnp.concatenate([-jnp.expm1(-jnp.maximum(jnp.diff(hazards, axis=0), 0)), jnp.ones_like(ends[:1])])
+        gains = jnp.concatenate([(drops[:-1] + drops[1:]) / 2, drops[-1:] + self.least])
+        largest = (gains - hazards).max(axis=0)
+        totals = jnp.cumsum(masses * jnp.exp(gains - hazards - largest), axis=0)
+        # Rounding may make a total dip, so take the first cell to pass, which cannot be an empty one.
+        passes = (totals >= jnp.exp(-draws[0]) * totals[-1] * (1 - 1e-6)) & (masses > 0)
+        cells = jnp.arange(self.drops.size, dtype=jnp.int32)[:, None]
+        cell = jnp.where(passes, cells, cells[-1]).min(axis=0)
+
+        def chosen(values: Array) -> Array:
+            return jnp.take_along_axis(values, cell[None], axis=0)[0]
+
+        height = law.inverse(chosen(hazards) - jnp.log1p(chosen(masses) * jnp.expm1(-draws[1])))
+        left = jnp.clip(distances - height, chosen(jnp.roll(ends, -1, axis=0)), chosen(ends))
+        return jnp.where(cell == cells[-1], -1, left), jnp.log(totals[-1]) + largest - chosen(gains)

@@ -1,0 +1,120 @@
+"""Light tails: Siegmund's walk under the Cramer-Lundberg tilt, to a level drawn under the saddlepoint tilt.
+
+Services tilted by exp(gamma V) and gaps by exp(-gamma U) make the walk climb, and its likelihood ratio on passing a
+level is exp(-gamma (level + overshoot)). The level's own part is kept out of the device, so that neither rounding nor
+a table's error adds up along the walk: they can move only the overshoot.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from ...engine.blocks import BLOCK
+from ...engine.kernel import active_kernel
+from ...engine.quantiles import QuantileTable
+from ...engine.sampler import AbstractSampler, width_for
+from ...engine.streams import Source, exponentials
+from ...engine.tables import numbered
+from ...engine.tally import Tally
+from ...engine.units import device_unit
+from ...model.checks import Floats
+from ...model.queue import Queue
+from ...theory.cumulant import cumulant, saddlepoint
+from ...theory.levels import Level
+from .sums import summed, tilted_table
+
+MOST_STEPS = 2**24
+_WALK = 2**26
+"""The position in each stream at which the walk begins, past the draws for the level."""
+
+
+class Plan(NamedTuple):
+    gaps: QuantileTable
+    services: QuantileTable
+    waiting: QuantileTable
+    """The services of those behind, under the saddlepoint tilt."""
+    gamma: np.ndarray
+    saddlepoint: np.ndarray
+    time: np.ndarray
+    behind: np.ndarray
+    over_time: np.ndarray
+
+
+@functools.partial(jax.jit, static_argnames=("width", "kernel"))
+def run_light(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str) -> Array:
+    """Log weights, as shares of the Chernoff bound."""
+    replications = numbered(first, width)
+    gaps = summed(plan.gaps, keys[Source.GAPS], replications, plan.behind, kernel).total
+    short = plan.time - summed(plan.waiting, keys[Source.SERVICES], replications, plan.behind, kernel).total
+    # A workload is a wait plus a part of one service, and that part is tilted by exp(gamma part) too.
+    draws = exponentials(keys[Source.START], replications, 0, 2)
+    service = plan.services(draws[0])
+    share = -jnp.expm1(-plan.gamma * service)
+    part = jnp.maximum(service + jnp.log1p(share * jnp.expm1(-draws[1])) / plan.gamma, 0)
+
+    def walk(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        position, left = carry
+        services = plan.services.draw(keys[Source.SERVICES], replications, position, BLOCK, kernel)
+        steps = services - plan.gaps.draw(keys[Source.GAPS], replications, position, BLOCK, kernel)
+        rise, _ = lax.scan(lambda rise, step: (jnp.where(rise > left, rise, rise + step), None), 0 * left, steps)
+        return position + BLOCK, left - rise
+
+    level = gaps + jnp.maximum(short, 0) - jnp.where(plan.over_time, part, 0)
+    _, left = lax.while_loop(lambda carry: jnp.any(carry[1] >= 0), walk, (jnp.uint32(_WALK), level))
+    missed = jnp.where(short > 0, plan.saddlepoint - plan.gamma, plan.saddlepoint) * short
+    return missed + plan.gamma * left + jnp.where(plan.over_time, jnp.log(share), 0)
+
+
+def walk_length(queue: Queue, level: Level, gamma: float) -> tuple[float, float]:
+    """The steps that a long replication takes, and gamma times the spread of one, which the variance grows with."""
+    gaps, services = cumulant(queue._gaps, -gamma), cumulant(queue.service, gamma)
+    drift, variance = services.mean - gaps.mean, gaps.variance + services.variance
+    height = level.behind * gaps.mean + max(level.time - level.behind * services.mean, 0)
+    return level.behind + height / drift + 4 * variance / drift**2, gamma * math.sqrt(variance)
+
+
+class LightSampler(AbstractSampler):
+    """Unbiased, and no weight is above the Chernoff bound."""
+
+    name = "tilted"
+
+    def __init__(self, queue: Queue, level: Level, gamma: float) -> None:
+        gaps, service = queue._gaps, queue.service
+        tilt = saddlepoint(service, level.time / level.behind, gamma) if level.behind else gamma
+        log_z = -cumulant(service, gamma).log_mgf
+        self._log_bound = level.behind * (log_z + cumulant(service, tilt).log_mgf) - tilt * level.time
+        # Gamma and the transforms are good to about nine digits, less those lost to a load near 1.
+        self._error = 1e-6 + 1e-9 * abs(self._log_bound) / (1 - queue.offered_load)
+        if level.over_time:
+            self._log_bound -= log_z + math.log(gamma * gaps.mean)
+        unit = device_unit(gaps, service)
+        tables = tilted_table(gaps, -gamma, unit), tilted_table(service, gamma, unit), tilted_table(service, tilt, unit)
+        scalars = (np.array(value, np.float32) for value in (gamma * unit, tilt * unit, level.time / unit))
+        plan = Plan(*tables, *scalars, np.array(level.behind, np.int32), np.array(level.over_time))  # type: ignore
+        self.width = width_for(512 if walk_length(queue, level, gamma)[0] < 2**17 else 64, 4 * BLOCK)
+        self._plan, self._kernel = jax.device_put(plan), active_kernel()
+
+    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
+        logs = run_light(self._plan, keys, np.uint32(first), width=self.width, kernel=self._kernel)
+        return np.asarray(logs, np.float64), np.ones((1, self.width))
+
+    def log_scale(self, answer: int) -> float:
+        return self._log_bound
+
+    def unseen(self, tally: Tally, answer: int) -> float:
+        return 1 / tally.count
+
+    def plan_error(self, tally: Tally, answer: int) -> float:
+        return self._error
+
+    def bias(self, tally: Tally, answer: int) -> float:
+        return 0.0
+
+    def deepened(self, tally: Tally) -> None:
+        return None

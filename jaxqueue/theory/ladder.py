@@ -1,0 +1,153 @@
+"""The Wiener-Hopf factors of GI/G/1: the laws of an idle period and of a ladder height.
+
+The steady-state wait is the maximum of the walk with steps service - gap, and so the sum of the heights by which that
+walk beats its own record. Their law is defective. With V a service, P(height > x) is the sum of P(V > x + y) over the
+points y of a renewal process: one gap, and then idle periods. With Poisson arrivals those points are Poisson too.
+Otherwise the two factors are found from each other in turn, on a lattice.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+from scipy import fft
+
+from ..model.checks import Floats
+from ..model.laws import AbstractLaw
+from ..model.pieces import float_grid, pieces_of
+from .relaxation import bulk_scv
+from .survival import survival_of
+
+USUAL_FINENESS, GREATEST_FINENESS = 2, 4
+"""Each step of fineness halves the lattice's spacing and doubles its reach."""
+
+_MOST_ROUNDS = 60
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ladder:
+    """The renewal measure: `masses` at `depths`, and a constant `density` from `flat_from` on."""
+
+    service: AbstractLaw
+    depths: Floats
+    masses: Floats
+    flat_from: float
+    density: float
+
+    def tail(self, heights: Floats) -> Floats:
+        """The chance of a new record, by more than each of `heights`."""
+        tail = survival_of(self.service)
+        parts = np.array_split(heights, 1 + heights.size // 256)
+        near = [np.exp(-tail.hazard(part[:, None] + self.depths)) @ self.masses for part in parts]
+        return np.concatenate(near) + self.density * tail.excess(heights + self.flat_from)
+
+
+@functools.lru_cache(maxsize=8)
+def ladder(gaps: AbstractLaw, service: AbstractLaw, fineness: int) -> Ladder:
+    """The ladder of a queue with a load under 1."""
+    if gaps._is_exponential:
+        return Ladder(service, np.zeros(0), np.zeros(0), 0.0, 1 / gaps.mean)
+    depths, masses, flat_from, density = _lattice(gaps, service, fineness).renewals()
+    # By Wald's identity there is no record with probability drift / mean idle period, which fixes the scale.
+    record = Ladder(service, depths, masses, flat_from, density).tail(np.zeros(1))[0]
+    scale = 1 / (record + (gaps.mean - service.mean) * density)
+    return Ladder(service, depths, masses * scale, flat_from, density * scale)
+
+
+def idle_transform(gaps: AbstractLaw, service: AbstractLaw, rate: float, fineness: int) -> float:
+    """(1 - E exp(-rate I)) / (rate E I), for an idle period I."""
+    lattice = _lattice(gaps, service, fineness)
+    falls = np.exp(-rate * lattice.step * np.arange(lattice.idle.size))
+    return float(falls @ lattice.idle) * -math.expm1(-rate * lattice.step) / (rate * lattice.mean_idle)
+
+
+class _Lattice:
+    """Both laws rounded up or down to multiples of `step`, at random so that their means are kept.
+
+    `idle[j]` is proportional to P(idle period > j steps), and `mean_idle` to the mean in the same proportion.
+    """
+
+    def __init__(self, gaps: AbstractLaw, service: AbstractLaw, fineness: int) -> None:
+        self._gaps, size = gaps, 2 ** (11 + 2 * fineness)
+        self.step = step = _coarsest_step(gaps, service) / 2**fineness
+        points = step * np.arange(2 * size + 1)
+        gap_excess, service_excess = survival_of(gaps).excess(points), survival_of(service).excess(points)
+        gap_tail, service_tail = -np.diff(gap_excess) / step, -np.diff(service_excess) / step
+        self._gap_probs, service_probs = (-np.diff(tail[:size], prepend=1) for tail in (gap_tail, service_tail))
+        sojourns, before = service_probs, np.zeros(size)
+        for _ in range(_MOST_ROUNDS):
+            self.idle, self.mean_idle = _correlate(gap_tail, sojourns), float(sojourns @ gap_excess[:size])
+            self._lows, self._sojourns = np.cumsum(_reciprocal(self.idle)), float(sojourns.sum())
+            if abs(self.idle / self.mean_idle - before).sum() * step < 1e-8:
+                break
+            before = self.idle / self.mean_idle
+            tail = _correlate(service_tail, _convolve(self._lows, self._gap_probs))
+            tail += service_excess[size:-1] / self.mean_idle
+            tail /= tail[0] + (gaps.mean - service.mean) / self.mean_idle
+            sojourns = _convolve(_reciprocal(np.append(1.0, np.diff(tail))), service_probs)
+
+    def renewals(self) -> tuple[Floats, Floats, float, float]:
+        """The fields of a `Ladder`, up to a common factor.
+
+        The first gap is not rounded. Further on, the lattice fades into the density of the renewal theorem, which
+        for long-tailed gaps reaches its limit only slowly.
+        """
+        size, pieces = self.idle.size, pieces_of(self._gaps).summary
+        points, reach = self.step * np.arange(size), self.step * (size - 0.5)
+        edges = reach * float_grid(1.0, 2.0**40, 3)
+        far = np.sqrt(edges[:-1] * edges[1:])
+
+        def kept(depths: Floats) -> Floats:
+            return np.sin(np.pi * np.clip(1 - depths / reach, 0, 0.5)) ** 2
+
+        def limit(depths: Floats) -> Floats:
+            return 1 / (self.mean_idle - self._sojourns * survival_of(self._gaps).excess(np.maximum(depths, reach / 2)))
+
+        later = np.maximum(_convolve(np.append(0.0, self._lows[1:]), self._gap_probs), 0)
+        masses = [
+            self._lows[0] * np.exp(pieces.log_probs.ravel()) * kept(pieces.values.ravel()),
+            later * kept(points) + self.step * limit(points) * (1 - kept(points)),
+            (limit(far) - 1 / self.mean_idle) * np.diff(edges),
+        ]
+        depths = np.concatenate([pieces.values.ravel(), points, far])
+        return *_merged(depths, np.concatenate(masses), self.step * 2.0**-16), reach, 1 / self.mean_idle
+
+
+@functools.lru_cache(maxsize=4)
+def _lattice(gaps: AbstractLaw, service: AbstractLaw, fineness: int) -> _Lattice:
+    return _Lattice(gaps, service, fineness)
+
+
+def _coarsest_step(gaps: AbstractLaw, service: AbstractLaw) -> float:
+    """Small beside a service and beside the spread of a step, so long as 2^11 steps still span the longer gaps."""
+    spread = math.hypot(gaps.mean * bulk_scv(gaps) ** 0.5, service.mean * bulk_scv(service) ** 0.5)
+    pieces = pieces_of(gaps)
+    long_gap = float(pieces.values[np.searchsorted(pieces.edges, 7.0) - 1, -1])
+    return max(min(spread, 2 * service.mean, gaps.mean) / 16, max(8 * gaps.mean, long_gap) / 2**11)
+
+
+def _merged(depths: Floats, masses: Floats, least: float) -> tuple[Floats, Floats]:
+    """Two points for each eighth of a doubling in depth, which keep its mass, mean and variance."""
+    depths, masses = depths[masses > 1e-250], masses[masses > 1e-250]
+    _, cells = np.unique(np.floor(8 * np.log2(np.maximum(depths, least))), return_inverse=True)
+    totals = np.bincount(cells, masses)
+    means = np.bincount(cells, masses * depths) / totals
+    spreads = np.minimum(np.sqrt(np.bincount(cells, masses * (depths - means[cells]) ** 2) / totals), means)
+    return np.append(means - spreads, means + spreads), np.tile(totals / 2, 2)
+
+
+def _convolve(first: Floats, second: Floats) -> Floats:
+    size = 2 * first.size
+    return fft.irfft(fft.rfft(first, size) * fft.rfft(second, size))[: first.size]
+
+
+def _correlate(long: Floats, short: Floats) -> Floats:
+    """The sum over i of short[i] long[i + j], for `long` of twice the length."""
+    return fft.irfft(fft.rfft(long) * fft.rfft(short, long.size).conj())[: short.size]
+
+
+def _reciprocal(series: Floats) -> Floats:
+    """The power series 1 / series, read on a circle just inside the unit one so that far terms do not wrap round."""
+    damping = np.exp(-7.0 * np.arange(series.size) / series.size)
+    return fft.irfft(1 / fft.rfft(series * damping, 4 * series.size))[: series.size] / damping
