@@ -1,0 +1,149 @@
+"""`size`, against formulas scanned count by count."""
+
+import itertools
+import json
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from truth import bursty_chain
+
+import jaxqueue as jq
+from jaxqueue.cli import main
+from jaxqueue.planning import size, sizing
+from jaxqueue.planning.search import Look, fewest
+
+BURSTY = jq.Queue(jq.Gamma(mean=0.02, scv=2), jq.Exponential(mean=1), 0, waiting_room=0)
+
+
+def scanned(queue, metric, target, least=1):
+    def value(servers):
+        return jq.estimate(sizing.with_servers(queue, servers), metric, method="exact").value
+
+    return next(servers for servers in itertools.count(least) if value(servers) <= target)
+
+
+@pytest.mark.parametrize(("target", "servers", "advice"), [(1e-6, 97, 87), (1e-9, 111, 98)])
+def test_simulation_finds_what_takacs_formula_does(target, servers, advice):
+    result = size(BURSTY, jq.Loss(), target, method="simulation")
+    assert (result.servers, result.erlang_formula, result.erlang_servers) == (servers, "Erlang B", advice)
+    assert (result.decided, result.converged, result.warnings, result.estimate.method) == (True, True, (), "tilted")
+    assert result.estimate.interval[1] < target < result.one_fewer.interval[0]
+    assert scanned(BURSTY, jq.Loss(), target) == servers
+
+
+@given(
+    load=st.floats(0.05, 60),
+    scv=st.sampled_from([0.25, 1, 4]),
+    exponent=st.floats(0.5, 12),
+    question=st.sampled_from(
+        [(jq.Loss(), 0), (jq.WaitAbove(0), None), (jq.WaitAbove(0.3), None), (jq.MeanWait(), None)]
+    ),
+)
+def test_it_is_the_first_count_of_a_scan(load, scv, exponent, question):
+    (metric, room), target = question, 10**-exponent
+    queue = jq.Queue(jq.Gamma(1 / load, scv), jq.Exponential(1), 1, room)
+    least = 1 if room == 0 else math.floor(load + 1e-9) + 1
+    result = size(queue, metric, target)
+    assert (result.servers, result.decided) == (scanned(queue, metric, target, least), True)
+    assert (result.one_fewer is None) == (result.servers == least)
+
+
+@given(
+    answer=st.integers(1, 10_001), guess=st.integers(0, 20_000), power=st.floats(0.2, 3), slope=st.floats(-100, -1e-6)
+)
+def test_the_search_needs_no_good_guess(answer, guess, power, slope):
+    seen = []
+
+    def look(count):
+        seen.append(count)
+        return Look(count >= answer, (answer - 0.5) ** power - count**power)
+
+    assert fewest(look, 1, 10_000, guess, slope) == (answer if answer <= 10_000 else None)
+    assert len(seen) == len(set(seen)) < 32
+
+
+def test_abandonment_may_need_fewer_servers_than_the_load():
+    queue = jq.Queue(jq.Poisson(50), jq.Exponential(1), math.inf, patience=jq.Exponential(2))
+    result = size(queue, jq.Abandonment(), 0.15, method="crude")
+    assert result.servers == result.erlang_servers == scanned(queue, jq.Abandonment(), 0.15) < 50
+    assert result.erlang_formula == "Erlang A"
+
+
+def test_a_finite_room_against_its_chain():
+    probs, means = [0.9, 0.1], [0.05, 0.55]
+    truth = next(servers for servers in itertools.count(1) if bursty_chain(probs, means, servers, 3)[0][-1] <= 0.01)
+    assert size(jq.Queue(jq.HyperExponential(probs, means), jq.Exponential(1), 1, 3), jq.Loss(), 0.01).servers == truth
+
+
+def test_a_tie_by_formula_meets_the_target():
+    assert size(jq.Queue(jq.Poisson(1), jq.Exponential(1), 9, 0), jq.Loss(), 0.2).servers == 2
+
+
+def test_too_close_to_call_gives_the_safe_number():
+    target = jq.estimate(sizing.with_servers(BURSTY, 100), jq.Loss()).value
+    result = size(BURSTY, jq.Loss(), target, method="simulation", rtol=0.03)
+    assert (result.servers, result.decided, result.converged) == (101, False, True)
+    assert "cannot be told from the target" in result.warnings[0]
+    assert "the safe number" in repr(result)
+
+
+def test_running_out_of_time_is_reported():
+    result = size(BURSTY, jq.Loss(), 1e-9, method="simulation", max_seconds=1e-3)
+    assert (result.converged, result.decided) == (False, False)
+    assert "max_seconds" in result.warnings[-1]
+
+
+def test_an_infinite_mean_wait_misses_every_target():
+    queue = jq.Queue(jq.Poisson(0.1), jq.Pareto(1.8, 1), 1)
+    result = size(queue, jq.MeanWait(), 100.0, max_seconds=5)
+    assert (result.servers, result.one_fewer.value, result.converged) == (2, math.inf, False)
+
+
+def test_a_count_present_has_a_floor():
+    queue = jq.Queue(jq.Poisson(5), jq.Exponential(1), 0)
+    assert size(queue, jq.InSystemAtLeast(12), 0.01).servers == scanned(queue, jq.InSystemAtLeast(12), 0.01, 6)
+    with pytest.raises(ValueError, match="no number of servers"):
+        size(queue, jq.InSystemAtLeast(12), 0.001)
+
+
+@pytest.mark.parametrize(
+    ("room", "metric", "target", "cause"),
+    [
+        (0, jq.Loss(), 0, "target must be greater than 0"),
+        (0, jq.Loss(), 5, "write 0.01 for 1%"),
+        (0, jq.Loss(), math.nan, "finite"),
+        (0, jq.Loss, 0.1, "brackets"),
+        (0, jq.MeanWait(), 0.1, "nobody waits"),
+        (0, jq.MeanBusy(), 0.1, "do not lower"),
+        (None, jq.Loss(), 0.1, "waiting_room=0"),
+        (None, jq.Abandonment(), 0.1, "give a patience"),
+    ],
+)
+def test_bad_questions_are_refused(room, metric, target, cause):
+    with pytest.raises(ValueError, match=cause):
+        size(jq.Queue(jq.Poisson(5), jq.Exponential(1), 1, room), metric, target)
+
+
+def test_a_load_past_the_limit_is_refused():
+    with pytest.raises(ValueError, match="one unit"):
+        size(jq.Queue(jq.Poisson(1e7), jq.Exponential(1), 1), jq.MeanWait(), 0.1)
+
+
+def test_the_command_sizes_a_model_or_a_log(capsys, tmp_path):
+    model = ["--arrivals", "Gamma(mean=0.02, scv=2)", "--service", "Exponential(mean=1)"]
+    asked = ["--waiting-room", "0", "--metric", "Loss", "--target"]
+    assert main(["size", *model, *asked, "0.0001%", "--json"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert (record["servers"], record["erlang_servers"], record["format_version"]) == (97, 87, 1)
+    assert record["estimate"]["value"] < 1e-6 < record["one_fewer"]["value"]
+
+    # Made up: a call every 10 seconds that lasts 35, so four lines lose nothing and three lose a quarter.
+    log = tmp_path / "calls.csv"
+    log.write_text("at,lasts\n" + "".join(f"{10 * row},35\n" for row in range(200)))
+    assert main(["size", "--log", str(log), "--start", "at", "--duration", "lasts", *asked, "0.1"]) == 0
+    printed = capsys.readouterr().out
+    assert "4 servers for a target of 0.1" in printed
+    assert "With 3, Loss: 0.25" in printed
+    assert main(["size", *model, *asked, "soon"]) == 2
