@@ -76,7 +76,7 @@ def test_a_few_bad_rows_are_skipped_and_named(tmp_path):
         ("times,d\n2024-02-30 10:00,2\n2024-02-28 10:00,2", "line 2"),
         ("times,d\n1,2,5\n2,2,5", "line 2 has 3 cells"),
         ('times,d\n1,"2\n2,2', "not valid CSV"),
-        ("times,d\n1700000000000,2\n1700000001000,2", "too large for seconds"),
+        ("times,d\n170000000000,2\n170000000100,2", "too large for seconds"),
         ("times,d\n5,2\n5,2", "every gap is zero"),
         ("times,d\n1,2", "at least 2"),
         ("", "empty"),

@@ -8,33 +8,41 @@ from ..model.arrivals import ARRIVALS
 from ..model.checks import InputError, shown
 from ..model.laws import AbstractLaw
 from ..model.metrics import AbstractMetric
+from ..model.quantities import UnitCheck
 from ..model.queue import Queue, place_count, server_count
-from ..model.text import parse
+from ..model.text import parse_part, parse_time
 from .options import LogFlags
 
 if TYPE_CHECKING:
-    from ..logs.read import Log
+    from ..logs.log import Log
 
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "--arrivals": ((AbstractLaw, *ARRIVALS), "arrivals, such as 'Poisson(rate=10)' or a law of gaps"),
-    "--service": ((AbstractLaw,), "a law, such as 'Exponential(mean=1)'"),
+    "--service": ((AbstractLaw, list), "a law, such as 'Exponential(mean=1)'"),
     "--patience": ((AbstractLaw,), "a law, such as 'Exponential(mean=1)'"),
     "--metric": ((AbstractMetric,), "a metric, such as Loss or 'WaitAbove(0)'"),
 }
 
 
-def term(flag: str, text: str | None) -> Any:
+def term(flag: str, text: str | None, units: UnitCheck | None = None) -> Any:
     """The law, arrivals or metric that a flag names, or None if the flag was not given."""
     if text is None:
         return None
     try:
-        value = parse(text)
+        value = parse_part(text, units or UnitCheck())
     except InputError as error:
         raise InputError(f"{flag}: {error}") from None
     kinds, wanted = _KINDS[flag]
     if not isinstance(value, kinds):
         raise InputError(f"{flag} takes {wanted}, not {shown(value)}")
     return value
+
+
+def time(flag: str, text: str, units: UnitCheck) -> float:
+    try:
+        return parse_time(text, flag, units)
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
 
 
 def _count(flag: str, text: str | None) -> float | None:
@@ -56,13 +64,11 @@ class Question:
     metrics: list[Any]
     log: "Log | None"
     is_the_logs_own: bool
+    units: UnitCheck
 
     def time(self, flag: str, text: str) -> float:
         """A further time, such as a target for the mean wait, written as the model's times are."""
-        try:
-            return float(text)
-        except ValueError:
-            raise InputError(f"{flag} must be a number, not {shown(text)}") from None
+        return time(flag, text, self.units)
 
 
 def question_from(
@@ -76,13 +82,16 @@ def question_from(
     metrics: Sequence[str] = (),
 ) -> Question:
     """Every other flag is checked before the log is read."""
-    asked = [term("--metric", text) for text in metrics]
-    gaps, services, patiences = term("--arrivals", arrivals), term("--service", service), term("--patience", patience)
+    units = UnitCheck()
+    gaps, services = term("--arrivals", arrivals, units), term("--service", service, units)
+    patiences, asked = term("--patience", patience, units), [term("--metric", text, units) for text in metrics]
     sizes = server_count(_count("--servers", servers)), place_count(_count("--waiting-room", waiting_room))
     recorded = log_from(log, gaps is None, services is None)
     if recorded is not None:
         gaps, services = gaps or recorded.gaps, services or recorded.service
-    return Question(Queue(gaps, services, *sizes, patiences), asked, recorded, arrivals is None and service is None)
+    return Question(
+        Queue(gaps, services, *sizes, patiences), asked, recorded, arrivals is None and service is None, units
+    )
 
 
 def log_from(flags: LogFlags, needs_arrivals: bool, needs_service: bool) -> "Log | None":
@@ -94,16 +103,11 @@ def log_from(flags: LogFlags, needs_arrivals: bool, needs_service: bool) -> "Log
         if needs_arrivals or needs_service:
             raise InputError(f"give {'--arrivals' if needs_arrivals else '--service'}, or a log with --log FILE")
         return None
-    if flags.duration and flags.end:
-        raise InputError("give --duration or --end, not both")
     if not flags.start and (needs_arrivals or flags.end or not flags.duration):
         raise InputError("--log needs --start COLUMN for the arrival times")
     if needs_service and not (flags.duration or flags.end):
         raise InputError("--log needs --duration COLUMN or --end COLUMN, or else give --service")
-    for condition in flags.where or []:
-        if "=" not in condition:
-            raise InputError(f"--where takes COLUMN=VALUE, not {shown(condition)}")
     from ..logs.read import read_log
 
-    conditions = [condition.partition("=")[::2] for condition in flags.where or []]
-    return read_log(flags.log, flags.start, flags.duration, flags.end, conditions, flags.date_order)
+    arguments = dict(vars(flags))
+    return read_log(arguments.pop("log"), **arguments)

@@ -73,7 +73,7 @@ def log_lines(question: Question) -> list[str]:
     queue, log = question.queue, question.log
     if log is None:
         return []
-    means = f"mean gap {queue._gaps.mean:.6g} s, mean service {queue.service.mean:.6g} s"
+    means = f"mean gap {queue._mean_gap:.6g} s, mean service {queue.service.mean:.6g} s"
     return [f"{log.usable:,} of {log.rows:,} rows: {means}, load {queue.offered_load:.4g} erlangs"]
 
 
@@ -96,7 +96,7 @@ def answer_record(answer: Answer, question: Question) -> dict[str, Any]:
     queue, log = question.queue, question.log
     record = {"format_version": FORMAT_VERSION, "metric": repr(answer.metric), **answer.result.to_dict()}
     if log is not None:
-        means = {"mean_gap": queue._gaps.mean, "mean_duration": queue.service.mean}
+        means = {"mean_gap": queue._mean_gap, "mean_duration": queue.service.mean}
         record["log"] = {"rows": log.rows, "usable": log.usable, **means}
         seen = answer.replayed
         record["replay"] = seen and {**dataclasses.asdict(seen), "value": json_value(seen.value)}

@@ -59,7 +59,7 @@ def erlang(queue: Queue, metric: AbstractMetric) -> tuple[str, Estimate] | None:
         name = "Erlang A" if queue.patience is not None else "Erlang C" if queue.waiting_room is None else "M/M/n/K"
     try:
         patience = queue._patience and Exponential(queue._patience.mean)
-        gaps, service = Exponential(queue._gaps.mean), Exponential(queue.service.mean)
+        gaps, service = Exponential(queue._mean_gap), Exponential(queue.service.mean)
         return name, estimate(Queue(gaps, service, queue.servers, queue.waiting_room, patience), metric, method="exact")
     except InputError:
         return None

@@ -9,6 +9,7 @@ from .arrivals import ARRIVALS
 from .checks import InputError, shown, suggestion
 from .laws import LAWS, scipy_by_name
 from .metrics import METRICS
+from .quantities import Rate, Time, UnitCheck, quantity
 
 _KINDS: tuple[type, ...] = (*LAWS, *ARRIVALS, *METRICS)
 _BUILDERS: dict[str, Callable[..., Any]] = {kind.__name__: kind for kind in _KINDS}
@@ -23,16 +24,37 @@ _TOKEN = re.compile(
       | (?P<end>\Z))""",
     re.VERBOSE | re.IGNORECASE | re.ASCII,
 )
+_UNIT = re.compile(r"\s*(?:/\s*(?P<per>\d*\.?\d+|)\s*)?(?P<unit>[a-z\xb5\u03bc]+)\b(?!\s*=)", re.IGNORECASE)
 
 
 def parse(text: str) -> Any:
     """Read a law, an arrival process or a metric from the text that its `repr` prints, or a [list] of them.
 
     Names ignore case, underscores and hyphens, and empty brackets are optional. No code is evaluated.
+    Times and rates may have units, as in 180s, 3min and 128/h, and then become seconds.
 
     >>> parse("gamma(mean=0.01, SCV=2)")
     Gamma(mean=0.01, scv=2)
+    >>> parse("Uniform(0, 3min)")
+    Uniform(low=0, high=180)
     """
+    return parse_part(text, UnitCheck())
+
+
+def parse_time(text: str, name: str, units: UnitCheck) -> float:
+    """A time by itself, such as 20s, that is part of a model."""
+    reader = _Reader(text)
+    value = reader.number("a time, such as 20s")
+    reader.take("end", "the end")
+    if isinstance(value, Rate):
+        raise InputError(f"{shown(text)} is a rate, and not a time such as 20s")
+    if value:
+        units.note(name, isinstance(value, Time))
+    return float(value)
+
+
+def parse_part(text: str, units: UnitCheck) -> Any:
+    """`parse`, for one of several texts that make a model and so share `units`."""
     if not isinstance(text, str):
         raise InputError(f"parse takes text, such as 'Exponential(mean=1)', not {shown(text)}")
     reader = _Reader(text)
@@ -42,7 +64,7 @@ def parse(text: str) -> Any:
         reader.separator("]")
         calls.append(reader.call())
     reader.take("end", "the end")
-    terms = [_build(*call) for call in calls]
+    terms = [_build(*call, units) for call in calls]
     return terms if is_list else terms[0]
 
 
@@ -56,7 +78,7 @@ def _spelling(word: str, choices: list[str], problem: str) -> str:
     raise InputError(f"{problem} {shown(word)}; {suggestion(word, choices)}")
 
 
-def _build(name: str, args: list[Any], kwargs: list[tuple[str, Any]]) -> Any:
+def _build(name: str, args: list[Any], kwargs: list[tuple[str, Any]], units: UnitCheck) -> Any:
     builder = _BUILDERS[name]
     signature = inspect.signature(builder)
     known = list(signature.parameters)
@@ -67,11 +89,20 @@ def _build(name: str, args: list[Any], kwargs: list[tuple[str, Any]]) -> Any:
             raise InputError(f"{name} is given {key} twice")
         named[key] = value
     try:
-        signature.bind(*args, **named)
+        bound = signature.bind(*args, **named)
     except TypeError as error:
         usage = "name, ..." if builder is scipy_by_name else ", ".join(f"{key}=" for key in known)
         raise InputError(f"{name}: {error}; write {name}({usage})") from None
-    return builder(*args, **named)
+    if builder is scipy_by_name and "scale" not in named:
+        units.note("a Scipy law with no scale=", False)
+    given = [("shape", args), *named.items()] if builder is scipy_by_name else bound.arguments.items()
+    for key, value in given:
+        units.argument(name, key, value)
+    return builder(*map(_plain, args), **{key: _plain(value) for key, value in named.items()})
+
+
+def _plain(value: Any) -> Any:
+    return list(map(_plain, value)) if isinstance(value, list) else float(value) if isinstance(value, float) else value
 
 
 class _Reader:
@@ -125,10 +156,17 @@ class _Reader:
             self.separator(")")
         return args, kwargs
 
+    def number(self, wanted: str) -> float:
+        unit = _UNIT.match(self._text, self._end)
+        word = self.take("number", wanted)
+        if unit:
+            self._read_from(unit.end())
+            return quantity(word, unit["unit"], unit["per"])
+        return int(word) if len(word) < 16 and word.lstrip("+-").isdigit() else float(word)
+
     def _value(self, depth: int) -> Any:
         if not self.skip("["):
-            word = self.take("number", "a number or a [list]")
-            return int(word) if len(word) < 16 and word.lstrip("+-").isdigit() else float(word)
+            return self.number("a number or a [list]")
         if depth == _DEEPEST_LIST:
             raise InputError(f"cannot read {shown(self._text)}: lists are nested more than {_DEEPEST_LIST} deep")
         values = []

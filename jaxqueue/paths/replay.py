@@ -57,7 +57,7 @@ def replay(
     if scale:
         columns = [np.rint(column * scale) for column in columns]
     if drawn:
-        columns.append(_draws(as_law("patience", patience), arrivals.size, seed, scale or 1.0))
+        columns.append(draws(as_law("patience", patience), arrivals.size, seed, Source.PATIENCES, scale or 1.0))
     arrivals, services, patiences = columns[0], columns[1], columns[2] if patience is not None else None
 
     order = np.argsort(arrivals, kind="stable")
@@ -89,8 +89,9 @@ def _one_each(name: str, values: Any, count: int) -> Floats:
     return array
 
 
-def _draws(law: AbstractLaw, count: int, seed: int, per_unit: float) -> Floats:
-    key = make_keys(checks.seed(seed))[Source.PATIENCES]
+def draws(law: AbstractLaw, count: int, seed: int, source: Source, per_unit: float = 1.0) -> Floats:
+    """Independent draws from a law, in ticks of which `per_unit` make one unit."""
+    key = make_keys(checks.seed(seed))[source]
     hazards = exponentials(key, numbered(np.uint32(0), 1), 0, count)[:, 0]
     pieces = pieces_of(law)
     if pieces.is_discrete:

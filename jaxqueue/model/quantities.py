@@ -1,0 +1,107 @@
+"""Times and rates written with units, such as 3min and 128/h. They become seconds."""
+
+import re
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from .checks import InputError, shown, suggestion
+from .laws.closed_form import LogNormal
+
+TIMES = frozenset(
+    {"mean", "means", "sd", "value", "values", "samples", "low", "high", "loc", "scale", "width"}
+    | {"t", "x", "workload", "residuals"}
+)
+"""The arguments of laws, arrivals and metrics that are times."""
+RATES = frozenset({"rate", "rates", "generator"})
+
+_UNITS = {
+    "us": (Fraction(1, 10**6), "microseconds?|[\xb5\u03bc]s"),
+    "ms": (Fraction(1, 1000), "msecs?|milliseconds?"),
+    "s": (Fraction(1), "secs?|seconds?"),
+    "min": (Fraction(60), "m|mins|minutes?"),
+    "h": (Fraction(3600), "hrs?|hours?"),
+    "d": (Fraction(86_400), "days?"),
+    "week": (Fraction(604_800), "weeks"),
+}
+
+
+class Time(float):
+    """Seconds, from a number that had a unit."""
+
+
+class Rate(float):
+    """So many a second, from a number that had a unit."""
+
+
+def quantity(number: str, unit: str, per: str | None) -> float:
+    """3 and min as a `Time`. With `per`, which is "" for 128/h and "30" for 100/30min, a `Rate`."""
+    seconds = next(
+        (size for name, (size, more) in _UNITS.items() if re.fullmatch(f"{name}|{more}", unit.lower())), None
+    )
+    if seconds is None:
+        raise InputError(f"unknown unit {shown(unit)}; {suggestion(unit, _UNITS)}")
+    value, count = float(number), float(per or 1)
+    if not (abs(value) < 1e200 and 1e-100 < count < 1e100):
+        raise InputError(f"{shown(number + (unit if per is None else f'/{per}{unit}'))} is not a finite number")
+    # Fractions keep 0.1h at exactly 360 seconds.
+    exact = Fraction(repr(value))
+    return Time(exact * seconds) if per is None else Rate(exact / (seconds * Fraction(repr(count))))
+
+
+class UnitCheck:
+    """Refuses a model in which some times have units and others, which could be in any unit, do not."""
+
+    def __init__(self) -> None:
+        self._first: dict[bool, str] = {}
+
+    @property
+    def has_units(self) -> bool:
+        return True in self._first
+
+    def note(self, place: str, has_unit: bool) -> None:
+        self._first.setdefault(has_unit, place)
+        if len(self._first) == 2:
+            raise InputError(
+                f"{self._first[True]} has a unit but {self._first[False]} has none; give every time and rate a unit "
+                "(as in 180s, 3min, 128/h), or none of them"
+            )
+
+    def argument(self, term: str, name: str, value: Any) -> None:
+        """Note one argument of a law, arrivals or metric. Zero needs no unit."""
+        kind = None if term == "Slotted" else Time if name in TIMES else Rate if name in RATES else None
+        if name == "mu" or (term == "Slotted" and name == "rates"):
+            self.note("LogNormal(mu=, sigma=), unlike LogNormal(mean=, sd=)," if name == "mu" else term, False)
+        if isinstance(value, list):
+            for each in value:
+                self.argument(term, name, each)
+        elif isinstance(value, Time | Rate) and type(value) is not kind:
+            wanted = {None: "takes no unit", Time: "is a time, such as 3min", Rate: "is a rate, such as 128/h"}[kind]
+            raise InputError(f"{term} {name} {wanted}")
+        elif kind and value and not isinstance(value, str):
+            self.note(f"{term} {name}", type(value) is kind)
+
+
+def with_units(term: Any) -> str:
+    """The text form of a term whose times are seconds, to five digits and with units that suit its size."""
+    arguments = (
+        {"mean": term.mean, "sd": term.mean * term.scv**0.5} if isinstance(term, LogNormal) else term._arguments()
+    )
+    return f"{type(term).__name__}({', '.join(f'{name}={_written(name, value)}' for name, value in arguments.items())})"
+
+
+def _written(name: str, values: Any) -> str:
+    size = float(np.max(np.abs(values)))
+    if name in TIMES:
+        unit = "s" if size < 600 else "min" if size < 3600 or (size < 36_000 and size % 3600) else "h"
+        return _each(np.asarray(values) / float(_UNITS[unit][0]), unit, 5)
+    if name in RATES:
+        return _each(np.asarray(values), "/s", 5) if size >= 1 else _each(np.asarray(values) * 3600, "/h", 5)
+    return _each(np.asarray(values), "", 7 if name == "probs" else 5)
+
+
+def _each(values: Any, unit: str, digits: int) -> str:
+    if values.ndim:
+        return f"[{', '.join(_each(value, unit, digits) for value in values)}]"
+    return f"{values:.{digits}g}{unit}" if values else "0"

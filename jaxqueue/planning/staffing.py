@@ -1,0 +1,170 @@
+"""The fewest agents that answer a share of calls in time, for one interval taken to be in steady state."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..estimate import estimate
+from ..model.arrivals import Poisson
+from ..model.checks import Floats, InputError
+from ..model.laws import AbstractContinuousLaw, AbstractDiscreteLaw, AbstractLaw
+from ..model.laws.closed_form import LogNormal
+from ..model.laws.from_scipy import Scipy, as_law
+from ..model.metrics import Abandonment, AbstractMetric, WaitAbove
+from ..model.quantities import TIMES
+from ..model.queue import MOST_SERVERS, Queue
+from ..model.tail import tail_of
+from ..theory import log_erlang_c
+from .search import Look, fewest
+
+_MOST_STATES = 2**22
+_RTOLS = (0.05, 0.01)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+@dataclasses.dataclass(frozen=True)
+class Promise:
+    """`service_level` of all calls offered are answered `within` that time. One that hangs up is not answered."""
+
+    service_level: float
+    within: float
+    max_occupancy: float = 1.0
+    patience: AbstractLaw | None = None
+    seed: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Staffing:
+    """What `agents` achieve. `error` is the half-width of a simulated service level's 95% interval."""
+
+    agents: int
+    service_level: float
+    occupancy: float
+    abandonment: float = 0.0
+    error: float = 0.0
+
+
+def fewest_agents(rate: float, service: AbstractLaw, promise: Promise) -> tuple[Staffing, bool]:
+    """The staffing, and whether simulation error leaves it in doubt by an agent."""
+    load = rate * service.mean
+    if load == 0:
+        return Staffing(0, 1.0, 0.0), False
+    if load > MOST_SERVERS * promise.max_occupancy:
+        raise InputError(f"a load of {load:.3g} erlangs needs more than {MOST_SERVERS:,} agents; check the units")
+    # Fewer than this cannot do the work of the calls that must be answered.
+    least = math.floor(load * (1 if promise.patience is None else promise.service_level) * (1 + 1e-12)) + 1
+    by_formula = functools.cache(lambda agents: _erlang(rate, service.mean, agents, promise))
+    agents = _search(by_formula, promise, least, least)
+    if service._is_exponential and (promise.patience is None or promise.patience._is_exponential):
+        return by_formula(agents), False
+    simulated = functools.cache(lambda agents: _simulated(rate, service, agents, promise))
+    agents = _search(simulated, promise, least, agents)
+    nearest = [simulated(count) for count in (agents - 1, agents) if count >= least]
+    return nearest[-1], any(abs(each.service_level - promise.service_level) < each.error for each in nearest)
+
+
+def with_shrinkage(agents: int, shrinkage: float) -> int:
+    """Agents to schedule, when that share of them is away. In floats 21 / 0.7 is just over 30."""
+    return math.ceil(agents / (1 - Fraction(shrinkage).limit_denominator(10**6)))
+
+
+def with_mean(law: AbstractLaw, mean: float) -> AbstractLaw:
+    """The law of the same shape, stretched."""
+    factor = mean / law.mean
+    if isinstance(law, LogNormal):
+        return LogNormal(mu=law.mu + math.log(factor), sigma=law.sigma)
+    if isinstance(law, Scipy):
+        shapes, loc, scale = law.frozen.dist._parse_args(*law.frozen.args, **law.frozen.kwds)
+        return as_law("service", law.frozen.dist(*shapes, loc=loc * factor, scale=scale * factor))
+    build: Any = type(law)
+    return build(**{name: value * factor if name in TIMES else value for name, value in law._arguments().items()})
+
+
+def _search(staffing: Callable[[int], Staffing], promise: Promise, least: int, guess: int) -> int:
+    def look(agents: int) -> Look:
+        found = staffing(agents)
+        if found.occupancy > promise.max_occupancy * (1 + 1e-12):
+            return Look(False, math.nan)
+        excess = math.log(max(1 - found.service_level, 1e-12) / (1 - promise.service_level))
+        return Look(found.service_level >= promise.service_level, excess)
+
+    agents = fewest(look, least, MOST_SERVERS, guess, slope=-1 / math.sqrt(guess))
+    if agents is None:
+        raise InputError(f"more than {MOST_SERVERS:,} agents would be needed; check the units")
+    return agents
+
+
+def _erlang(rate: float, mean: float, agents: int, promise: Promise) -> Staffing:
+    """Erlang C or, with patience, Erlang A.
+
+    In Erlang A let r = agents * patience / mean. A caller with j ahead is answered with chance r / (r + j + 1), and
+    then waits out j + 1 stages of rates (r + 1, ..., r + j + 1) / patience, whose sum has a beta law in exp(-time).
+    """
+    load = rate * mean
+    if promise.patience is None:
+        late = math.exp(log_erlang_c(load, agents) - (agents - load) * promise.within / mean)
+        return Staffing(agents, 1 - late, load / agents)
+    patience = promise.patience.mean
+    ratio, callers = agents * patience / mean, rate * patience
+    states = max(callers - ratio, 0) + 12 * math.sqrt(callers) + 60
+    if agents > load:
+        states = min(states, 60 / (1 - load / agents))
+    if states > _MOST_STATES:
+        return Staffing(agents, 0.0, 1.0)
+    ahead = np.arange(math.ceil(states))
+    free = -np.cumsum(np.log(load / np.arange(agents, 0, -1)))
+    logs = np.concatenate([free, [0.0], np.cumsum(np.log(callers / (ratio + ahead[1:])))])
+    waiting = special.softmax(logs)[agents:]
+    answered = ratio / (ratio + ahead + 1)
+    in_time = special.betainc(ahead + 1, ratio + 1, -math.expm1(-promise.within / patience))
+    abandonment = float(waiting @ ((ahead + 1) / (ratio + ahead + 1)))
+    return Staffing(
+        agents, float(1 - waiting @ (1 - answered * in_time)), load * (1 - abandonment) / agents, abandonment
+    )
+
+
+def _simulated(rate: float, service: AbstractLaw, agents: int, promise: Promise) -> Staffing:
+    """Roughly first, and finely only if the service level is then too close to call."""
+    queue = Queue(Poisson(rate), service, agents, None, promise.patience)
+    metrics, weights = _missed(promise)
+    if promise.patience is not None:
+        metrics, weights = [*metrics, Abandonment()], np.append(weights, 0)
+    for rtol in _RTOLS:
+        results = estimate(queue, metrics, rtol=rtol, seed=promise.seed, max_seconds=10)
+        values, highs = np.nan_to_num([[each.value, min(each.interval[1], 1)] for each in results]).T
+        level, error = float(1 - weights @ values), float(weights @ (highs - values))
+        if abs(level - promise.service_level) > 2 * error:
+            break
+    abandonment = 0.0 if promise.patience is None else float(values[-1])
+    return Staffing(agents, level, min(queue.offered_load * (1 - abandonment) / agents, 1), abandonment, error)
+
+
+def _missed(promise: Promise) -> tuple[list[AbstractMetric], Floats]:
+    """The share not answered in time, as a weighted sum of metrics.
+
+    It is those who wait too long and those who hang up sooner. A caller of patience x hangs up if its turn is further
+    off than x, which has the chance WaitAbove(x) / P(patience > x). That is integrated over the patience's law.
+    """
+    patience, within = promise.patience, promise.within
+    if patience is not None and patience._support[1] <= within:
+        return [Abandonment()], np.ones(1)
+    if patience is None or patience._support[0] > within:
+        return [WaitAbove(within)], np.ones(1)
+    tail = tail_of(patience)
+    sooner = -math.expm1(-tail.hazard(np.array([within]))[0])
+    shares, probs = sooner * (_NODES + 1) / 2, sooner * _WEIGHTS / 2
+    if isinstance(patience, AbstractContinuousLaw):
+        times = patience._quantile(-np.log1p(-shares))
+    else:
+        assert isinstance(patience, AbstractDiscreteLaw)
+        values, atoms = patience._atoms()
+        few = np.count_nonzero(values <= within) <= _NODES.size
+        times = values[values <= within] if few else values[np.searchsorted(np.cumsum(atoms), shares)]
+        probs = atoms[: times.size] if few else probs
+    return [WaitAbove(time) for time in (within, *times)], np.append(1, probs * np.exp(tail.hazard(times)))
