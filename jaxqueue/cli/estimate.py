@@ -1,5 +1,6 @@
 """`jaxqueue estimate`."""
 
+import dataclasses
 from typing import Any
 
 import typer
@@ -8,7 +9,7 @@ from ..estimate import checked_goal, estimate
 from . import options
 from .cache import use_private_cache
 from .flags import question_from
-from .report import Answer, beside_log, print_answers
+from .report import Answer, beside_log, check_bootstrap, print_answers, spreads
 
 NOT_CONVERGED = 3
 
@@ -23,6 +24,7 @@ def estimate_command(
     patience: options.Patience = None,
     metric: options.Metrics,
     log: options.LogFlags,
+    bootstrap: options.Bootstrap = None,
     rtol: options.Rtol = 0.01,
     confidence: options.Confidence = 0.95,
     seed: options.Seed = 0,
@@ -51,10 +53,22 @@ def estimate_command(
         patience=patience,
         metrics=metric,
     )
+    check_bootstrap(bootstrap, question)
 
     use_private_cache()
     results = estimate(question.queue, question.metrics, **settings)
     answers = beside_log([Answer(*pair) for pair in zip(question.metrics, results, strict=True)], question)
+    if bootstrap is not None:
+        rough = settings | {"rtol": max(rtol, 0.05), "max_seconds": max(max_seconds / bootstrap, 2)}
+        found = spreads(
+            question,
+            lambda queue: [each.value for each in estimate(queue, question.metrics, **rough)],
+            [result.value for result in results],
+            bootstrap,
+            confidence,
+            seed,
+        )
+        answers = [dataclasses.replace(answer, spread=each) for answer, each in zip(answers, found, strict=True)]
     print_answers(answers, question, as_json)
     if not all(answer.result.converged for answer in answers):
         raise typer.Exit(NOT_CONVERGED)

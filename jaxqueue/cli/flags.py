@@ -1,9 +1,13 @@
 """From the text of flags to a model."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ..logs.log import Log
+from ..logs.models import ARRIVAL_KINDS, SERVICE_KINDS, LogModel
+from ..logs.read import read_log
 from ..model.arrivals import ARRIVALS
 from ..model.checks import InputError, shown
 from ..model.laws import AbstractLaw
@@ -12,9 +16,6 @@ from ..model.quantities import UnitCheck
 from ..model.queue import Queue, place_count, server_count
 from ..model.text import parse_part, parse_time
 from .options import LogFlags
-
-if TYPE_CHECKING:
-    from ..logs.log import Log
 
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "--arrivals": ((AbstractLaw, *ARRIVALS), "arrivals, such as 'Poisson(rate=10)' or a law of gaps"),
@@ -58,13 +59,16 @@ def _count(flag: str, text: str | None) -> float | None:
 
 @dataclasses.dataclass(frozen=True)
 class Question:
-    """What the flags ask. `is_the_logs_own` says that the log gave both the arrivals and the service."""
+    """What the flags ask. `model` holds the parts of the queue that came from a log, if there is one."""
 
     queue: Queue
     metrics: list[Any]
-    log: "Log | None"
-    is_the_logs_own: bool
+    model: LogModel | None
     units: UnitCheck
+
+    @property
+    def log(self) -> Log | None:
+        return None if self.model is None else self.model.log
 
     def time(self, flag: str, text: str) -> float:
         """A further time, such as a target for the mean wait, written as the model's times are."""
@@ -83,18 +87,27 @@ def question_from(
 ) -> Question:
     """Every other flag is checked before the log is read."""
     units = UnitCheck()
-    gaps, services = term("--arrivals", arrivals, units), term("--service", service, units)
+    kinds = (_kind(arrivals, ARRIVAL_KINDS), _kind(service, SERVICE_KINDS)) if log.log else (None, None)
+    gaps, services = (
+        term("--arrivals", None if kinds[0] else arrivals, units),
+        term("--service", None if kinds[1] else service, units),
+    )
     patiences, asked = term("--patience", patience, units), [term("--metric", text, units) for text in metrics]
     sizes = server_count(_count("--servers", servers)), place_count(_count("--waiting-room", waiting_room))
     recorded = log_from(log, gaps is None, services is None)
-    if recorded is not None:
-        gaps, services = gaps or recorded.gaps, services or recorded.service
-    return Question(
-        Queue(gaps, services, *sizes, patiences), asked, recorded, arrivals is None and service is None, units
-    )
+    model = None if recorded is None else LogModel(recorded, *kinds)
+    if model is not None:
+        gaps, services = gaps or model.arrivals, services or model.service
+    return Question(Queue(gaps, services, *sizes, patiences), asked, model, units)
 
 
-def log_from(flags: LogFlags, needs_arrivals: bool, needs_service: bool) -> "Log | None":
+def _kind(text: str | None, kinds: Sequence[str]) -> str | None:
+    """What to fit to the log: the kind that a bare name stands for, and with no flag its own values."""
+    name = re.sub(r"[-_\s]|\(\s*\)", "", "Empirical" if text is None else text).lower()
+    return next((kind for kind in kinds if kind.lower() == name), None)
+
+
+def log_from(flags: LogFlags, needs_arrivals: bool, needs_service: bool) -> Log | None:
     """The log, if there is one. It must supply whichever laws no flag gave."""
     if flags.log is None:
         for name, value in vars(flags).items():
@@ -107,7 +120,5 @@ def log_from(flags: LogFlags, needs_arrivals: bool, needs_service: bool) -> "Log
         raise InputError("--log needs --start COLUMN for the arrival times")
     if needs_service and not (flags.duration or flags.end):
         raise InputError("--log needs --duration COLUMN or --end COLUMN, or else give --service")
-    from ..logs.read import read_log
-
     arguments = dict(vars(flags))
     return read_log(arguments.pop("log"), **arguments)

@@ -25,10 +25,13 @@ Arrivals = Annotated[
     flag(
         "TEXT",
         "Poisson(rate=10), a law of gaps such as Gamma(mean=0.1, scv=2), MarkovModulated(rates=, generator=), "
-        "Periodic(rates=, width=) or Slotted(rates=, transition=).",
+        "Periodic(rates=, width=) or Slotted(rates=, transition=). "
+        "With --log, a bare name or best is fitted to it.",
     ),
 ]
-Service = Annotated[str | None, flag("LAW", "The service time, such as Uniform(0, 1).")]
+Service = Annotated[
+    str | None, flag("LAW", "The service time, such as Uniform(0, 6min). With --log, a bare name is fitted.")
+]
 Servers = Annotated[str, flag("N", "The number of servers, or inf.")]
 WaitingRoom = Annotated[str | None, flag("N", "Waiting places; 0 for a loss system. Default: unlimited.")]
 Patience = Annotated[str | None, flag("LAW", "How long a customer will wait. Default: for ever.")]
@@ -40,6 +43,9 @@ Confidence = Annotated[float, flag("X", "The interval's confidence level.")]
 MaxSeconds = Annotated[float, flag("X", "Stop then, and print what is known.")]
 Seed = Annotated[int, flag("N", "The random seed.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Bootstrap = Annotated[
+    int | None, flag("N", "Redraw the log's days N times, such as 30, to show the error from its being finite.")
+]
 Decimal = Annotated[str | None, flag("MARK", "point or comma, if the numbers do not show it.")]
 Sheet = Annotated[str | None, flag("NAME", "The workbook's sheet, if several hold such a table.")]
 Encoding = Annotated[str | None, flag("NAME", "The code page, such as cp1251, if the file is not in Unicode.")]

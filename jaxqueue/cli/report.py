@@ -2,17 +2,21 @@
 
 import dataclasses
 import json
+import math
 import sys
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import Any
 
+from ..logs import compare
+from ..logs.models import LogModel, Spread
+from ..model import checks
 from ..model.metrics import AbstractMetric, Loss
+from ..model.quantities import with_units
+from ..model.queue import Queue
+from ..model.varying import Periodic
 from ..paths import replay
 from ..result import Estimate, json_value, written
 from .flags import Question
-
-if TYPE_CHECKING:
-    from ..logs.compare import Replayed
 
 FORMAT_VERSION = 1
 """Of everything that --json prints, since people store it."""
@@ -20,33 +24,92 @@ FORMAT_VERSION = 1
 
 @dataclasses.dataclass(frozen=True)
 class Answer:
+    """`intervals` names those of `Periodic` arrivals. `of_log` are the warnings that any metric would have."""
+
     metric: AbstractMetric
     result: Estimate
-    replayed: "Replayed | None" = None
+    replayed: compare.Replayed | None = None
     erlang: tuple[str, Estimate] | None = None
+    spread: Spread | None = None
+    intervals: list[str] | None = None
+    of_log: tuple[str, ...] = ()
 
 
 def beside_log(answers: list[Answer], question: Question) -> list[Answer]:
-    """Add the replay, the Erlang formula and the log's warnings to each answer, if there is a log."""
-    queue, log = question.queue, question.log
-    if log is None:
+    """Add the names of any intervals to each answer and, with a log, its replay, Erlang's formula and its warnings."""
+    queue, model = question.queue, question.model
+    answers = [dataclasses.replace(answer, intervals=_interval_names(question)) for answer in answers]
+    if model is None:
         return answers
-    from ..logs import compare
-
-    table = None
-    if log.times is not None and log.durations is not None and (queue.servers or queue.waiting_room == 0):
-        seed = answers[0].result.seed
+    log, seed, table = model.log, answers[0].result.seed, None
+    has_durations = log.durations is not None or model.arrivals_kind is not None
+    if log.times is not None and has_durations and (queue.servers or queue.waiting_room == 0):
+        durations = compare.durations_for(log, queue.service, seed)
         table = replay(
-            log.times, log.durations, queue.servers, waiting_room=queue.waiting_room, patience=queue.patience, seed=seed
+            log.times, durations, queue.servers, waiting_room=queue.waiting_room, patience=queue.patience, seed=seed
         )
-    completed = []
+    is_resampled = model.arrivals_kind == "Empirical" and (model.service_kind == "Empirical" or log.durations is None)
+    of_log, completed = (*log.warnings, *_advice(model)), []
     for answer in answers:
-        seen = None if table is None else compare.replayed(table, answer.metric)
-        clash = seen and question.is_the_logs_own and compare.contradiction(queue, answer.metric, answer.result, seen)
-        warnings = (*log.warnings, *answer.result.warnings, *([clash] if clash else []))
-        result = dataclasses.replace(answer.result, warnings=warnings)
-        completed.append(Answer(answer.metric, result, seen, compare.erlang(queue, answer.metric)))
+        seen = None if table is None else compare.replayed(table, answer.metric, log)
+        clash = seen and is_resampled and compare.contradiction(queue, answer.metric, answer.result, seen)
+        result = dataclasses.replace(
+            answer.result, warnings=(*of_log, *answer.result.warnings, *([clash] if clash else []))
+        )
+        erlang = compare.erlang(queue, answer.metric)
+        completed.append(dataclasses.replace(answer, result=result, replayed=seen, erlang=erlang, of_log=of_log))
     return completed
+
+
+def _advice(model: LogModel) -> list[str]:
+    """What the log shows that the arrivals in use leave out."""
+    if model.arrivals_kind is None:
+        return []
+    found, kind = model.diagnosis, type(model.arrivals).__name__
+    if found.has_batches and kind in ("Poisson", "Exponential", "Periodic"):
+        return [f"{found.checks['batches'].finding}. {kind} arrivals have none; leave out --arrivals to keep them"]
+    if found.advised not in (None, kind):
+        reason = found.checks["correlation" if found.checks["rate"].passed else "rate"].finding
+        window = ", or pick the busy time with --hours and --weekdays" if found.follows_clock else ""
+        return [f"{reason}. This model leaves that out; give --arrivals {found.advised} to fit it{window}"]
+    if kind == "Empirical" and found.checks["batches"].passed is False and not found.has_batches:
+        return [f"{found.checks['batches'].finding}; give --arrivals Poisson if they come at random"]
+    return []
+
+
+def _interval_names(question: Question) -> list[str] | None:
+    arrivals = question.queue.arrivals
+    if not isinstance(arrivals, Periodic):
+        return None
+    width = arrivals.width
+    starts = [index * width for index in range(arrivals.rates.size)]
+    if (question.model or question.units.has_units) and width % 60 == 0:
+        return (question.model and question.model.interval_names) or [
+            f"{each // 3600:.0f}:{each % 3600 / 60:02.0f}" for each in starts
+        ]
+    return [f"{each:g}" for each in starts]
+
+
+def check_bootstrap(resamples: int | None, question: Question) -> None:
+    if resamples is not None:
+        checks.whole("--bootstrap", resamples, at_least=10, at_most=10_000)
+        if question.model is None or not (question.model.arrivals_kind or question.model.service_kind):
+            raise checks.InputError(
+                "--bootstrap redraws the days of a log; take the arrivals or service from --log FILE"
+            )
+
+
+def spreads(
+    question: Question,
+    answer: Callable[[Queue], list[float]],
+    centre: list[float],
+    resamples: int,
+    confidence: float,
+    seed: int,
+) -> list[Spread]:
+    """How far each of `centre`, which `answer` gave, would move with another log of the same length."""
+    assert question.model is not None
+    return question.model.spread(question.queue, answer, centre, resamples, confidence, seed)
 
 
 def print_answers(answers: list[Answer], question: Question, as_json: bool) -> None:
@@ -55,9 +118,8 @@ def print_answers(answers: list[Answer], question: Question, as_json: bool) -> N
         print(json.dumps(records if len(records) > 1 else records[0], allow_nan=False))
     else:
         print(*log_lines(question), *(line for answer in answers for line in answer_lines(answer)), sep="\n")
-    common = question.log.warnings if question.log else ()
     warn(
-        f"{_name(answer.metric)}: {warning}" if len(answers) > 1 and warning not in common else warning
+        f"{_name(answer.metric)}: {warning}" if len(answers) > 1 and warning not in answer.of_log else warning
         for answer in answers
         for warning in answer.result.warnings
     )
@@ -69,12 +131,19 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 def log_lines(question: Question) -> list[str]:
-    """What was read from the log, if there is one."""
-    queue, log = question.queue, question.log
-    if log is None:
+    """What was read from the log and what was fitted to it, if there is one."""
+    queue, model = question.queue, question.model
+    if model is None:
         return []
-    means = f"mean gap {queue._mean_gap:.6g} s, mean service {queue.service.mean:.6g} s"
-    return [f"{log.usable:,} of {log.rows:,} rows: {means}, load {queue.offered_load:.4g} erlangs"]
+    log, means = model.log, f"mean gap {queue._mean_gap:.6g} s, mean service {queue.service.mean:.6g} s"
+    unit = f"; durations read as {log.duration_unit}" if log.duration_unit else ""
+    lines = [f"{log.usable:,} of {log.rows:,} rows: {means}, load {queue.offered_load:.4g} erlangs{unit}"]
+    return lines + [f"fitted {name}: {with_units(term)}" for name, term in _fitted(model).items()]
+
+
+def _fitted(model: LogModel) -> dict[str, Any]:
+    kinds = {"arrivals": model.arrivals_kind, "service": model.service_kind}
+    return {name: getattr(model, name) for name, kind in kinds.items() if kind not in (None, "Empirical")}
 
 
 def _name(metric: AbstractMetric) -> str:
@@ -89,15 +158,41 @@ def answer_lines(answer: Answer) -> list[str]:
         lines.append(f"  replay of the log: {seen.value:.4g}{count}")
     if answer.erlang:
         lines.append(f"  {answer.erlang[0]}: {written(answer.erlang[1].log_value, 4)}")
+    if answer.spread:
+        lines.append(spread_line(answer.spread))
+    for name, part in zip(answer.intervals or (), getattr(answer.result, "by_interval", None) or (), strict=False):
+        lines.append(f"  from {name}: {_brief(part)}")
     return lines
 
 
+def _brief(result: Estimate) -> str:
+    low, high = (written(log, 2) for log in result.log_interval)
+    if math.isnan(result.log_value):
+        return "no value"
+    if result.method == "exact":
+        return written(result.log_value, 4)
+    return f"at most {high}" if result.log_value == -math.inf else f"{written(result.log_value, 3)} ({low} to {high})"
+
+
+def spread_line(spread: Spread, form: str = ".3g") -> str:
+    low, high = spread.interval
+    blocks = f"{spread.blocks:,} {'days' if spread.by_day else 'stretches'}"
+    return (
+        f"  allowing for the log being finite: {low:{form}} to {high:{form}} "
+        f"({100 * spread.confidence:.10g}% interval, from {spread.resamples:,} redraws of its {blocks})"
+    )
+
+
+def spread_record(spread: Spread | None) -> dict[str, Any] | None:
+    return None if spread is None else {name: json_value(value) for name, value in vars(spread).items()}
+
+
 def answer_record(answer: Answer, question: Question) -> dict[str, Any]:
-    queue, log = question.queue, question.log
+    queue, model = question.queue, question.model
     record = {"format_version": FORMAT_VERSION, "metric": repr(answer.metric), **answer.result.to_dict()}
-    if log is not None:
-        means = {"mean_gap": queue._mean_gap, "mean_duration": queue.service.mean}
-        record["log"] = {"rows": log.rows, "usable": log.usable, **means}
+    if model is not None:
+        record["log"] = model.log.to_dict() | {"mean_gap": queue._mean_gap, "mean_duration": queue.service.mean}
+        record["fitted"] = {name: repr(term) for name, term in _fitted(model).items()}
         seen = answer.replayed
         record["replay"] = seen and {**dataclasses.asdict(seen), "value": json_value(seen.value)}
         record["erlang"] = answer.erlang and {
@@ -105,4 +200,5 @@ def answer_record(answer: Answer, question: Question) -> dict[str, Any]:
             "value": json_value(answer.erlang[1].value),
             "log_value": json_value(answer.erlang[1].log_value),
         }
+        record["bootstrap"] = spread_record(answer.spread)
     return record

@@ -2,17 +2,25 @@
 
 import dataclasses
 import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
+from ..engine.streams import Source
 from ..estimate import estimate
 from ..methods.choice import short_run_values
-from ..model.checks import InputError
-from ..model.laws.gamma import Exponential
-from ..model.metrics import Abandonment, AbstractMetric, InSystemAtLeast, Loss, MeanBusy, MeanWait, WaitAbove
+from ..model.checks import Floats, InputError
+from ..model.laws import AbstractLaw
+from ..model.metrics import Abandonment, AbstractMetric, Loss, MeanBusy, MeanQueueLength, MeanWait, WaitAbove
 from ..model.queue import Queue
+from ..paths.replay import draws
+from ..planning.textbook import erlang_model, erlang_name
 from ..result import Estimate
+from ..theory.levels import level_of
+from .log import Log
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SIMULATED_LOGS = 256
 _LONGEST_SIMULATED = 2**20
@@ -28,8 +36,16 @@ class Replayed:
     customers: int
 
 
-def replayed(table: pd.DataFrame, metric: AbstractMetric) -> Replayed:
-    """Measure a metric on a table from `replay`. Averages over time run from the first arrival to the last."""
+def durations_for(log: Log, service: AbstractLaw, seed: int) -> Floats:
+    """The log's durations or, if it has none, draws from `service`."""
+    return draws(service, log.usable, seed, Source.SERVICES) if log.durations is None else log.durations
+
+
+def replayed(table: "pd.DataFrame", metric: AbstractMetric, log: Log) -> Replayed | None:
+    """Measure a metric on the table of a log's replay, if it is a long-run average.
+
+    Averages over time run from the first arrival to the last, but for the hours that a filter left out.
+    """
     if isinstance(metric, Loss | Abandonment | WaitAbove):
         if isinstance(metric, WaitAbove):
             count = int((table["wait"] > metric.t).sum())
@@ -38,29 +54,42 @@ def replayed(table: pd.DataFrame, metric: AbstractMetric) -> Replayed:
         return Replayed(count / len(table), count, len(table))
     if isinstance(metric, MeanWait):
         return Replayed(float(table["wait"].mean()), None, len(table))
+
+    def offsets(times: Floats) -> Floats:
+        """Those of the latest arrival, so that windows follow summer time."""
+        latest = np.searchsorted(arrivals[log._order], times, side="right") - 1
+        return np.broadcast_to(log._offsets, arrivals.shape)[log._order[latest]]
+
+    def watched(times: Floats) -> Floats:
+        """On a clock that stops at the last arrival, and between windows."""
+        times = np.minimum(times, arrivals.max())
+        return times if log._hours is None else log._hours.open_before(times + offsets(times))
+
     arrivals, departures = table["arrival"].to_numpy(), table["departure"].to_numpy()
-    first, last = arrivals.min(), arrivals.max()
-    leave_queue, departures = np.minimum(arrivals + table["wait"].to_numpy(), last), np.minimum(departures, last)
-    if isinstance(metric, InSystemAtLeast):
+    if isinstance(metric, MeanBusy | MeanQueueLength):
+        leave_queue = watched(arrivals + table["wait"].to_numpy())
+        total: Any = np.sum(
+            watched(departures) - leave_queue if isinstance(metric, MeanBusy) else leave_queue - watched(arrivals)
+        )
+    elif level := level_of(metric):
         changes = np.concatenate([arrivals, departures])
         order = np.argsort(changes, kind="stable")
-        present = np.cumsum(np.where(order < arrivals.size, 1, -1))[:-1]
-        total = np.diff(changes[order]) @ (present >= metric.k)
+        begins, ends, arrives = changes[order[:-1]], changes[order[1:]], order[:-1] < arrivals.size
+        if level.time:
+            # At one server, the work present lasts until the last of those present leaves.
+            clear = np.maximum.accumulate(np.where(arrives, departures[order[:-1] % arrivals.size], -np.inf))
+            ends = np.clip(clear - level.time, begins, ends)
+        total = (watched(ends) - watched(begins)) @ (np.cumsum(np.where(arrives, 1, -1)) > level.behind)
     else:
-        total = np.sum(departures - leave_queue if isinstance(metric, MeanBusy) else leave_queue - arrivals)
-    return Replayed(float(total / (last - first)) if last > first else math.nan, None, len(table))
+        return Replayed(1.0, None, len(table)) if getattr(metric, "k", None) == 0 else None
+    span = np.ptp(watched(np.array([arrivals.min(), arrivals.max()])))
+    return Replayed(float(total / span) if span else math.nan, None, len(table))
 
 
 def erlang(queue: Queue, metric: AbstractMetric) -> tuple[str, Estimate] | None:
     """The name and answer of the textbook formula: the same means, with every law taken as exponential."""
-    if queue.waiting_room == 0:
-        name = "Erlang B"
-    else:
-        name = "Erlang A" if queue.patience is not None else "Erlang C" if queue.waiting_room is None else "M/M/n/K"
     try:
-        patience = queue._patience and Exponential(queue._patience.mean)
-        gaps, service = Exponential(queue._mean_gap), Exponential(queue.service.mean)
-        return name, estimate(Queue(gaps, service, queue.servers, queue.waiting_room, patience), metric, method="exact")
+        return erlang_name(queue), estimate(erlang_model(queue), metric, method="exact")
     except InputError:
         return None
 

@@ -134,7 +134,7 @@ def read_log(
         return log
     offsets = arrivals.offsets[usable] if isinstance(arrivals.offsets, np.ndarray) else arrivals.offsets
     log = dataclasses.replace(log, times=arrivals.seconds[usable], _offsets=offsets, _dated=arrivals.dated, _hours=kept)
-    return dataclasses.replace(log, warnings=(*warnings, *_strays(log, table.lines[usable], str(start))))
+    return dataclasses.replace(log, warnings=(*warnings, *_strays(log, table.lines[usable], str(start)), *_thin(log)))
 
 
 def _spec(name: str, columns: Any) -> str | None:
@@ -237,4 +237,14 @@ def _strays(log: Log, lines: Any, name: str) -> list[str]:
     return [
         f"in {far.sum():,} row{'s' if far.sum() > 1 else ''}, first at line {lines[far.argmax()]}, {name} is far from "
         "all the other times, which lengthens the mean gap; check for a wrong date"
+    ]
+
+
+def _thin(log: Log) -> list[str]:
+    edges = 0 if log._hours is None else np.count_nonzero(~log._timeline[1])
+    if edges <= 0.03 * log.usable:
+        return []
+    return [
+        f"the windows hold about {log.usable / (edges + 1):.0f} arrivals each, and gaps are taken within them, so the "
+        "mean gap is likely too short and the load too high; widen --hours"
     ]

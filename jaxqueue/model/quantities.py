@@ -91,17 +91,15 @@ def with_units(term: Any) -> str:
     return f"{type(term).__name__}({', '.join(f'{name}={_written(name, value)}' for name, value in arguments.items())})"
 
 
-def _written(name: str, values: Any) -> str:
-    size = float(np.max(np.abs(values)))
-    if name in TIMES:
-        unit = "s" if size < 600 else "min" if size < 3600 or (size < 36_000 and size % 3600) else "h"
-        return _each(np.asarray(values) / float(_UNITS[unit][0]), unit, 5)
-    if name in RATES:
-        return _each(np.asarray(values), "/s", 5) if size >= 1 else _each(np.asarray(values) * 3600, "/h", 5)
-    return _each(np.asarray(values), "", 7 if name == "probs" else 5)
-
-
-def _each(values: Any, unit: str, digits: int) -> str:
-    if values.ndim:
-        return f"[{', '.join(_each(value, unit, digits) for value in values)}]"
-    return f"{values:.{digits}g}{unit}" if values else "0"
+def _written(name: str, value: Any, per_hour: bool | None = None) -> str:
+    if per_hour is None:
+        per_hour = bool(np.max(np.abs(value)) < 1)
+    if np.ndim(value):
+        return f"[{', '.join(_written(name, each, per_hour) for each in value)}]"
+    if value and name in TIMES:
+        unit = "s" if value < 600 else "min" if value < 36_000 and value % 3600 else "h"
+        return f"{value / float(_UNITS[unit][0]):.5g}{unit}"
+    if value and name in RATES:
+        return f"{value * 3600:.5g}/h" if per_hour else f"{value:.5g}/s"
+    # Probabilities need the digits to sum to 1.
+    return f"{value:.{7 if name == 'probs' else 5}g}"

@@ -1,0 +1,39 @@
+"""`jaxqueue fit`."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..logs.fit import fit
+from ..model.checks import InputError
+from . import options
+from .cache import use_private_cache
+from .flags import log_from, term
+from .options import flag
+from .report import FORMAT_VERSION, warn
+
+
+@options.with_log_flags
+def fit_command(
+    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="The log, if not given by --log.")] = None,
+    *,
+    log: options.LogFlags,
+    service: Annotated[str | None, flag("LAW", "The service time, for a log that has no durations.")] = None,
+    cycle: Annotated[str | None, flag("day|week", "For the rates by hour. Default: a week if weekdays differ.")] = None,
+    servers: Annotated[list[int] | None, flag("N", "Where to compare with the replay. May be repeated.")] = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a model to a log, check it, and print it ready to paste."""
+    if (file is None) == (log.log is None):
+        raise InputError("give one log, as in: jaxqueue fit --log FILE --start COLUMN --duration COLUMN")
+    given = term("--service", service)
+    recorded = log_from(dataclasses.replace(log, log=file or log.log), True, False)
+    assert recorded is not None
+    use_private_cache()
+    result = fit(recorded, service=given, cycle=cycle and cycle.lower(), servers=servers or None, seed=seed)
+    print(json.dumps({"format_version": FORMAT_VERSION, **result.to_dict()}, allow_nan=False) if as_json else result)
+    warn(result.warnings)
