@@ -7,7 +7,6 @@ from scipy import stats
 
 import jaxqueue as jq
 from jaxqueue.methods import choice
-from jaxqueue.theory.decay import BuildUp
 
 from .output import peak_megabytes, shown
 
@@ -78,7 +77,7 @@ def starts() -> None:
     ) as table:
         for service in (jq.Exponential(1), jq.LogNormal(mean=1, sd=3), jq.Lomax(3, 1), jq.Lomax(2.2, 1)):
             queue, seconds = jq.Queue(jq.Gamma(0.1, 2), service, 16, 0), []
-            crude = choice._crude(queue, [jq.Loss()], BuildUp(queue._gaps, service, 16), 2.5e-4)
+            crude = choice.crude_for(queue, [jq.Loss()], 2.5e-4)
             for _ in range(2):
                 began = time.perf_counter()
                 jq.sample_stationary(queue, 2048)

@@ -2,6 +2,9 @@
 
 from . import theory
 from .estimate import estimate
+from .logs.log import Log
+from .logs.read import read_log
+from .logs.staff import staff
 from .methods.perfect import StationaryDraws, sample_stationary
 from .model.arrivals import Poisson
 from .model.laws.closed_form import LogNormal, Lomax, Pareto, Uniform, Weibull
@@ -23,6 +26,7 @@ from .model.queue import Queue
 from .model.text import parse
 from .model.varying import MarkovModulated, Periodic, Slotted
 from .paths import replay, simulate
+from .planning import Sizing, size
 from .result import Estimate
 
 __version__ = "0.1.0"
@@ -39,6 +43,7 @@ __all__ = [
     "HyperExponential",
     "InSystemAtLeast",
     "JointTail",
+    "Log",
     "LogNormal",
     "Lomax",
     "Loss",
@@ -51,6 +56,7 @@ __all__ = [
     "Periodic",
     "Poisson",
     "Queue",
+    "Sizing",
     "Slotted",
     "StationaryDraws",
     "Uniform",
@@ -59,8 +65,11 @@ __all__ = [
     "WorkloadAbove",
     "estimate",
     "parse",
+    "read_log",
     "replay",
     "sample_stationary",
     "simulate",
+    "size",
+    "staff",
     "theory",
 ]

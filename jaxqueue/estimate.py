@@ -1,12 +1,13 @@
 """`estimate`: check the question, pick a method, run it to precision and say how far to trust it."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Sequence
 from typing import Any, overload
 
 from .engine.driver import Goal, Run
-from .methods import exact
+from .methods import exact, intervals, questions
 from .methods.choice import simulate_metrics
 from .model import checks
 from .model.checks import InputError
@@ -14,7 +15,6 @@ from .model.metrics import AbstractMetric, MeanBusy, MeanQueueLength, MeanWait
 from .model.queue import Queue
 from .result import Estimate, from_log
 from .theory.moments import wait_tail_index
-from .theory.scope import check_question
 
 METHODS = ("auto", "exact", "simulation", "crude", "tilted")
 
@@ -46,7 +46,7 @@ def estimate(  # type: ignore[misc]
     method: str = "auto",
     max_seconds: float = 60,
 ) -> Estimate | list[Estimate]:
-    """Estimate a steady-state metric of a queue, or each of a list of metrics.
+    """Estimate a metric of a queue, or each of a list of metrics.
 
     Args:
         rtol: the interval's half-width over the value, at which to stop.
@@ -70,12 +70,11 @@ def estimate(  # type: ignore[misc]
     if not metrics:
         raise InputError("the list of metrics is empty; give at least one, such as Loss()")
     for each in metrics:
-        check_question(queue, each)
-        exact.refuse_if_unanswerable(queue, each)
+        questions.check(queue, each)
 
     answers: dict[AbstractMetric, exact.Exact | Run] = {}
     for each in metrics:
-        known = exact.certain(queue, each) or (exact.by_formula(queue, each) if method in ("auto", "exact") else None)
+        known = questions.known(queue, each, by_formula=method in ("auto", "exact"))
         if known:
             answers[each] = known
         elif method == "exact":
@@ -89,7 +88,7 @@ def estimate(  # type: ignore[misc]
         answers |= dict(zip(left, runs, strict=True))
 
     seconds = time.monotonic() - began
-    results = [_report(queue, each, answers[each], goal, seconds) for each in metrics]
+    results = [report(queue, each, answers[each], goal, seconds) for each in metrics]
     return results if is_list else results[0]
 
 
@@ -104,10 +103,33 @@ def checked_goal(rtol: float, confidence: float, seed: int, method: str, max_sec
     return Goal(float(rtol), float(confidence), checks.seed(seed), time.monotonic() + seconds)
 
 
-def _report(queue: Queue, metric: AbstractMetric, answer: exact.Exact | Run, goal: Goal, seconds: float) -> Estimate:
+def report(queue: Queue, metric: AbstractMetric, answer: exact.Exact | Run, goal: Goal, seconds: float) -> Estimate:
+    """The `Estimate` of an answer, with that of each periodic interval."""
+    whole = _report(queue, metric, answer, goal, seconds, queue.offered_load)
+    if isinstance(answer, exact.Exact):
+        parts = [whole if share else None for share in intervals.shares(queue, metric)]
+    else:
+        verdicts = [verdict for judged in answer.parts for verdict in judged()]
+        runs = [Run(answer.method, answer.replications, (verdict,)) if verdict else None for verdict in verdicts]
+        parts = [_report(queue, metric, run, goal, seconds, math.inf, is_part=True) if run else None for run in runs]
+    nobody = dataclasses.replace(
+        _report(queue, metric, exact.Exact(-math.inf), goal, seconds, 0), warnings=("nobody arrives in this interval",)
+    )
+    return dataclasses.replace(whole, by_interval=tuple(part or nobody for part in parts))
+
+
+def _report(
+    queue: Queue,
+    metric: AbstractMetric,
+    answer: exact.Exact | Run,
+    goal: Goal,
+    seconds: float,
+    most_load: float,
+    is_part: bool = False,
+) -> Estimate:
     ceiling = 0.0 if metric._is_probability else math.inf
-    if isinstance(metric, MeanBusy) and queue.offered_load and queue.servers:
-        ceiling = math.log(min(queue.offered_load, queue.servers))
+    if isinstance(metric, MeanBusy) and most_load and queue.servers:
+        ceiling = math.log(min(most_load, queue.servers))
     if isinstance(answer, exact.Exact):
         logs, std_error, method, replications = (answer.log_value,) * 3, 0.0, "exact", 0
         warnings, converged = [answer.warning] if answer.warning else [], True
@@ -120,7 +142,7 @@ def _report(queue: Queue, metric: AbstractMetric, answer: exact.Exact | Run, goa
         )
         for verdict in answer.verdicts:
             logs, std_error = (verdict.log_value, verdict.log_lower, verdict.log_upper), verdict.std_error
-        warnings, converged = _warnings(answer, goal), answer.is_converged(goal.rtol)
+        warnings, converged = _warnings(answer, goal, is_part), answer.is_converged(goal.rtol)
         # A run's mean gathers the area under each backlog, which grows as the square of its height.
         if isinstance(metric, MeanWait | MeanQueueLength) and wait_tail_index(queue) <= 3:
             converged = False
@@ -145,10 +167,11 @@ def _report(queue: Queue, metric: AbstractMetric, answer: exact.Exact | Run, goa
     )
 
 
-def _warnings(run: Run, goal: Goal) -> list[str]:
+def _warnings(run: Run, goal: Goal, is_part: bool) -> list[str]:
     warnings = []
     if not run.is_precise(goal.rtol):
         stop = "interrupted" if run.interrupted else "stopped by max_seconds (--max-seconds)"
+        stop = "the whole cycle was done" if is_part else stop
         warnings.append(f"{stop} before reaching " + (f"rtol={goal.rtol:g}" if run.verdicts else "any result"))
     for verdict in run.verdicts:
         if verdict.doubt:

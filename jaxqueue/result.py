@@ -18,11 +18,12 @@ class Estimate:
         relative_std_error: the standard error over the value; 0 for a formula.
         interval: holds the true value with probability `confidence`, any reported bias included.
         log_interval: the logarithms of the interval's ends.
-        method: "exact", "crude" or "tilted".
+        method: "exact", "crude", "tilted" or "cycles".
         converged: whether the precision asked for was reached, with an interval that can be trusted.
         warnings: what stood in the way, and anything else to know before relying on the value.
         replications: the number of independent replications behind the value.
         seconds: the wall time taken, compiling included.
+        by_interval: for `Periodic` arrivals, the metric in each interval of the cycle. Only the whole is run to `rtol`.
     """
 
     value: float
@@ -37,6 +38,7 @@ class Estimate:
     replications: int
     seconds: float
     seed: int
+    by_interval: tuple["Estimate", ...] = ()
 
     def __repr__(self) -> str:
         if self.method == "exact":
@@ -53,8 +55,9 @@ class Estimate:
         return f"{known}; {self.method}, {self.replications:,} replications, {self.seconds:.2f} s{status})"
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as strict JSON values: a number that is not finite becomes None."""
-        return {name: json_value(value) for name, value in dataclasses.asdict(self).items()}
+        """The fields as strict JSON values: a number that is not finite becomes None. No empty `by_interval`."""
+        fields = {name: json_value(value) for name, value in vars(self).items() if name != "by_interval"}
+        return fields | ({"by_interval": [part.to_dict() for part in self.by_interval]} if self.by_interval else {})
 
 
 def json_value(value: Any) -> Any:

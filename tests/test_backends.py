@@ -13,7 +13,7 @@ from truth import assert_agrees, queue_of
 import jaxqueue as jq
 from jaxqueue.engine import kernel
 from jaxqueue.engine.streams import make_keys
-from jaxqueue.methods import choice
+from jaxqueue.methods import schedule
 from jaxqueue.methods.crude import CrudeSampler, run_crude
 from jaxqueue.methods.perfect import search
 
@@ -60,7 +60,7 @@ def test_lowers_for_accelerators_with_no_callback(name, monkeypatch):
     def capture(sampler, goal):
         raise PlannedError(sampler)
 
-    monkeypatch.setattr(choice, "drive", capture)
+    monkeypatch.setattr(schedule, "drive", capture)
     with pytest.raises(PlannedError) as planned:
         jq.estimate(*QUESTIONS[name], method="crude" if name == "crude" else "tilted")
     (sampler,) = planned.value.args

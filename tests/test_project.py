@@ -24,6 +24,7 @@ LAYERS = [
     "methods",
     "result",
     "estimate",
+    "comparison",
     "paths",
     "planning",
     "logs",

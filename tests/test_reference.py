@@ -9,7 +9,8 @@ import jaxqueue as jq
 
 pytestmark = needs_shared
 
-RTOL = {"loss": 0.02, "waiting": 0.03}
+RTOL = {"loss": 0.02, "waiting": 0.03, "single": 0.03}
+NO_FORMULA = ("simulation", "Markov chain", "uniformized", "inverted")
 FILE = SHARED / "reference" / "values.jsonl"
 ROWS = [row for row in map(json.loads, FILE.read_text().splitlines() if FILE.exists() else []) if row["topic"] in RTOL]
 
@@ -30,7 +31,9 @@ def test_simulation(row):
     assert_agrees(result, row["log_value"], row.get("relative_std_error", 0))
 
 
-@pytest.mark.parametrize("row", [row for row in ROWS if row["source"] not in ("simulation", "Markov chain")], ids=label)
+@pytest.mark.parametrize(
+    "row", [row for row in ROWS if not any(word in row["source"] for word in NO_FORMULA)], ids=label
+)
 def test_formula(row):
     result = jq.estimate(*question(row))
     assert result.method == "exact"

@@ -10,6 +10,8 @@ import time
 from collections.abc import Callable, Generator
 from concurrent import futures
 
+from scipy.special import ndtri
+
 from .progress import ProgressBar
 from .sampler import AbstractSampler, worker_count
 from .streams import MOST_REPLICATIONS, make_keys
@@ -29,6 +31,15 @@ class Goal:
     seed: int
     deadline: float
     """On the clock of `time.monotonic`."""
+
+    @property
+    def std_error(self) -> float:
+        return self.rtol / float(ndtri((1 + self.confidence) / 2))
+
+    @property
+    def tolerance(self) -> float:
+        """The bias to plan for: a twentieth of the standard error, which one chunk often takes well below it."""
+        return min(self.std_error, 0.005) / 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +100,8 @@ def drive(sampler: AbstractSampler, goal: Goal) -> Run:
                     awaited = [verdict for i, verdict in enumerate(verdicts) if not sampler.is_hopeless(tally, i)]
                     if stage + 1 < _MOST_STAGES and any(verdict.bias and not verdict.doubt for verdict in awaited):
                         successor = sampler.deepened(tally)
-                    if successor or all(verdict.is_precise(goal.rtol) for verdict in awaited):
+                    is_precise = all(verdict.is_precise(goal.rtol) for verdict in awaited)
+                    if successor or (is_precise and not sampler.wants_more(tally)):
                         break
                 else:
                     break

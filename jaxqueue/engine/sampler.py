@@ -45,6 +45,14 @@ class AbstractSampler(abc.ABC):
         """Whether to stop waiting for this answer, because another sampler stands ready for it."""
         return False
 
+    def wants_more(self, tally: Tally) -> bool:
+        """Whether to go on though the answers are precise, for the sake of other columns."""
+        return False
+
+    def plan_error(self, tally: Tally, answer: int) -> float:
+        """The relative error of the plan's own numerics, which more replications cannot reduce."""
+        return 0.0
+
     def log_scale(self, answer: int) -> float:
         """The log of the factor that turns a mean outcome into the metric."""
         return 0.0
@@ -56,6 +64,16 @@ class AbstractSampler(abc.ABC):
     def parts(self, tally: Tally, answer: int, confidence: float) -> "list[Verdict | None]":
         """The answer in each interval of a periodic cycle."""
         return []
+
+
+class AbstractUnbiasedSampler(AbstractSampler):
+    """A sampler with no start to forget and no buffer to fill."""
+
+    def bias(self, tally: Tally, answer: int) -> float:
+        return 0.0
+
+    def deepened(self, tally: Tally) -> None:
+        return None
 
 
 def width_for(cpu_width: int, floats_each: int) -> int:

@@ -46,6 +46,12 @@ def device_unit(gaps: AbstractLaw, *others: AbstractLaw | None) -> float:
     return unit if 1e-9 < unit / gaps.mean < 1e9 else gaps.mean
 
 
+def ticks(times: Floats, unit: float) -> Floats:
+    """Times in device units, made whole where only rounding keeps them from being so."""
+    scaled = times / unit
+    return np.where(abs(scaled - np.rint(scaled)) <= 1e-12 * scaled, np.rint(scaled), scaled)
+
+
 def is_whole(law: AbstractLaw, unit: float) -> bool:
     """Whether every value of a law is a whole number of units."""
     return isinstance(law, AbstractDiscreteLaw) and np.allclose(

@@ -48,7 +48,7 @@ def judge(sampler: AbstractSampler, tally: Tally, answer: int, confidence: float
         bound_only = f"the event was never seen in {tally.count:,} replications, so only an upper bound is known"
         return Verdict(-math.inf, math.inf, math.inf, 0.0, log_unseen, bound_only)
     log_value = sampler.log_scale(answer) + tally.log_scale + math.log(mean)
-    std_error = float(tally.std_error[column]) / mean
+    std_error = math.hypot(float(tally.std_error[column]) / mean, sampler.plan_error(tally, answer))
     half_width = float(stdtrit(tally.count - 1, (1 + confidence) / 2)) * std_error
     effective, share = tally.effective_count[column], tally.largest_share[column]
     doubt = None

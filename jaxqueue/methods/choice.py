@@ -1,115 +1,118 @@
-"""Choosing samplers for a list of metrics, and running them."""
+"""Which samplers serve a list of metrics."""
 
-import contextlib
-import dataclasses
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
-from ..engine.driver import Goal, Run, drive
+from ..engine.driver import Goal, Run
+from ..engine.sampler import AbstractSampler
 from ..engine.streams import make_keys
 from ..model.checks import Floats, InputError
-from ..model.metrics import AbstractMetric, InSystemAtLeast
+from ..model.metrics import AbstractMetric, InSystemAtLeast, JointTail, OverflowBy
 from ..model.queue import MOST_SIMULATED, Queue
+from ..model.varying import AbstractVarying
 from ..theory.decay import BuildUp, never_fills
 from .crude import CrudeSampler
 from .memory import Memory
-from .route import AbstractRoute
+from .overflow.crude import OverflowSampler
+from .overflow.tilted import window_route
+from .route import AbstractRoute, no_tilt
+from .schedule import schedule, share
+from .single import single_route
 from .tilted import route_for
-
-_QUICK_CUSTOMERS = 1e8
-"""Plain simulation that is done within this many customers beats compiling a tilted sampler."""
-_PATIENCE = 4
-"""How many times its budget plain simulation must prove to need before it is given up."""
+from .varying import VaryingMemory, poisson_like, varying_route
 
 
 def simulate_metrics(queue: Queue, metrics: Sequence[AbstractMetric], method: str, goal: Goal) -> list[Run]:
     """A run with at most one verdict for each metric. Metrics share a run wherever one sampler serves them all."""
-    queue = _simulated(queue, metrics)
-    build_up = BuildUp(queue._gaps, queue.service, queue.servers)
-    std_error = goal.rtol / ndtri((1 + goal.confidence) / 2)
-    # A twentieth of the standard error, which is often well under its target after just one chunk.
-    tolerance = min(std_error, 0.005) / 20
-    routes: dict[int, AbstractRoute] = {}
-    for index, metric in enumerate(metrics if method != "crude" else ()):
-        with contextlib.suppress(*(() if method == "tilted" else (InputError,))):
-            routes[index] = route_for(queue, metric, build_up, tolerance)
-
-    budgets = [_budget(routes.get(index), std_error) for index in range(len(metrics))]
-    plain = [
-        i
-        for i, budget in enumerate(budgets)
-        if i not in routes or routes[i].is_last_resort or routes[i].crude_cost < budget
-    ]
-    runs: dict[int, Run] = {}
-    if plain and method != "tilted":
-        group, limits = [metrics[index] for index in plain], [_PATIENCE * budgets[index] for index in plain]
-        sampler = _crude(queue, group, build_up, tolerance, budgets=limits)
-        runs |= _split(plain, drive(sampler, _share(goal, 1 if len(plain) == len(metrics) else 2)))
-
-    left = [index for index in routes if index not in runs or not runs[index].is_converged(goal.rtol)]
-    while left:
-        group_indices = [index for index in left if routes[left[0]].shares_run_with(routes[index])]
-        left = [index for index in left if index not in group_indices]
-        interrupted = any(run.interrupted for run in runs.values())
-        if interrupted or (time.monotonic() > goal.deadline and group_indices[0] in runs):
-            runs = {index: Run("tilted", 0, (), interrupted) for index in group_indices} | runs
-            continue
-        tilted = routes[group_indices[0]].sampler([routes[index] for index in group_indices])
-        for index, run in _split(group_indices, drive(tilted, _share(goal, 1 + len(left)))).items():
-            runs[index] = run.or_better(runs.get(index), goal.rtol)
-    return [runs[index] for index in range(len(metrics))]
+    steady = [metric for metric in metrics if not isinstance(metric, OverflowBy)]
+    groups = [steady] * bool(steady) + [[metric] for metric in metrics if isinstance(metric, OverflowBy)]
+    runs: dict[AbstractMetric, Run] = {}
+    for done, group in enumerate(groups):
+        if any(run.interrupted for run in runs.values()):
+            runs |= dict.fromkeys(group, Run(method, 0, (), interrupted=True))
+        else:
+            runs |= zip(group, _simulate_group(queue, group, method, share(goal, len(groups) - done)), strict=True)
+    return [runs[metric] for metric in metrics]
 
 
-def _budget(route: AbstractRoute | None, std_error: float) -> float:
-    """The most plain customers worth spending for a relative variance of 1."""
-    if route is None:
-        return math.inf
-    return max(route.cost, _QUICK_CUSTOMERS * (5 if route.is_last_resort else 1) * std_error**2)
+def _simulate_group(queue: Queue, metrics: Sequence[AbstractMetric], method: str, goal: Goal) -> list[Run]:
+    queue = simulated(queue, metrics)
+
+    def route(metric: AbstractMetric) -> AbstractRoute | None:
+        try:
+            return None if method == "crude" else _route(queue, metric, goal.tolerance)
+        except InputError:
+            if method == "tilted":
+                raise
+            return None
+
+    def plain(indices: list[int], budgets: list[float]) -> AbstractSampler:
+        if isinstance(metrics[0], OverflowBy):
+            return OverflowSampler(queue, metrics[0], budgets[0])
+        return crude_for(queue, [metrics[index] for index in indices], goal.tolerance, budgets=budgets)
+
+    return schedule([route(metric) for metric in metrics], None if method == "tilted" else plain, goal)
 
 
-def short_run_values(queue: Queue, metric: AbstractMetric, customers: int, count: int, seed: int) -> Floats:
-    """The metric as measured over just `customers` arrivals in steady state, `count` times over."""
-    queue = _simulated(queue, [metric])
-    sampler = _crude(queue, [metric], BuildUp(queue._gaps, queue.service, queue.servers), 0.01, measured=customers)
-    values = [sampler.run(make_keys(seed), first)[1][0] for first in range(0, count, sampler.width)]
-    return np.concatenate(values)[:count] * math.exp(sampler.log_scale(0))
+def _route(queue: Queue, metric: AbstractMetric, tolerance: float) -> AbstractRoute:
+    if isinstance(metric, OverflowBy) and queue.waiting_room != 0:
+        raise no_tilt("OverflowBy has a tilt only with waiting_room=0")
+    if not queue._is_renewal:
+        return varying_route(queue, metric, tolerance)
+    if isinstance(metric, OverflowBy):
+        return window_route(queue, metric)
+    if single := single_route(queue, metric, tolerance):
+        return single
+    _require_rows([metric])
+    return route_for(queue, metric, BuildUp(queue._gaps, queue.service, queue.servers), tolerance)
 
 
-def _crude(
-    queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, tolerance: float, **options: Any
-) -> CrudeSampler:
-    memory = Memory(queue, metrics, build_up)
+def crude_for(queue: Queue, metrics: Sequence[AbstractMetric], tolerance: float, **options: Any) -> CrudeSampler:
+    """Plain simulation of a `simulated` queue, warmed up for a relative bias under `tolerance`."""
+    _require_rows(metrics)
+    if queue._is_renewal:
+        memory = Memory(queue, metrics, BuildUp(queue._gaps, queue.service, queue.servers))
+    else:
+        memory = VaryingMemory(queue, metrics)
     warm_up = memory.customers(memory.horizon(tolerance / 4), tolerance / 4)
     return CrudeSampler(queue, metrics, memory, warm_up, **options)
 
 
-def _split(indices: list[int], run: Run) -> dict[int, Run]:
-    return {
-        index: dataclasses.replace(run, verdicts=run.verdicts[i : i + 1], parts=run.parts[i : i + 1])
-        for i, index in enumerate(indices)
-    }
+def short_run_values(queue: Queue, metric: AbstractMetric, customers: int, count: int, seed: int) -> Floats:
+    """The metric as measured over just `customers` arrivals in steady state, `count` times over."""
+    sampler = crude_for(simulated(queue, [metric]), [metric], 0.01, measured=customers)
+    values = [sampler.run(make_keys(seed), first)[1][0] for first in range(0, count, sampler.width)]
+    return np.concatenate(values)[:count] * math.exp(sampler.log_scale(0))
 
 
-def _share(goal: Goal, runs_to_go: int) -> Goal:
-    """An equal share of the time left, so that one hard metric cannot starve the others."""
-    now = time.monotonic()
-    return dataclasses.replace(goal, deadline=now + (goal.deadline - now) / runs_to_go)
-
-
-def _simulated(queue: Queue, metrics: Sequence[AbstractMetric]) -> Queue:
+def simulated(queue: Queue, metrics: Sequence[AbstractMetric]) -> Queue:
     """The queue to simulate, refused if its arrays would be too long."""
     most_present = max((metric.k for metric in metrics if isinstance(metric, InSystemAtLeast)), default=0)
-    if most_present and never_fills(queue._gaps, queue.service, queue.servers):
-        queue = Queue(queue.arrivals, queue.service, _never_short(queue, most_present), 0)
-    for name, size in (("servers", queue.servers), ("waiting_room", queue.waiting_room or 0), ("k", most_present)):
-        if size > MOST_SIMULATED:
-            raise InputError(f"{name} must be at most {MOST_SIMULATED:,} to simulate, not {size:,}")
+    busiest = queue
+    if isinstance(queue.arrivals, AbstractVarying):
+        busiest = poisson_like(queue, float(queue.arrivals.rates.max()))
+    if queue.servers == math.inf or (most_present and never_fills(busiest._gaps, busiest.service, queue.servers)):
+        _require_rows(metrics)
+        queue = Queue(queue.arrivals, queue.service, _never_short(busiest, most_present), 0)
+    _require_size("servers", queue.servers)
+    _require_size("waiting_room", queue.waiting_room or 0)
     return queue
+
+
+def _require_rows(metrics: Sequence[AbstractMetric]) -> None:
+    for metric in metrics:
+        if isinstance(metric, InSystemAtLeast):
+            _require_size("k", metric.k)
+        elif isinstance(metric, JointTail):
+            _require_size("in_system", metric.in_system)
+
+
+def _require_size(name: str, size: float) -> None:
+    if size > MOST_SIMULATED:
+        raise InputError(f"{name} must be at most {MOST_SIMULATED:,} to simulate, not {size:,}")
 
 
 def _never_short(queue: Queue, count: int) -> int:

@@ -14,7 +14,7 @@ from ..engine.streams import Source, exponentials
 from ..engine.tally import Tally
 from ..engine.verdict import Verdict, judge
 from ..model.checks import Floats
-from ..model.metrics import Abandonment, AbstractMetric, Loss, MeanBusy, MeanWait, WaitAbove
+from ..model.metrics import Abandonment, AbstractMetric, Loss, MeanBusy, MeanWait, OverflowBy, WaitAbove
 from ..model.queue import Queue
 from ..model.varying import Periodic
 from .gauges import Gauge
@@ -53,7 +53,7 @@ def split(
 
 def shares(queue: Queue, metric: AbstractMetric) -> Floats:
     """What to divide each row of `split` by to put it on the scale of the whole cycle's reading. Empty if no cycle."""
-    if not isinstance(queue.arrivals, Periodic):
+    if not isinstance(queue.arrivals, Periodic) or isinstance(metric, OverflowBy):
         return np.zeros(0)
     if is_per_arrival(type(metric)):
         return queue.arrivals._arrival_shares

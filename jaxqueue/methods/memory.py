@@ -6,9 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..model.checks import Floats
-from ..model.metrics import AbstractMetric, InSystemAtLeast, Loss, MeanQueueLength, MeanWait, WaitAbove
+from ..model.metrics import (
+    AbstractMetric,
+    InSystemAtLeast,
+    JointTail,
+    Loss,
+    MeanQueueLength,
+    MeanWait,
+    WaitAbove,
+    WorkloadAbove,
+)
 from ..model.queue import Queue
 from ..theory.decay import BuildUp, log_factor
+from ..theory.levels import level_of
 from ..theory.loss import log_erlang_b
 from ..theory.moments import spare_servers
 from ..theory.relaxation import backlog_time
@@ -73,6 +83,8 @@ class Memory:
         level = metric.t if isinstance(metric, WaitAbove) else 0.0
         if isinstance(metric, InSystemAtLeast):
             level = max(metric.k - queue.servers, 0) * queue._gaps.mean
+        if isinstance(metric, WorkloadAbove | JointTail) and (tail_level := level_of(metric)):
+            level = tail_level.time + tail_level.behind * queue._gaps.mean
         held = tail.excess(np.append(level + drain * self._ages, level))
         return (held[:-1] / max(held[-1], 1e-300)) ** spare / drain
 

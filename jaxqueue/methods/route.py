@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..engine.sampler import AbstractSampler
+from ..engine.tally import Tally
 from ..model.checks import InputError
 
 
@@ -32,6 +33,13 @@ class AbstractRoute(abc.ABC):
     @abc.abstractmethod
     def sampler(self, sharing: Sequence[Any]) -> AbstractSampler:
         """The sampler for the routes `sharing` this one's run, itself among them."""
+
+
+def outspends(tally: Tally, answer: int, each: float, budget: float) -> bool:
+    """Whether plain replications of `each` customers have proved to need over `budget` for a relative variance of 1."""
+    # With few sightings the variance is itself a guess, so take it as at most that of one.
+    variance = min((tally.std_error[answer] / tally.mean[answer]) ** 2, 1) if tally.mean[answer] else 1.0
+    return bool(variance * tally.count * each > budget)
 
 
 def no_tilt(reason: str) -> InputError:

@@ -11,6 +11,7 @@ from .chains import checked_chain, moves, steady_shares
 from .checks import Floats, InputError
 from .laws import AbstractDiscreteLaw, AbstractLaw, as_law
 from .laws.base import merge_atoms
+from .laws.discrete import Discrete
 from .term import AbstractTerm
 
 MOST_INTERVALS = 2016
@@ -38,6 +39,10 @@ class AbstractVarying(AbstractTerm):
     def _arrival_shares(self) -> Floats:
         """The share of arrivals that come in each phase."""
         return self._shares * self.rates / self._mean_rate
+
+    def _is_silent_until(self, time: float) -> bool:
+        """Whether nobody can arrive from time 0 to `time`, that time included."""
+        return time == 0
 
 
 def _checked_rates(kind: str, rates: Any) -> Floats:
@@ -81,6 +86,9 @@ class Periodic(AbstractVarying):
     def _shares(self) -> Floats:
         return np.full(self.rates.size, 1 / self.rates.size)
 
+    def _is_silent_until(self, time: float) -> bool:
+        return bool(time <= np.argmax(self.rates > 0) * self.width)
+
 
 class Slotted(AbstractVarying):
     """A Poisson batch at each whole time. Between slots the phase moves from i to j with chance `transition[i][j]`.
@@ -103,6 +111,9 @@ class Slotted(AbstractVarying):
         """With rows that sum to exactly 1."""
         return self.transition / self.transition.sum(axis=1, keepdims=True)
 
+    def _is_silent_until(self, time: float) -> bool:
+        return time < 1
+
 
 class PhaseServices(AbstractDiscreteLaw):
     """A service law for each phase of slotted arrivals. As one law, it is that of a customer taken at random."""
@@ -122,6 +133,11 @@ class PhaseServices(AbstractDiscreteLaw):
         return merge_atoms(
             np.concatenate(values), np.concatenate([p * share for p, share in zip(probs, self.shares, strict=True)])
         )
+
+
+def as_one_law(service: AbstractLaw) -> AbstractLaw:
+    """The service of a customer taken at random, as a law that any arrivals can have."""
+    return Discrete(*service._atoms()) if isinstance(service, PhaseServices) else service
 
 
 def service_for(arrivals: Any, service: Any) -> AbstractLaw:

@@ -7,7 +7,7 @@ import numpy as np
 from ..engine.quantiles import QuantileTable
 from ..engine.streams import Source, exponentials, make_keys
 from ..engine.tables import numbered
-from ..engine.units import is_on_ticks
+from ..engine.units import is_on_ticks, ticks
 from ..methods.perfect import StationaryDraws
 from ..model import checks
 from ..model.checks import Floats, InputError
@@ -24,12 +24,6 @@ class Opening(NamedTuple):
     waiting: int
     first_gaps: Floats | None
     """The time to each path's first arrival, or None if it is an ordinary gap."""
-
-
-def ticks(times: Floats, unit: float) -> Floats:
-    """Times in device units, made whole where only rounding keeps them from being so."""
-    scaled = times / unit
-    return np.where(abs(scaled - np.rint(scaled)) <= 1e-12 * scaled, np.rint(scaled), scaled)
 
 
 def given_opening(queue: Queue, unit: float, residuals: Any, waiting: int, replications: int | None) -> Opening:

@@ -5,20 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..engine.blocks import BLOCK
 from ..engine.kernel import active_kernel
 from ..engine.lookup import bucket
+from ..engine.phases import Clock
 from ..engine.step import Customer
-from ..engine.streams import make_keys
+from ..engine.streams import Source, make_keys
 from ..engine.tables import Tables, numbered
-from ..engine.units import device_unit
+from ..engine.units import ticks, unit_of
 from ..methods.perfect import StationaryDraws
 from ..model import checks
 from ..model.checks import InputError
 from ..model.queue import Queue
-from .opening import Opening, drawn_opening, given_opening, ticks
+from .opening import Opening, drawn_opening, given_opening
 from .table import customer_table, offered_waits
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def simulate(
         replications: how many paths. The default is 1, or one for each draw of `start`.
         residuals: the service time left of each customer in service at time 0. Zeros are idle servers.
         waiting: how many are in the queue at time 0. Their services and patiences are drawn afresh, as is the gap
-            to the first arrival.
+            to the first arrival. Varying arrivals start as they do for `OverflowBy`.
         start: draws from `sample_stationary`, in place of `residuals` and `waiting`.
         seed: a longer horizon or more replications extend the same paths.
 
@@ -59,7 +60,7 @@ def simulate(
     if not isinstance(queue, Queue):
         raise InputError(f"queue must be a Queue, not {checks.shown(queue)}")
     horizon, seed = checks.number("horizon", horizon, at_least=0), checks.seed(seed)
-    unit = device_unit(queue._gaps, queue.service, queue._patience)
+    unit = unit_of(queue)
     if start is None:
         opening = given_opening(queue, unit, residuals, waiting, replications)
     elif np.size(residuals) or waiting:
@@ -68,7 +69,7 @@ def simulate(
         opening = drawn_opening(queue, unit, start, replications, seed)
     initial, width = opening.residuals, opening.residuals.shape[1]
     present = len(initial) + opening.waiting
-    _require_room(width * (horizon / queue._gaps.mean + present), horizon)
+    _require_room(width * (horizon / queue._mean_gap + present), horizon)
 
     # Those present at the start arrive at time 0, in order. Drawn gaps lead up to the later arrivals.
     drawn = _draw(queue, unit, horizon, opening, seed)
@@ -104,22 +105,38 @@ def _require_room(rows: float, horizon: float) -> None:
 
 
 @functools.partial(jax.jit, static_argnames=("width", "blocks", "kernel"))
-def _blocks(tables: Tables, keys: Array, first: Array, *, width: int, blocks: int, kernel: str) -> Customer:
-    return tables.block(keys, numbered(np.uint32(0), width), first, kernel, blocks)
+def _blocks(
+    tables: Tables, clock: Clock | None, keys: Array, first: Array, *, width: int, blocks: int, kernel: str
+) -> tuple[Clock | None, Customer]:
+    replications = numbered(np.uint32(0), width)
+    drawn = tables.block(keys, replications, first, kernel, blocks)
+    if clock is None:
+        return None, drawn
+    # One block at a time, so that the path does not depend on how many are drawn at once.
+    by_block = jax.tree.map(lambda rows: rows.reshape(blocks, BLOCK, width), drawn)
+
+    def one_block(clock: Any, block: Customer) -> tuple[Any, Customer]:
+        return tables.timed(clock, block, keys, replications)[:2]
+
+    clock, timed = lax.scan(one_block, clock, by_block)
+    return clock, drawn._replace(gap=timed.gap.reshape(-1, width))
 
 
 def _draw(queue: Queue, unit: float, horizon: float, opening: Opening, seed: int) -> Any:
     """Customers as float64 arrays: in every path, those waiting at first and all who arrive by the horizon."""
     waiting, width = opening.waiting, opening.residuals.shape[1]
     tables, keys = jax.device_put(Tables(queue, unit)), make_keys(seed)
-    blocks = min(bucket(int((horizon / queue._gaps.mean + waiting) / 4 / BLOCK) + 1, 1), max(2**16 // width, 1))
+    blocks = min(bucket(int((horizon / queue._mean_gap + waiting) / 4 / BLOCK) + 1, 1), max(2**16 // width, 1))
     parts: list[Any] = []
+    phase = tables.phases and tables.phases.at_time_zero(keys[Source.PHASES], numbered(np.uint32(0), width))
     clock, spare = np.zeros(width), 0
     while clock.min() * unit <= horizon * (1 + 1e-9) or spare < waiting:
         # Bursts can bring far more than the mean, and every path is drawn as long as the longest.
         _require_room(len(parts) * blocks * BLOCK * width / 4, horizon)
         spare += blocks * BLOCK if clock.min() * unit > horizon * (1 + 1e-9) else 0
-        part = _blocks(tables, keys, np.int32(len(parts) * blocks), width=width, blocks=blocks, kernel=active_kernel())
+        phase, part = _blocks(
+            tables, phase, keys, np.int32(len(parts) * blocks), width=width, blocks=blocks, kernel=active_kernel()
+        )
         parts.append(jax.tree.map(lambda array: np.array(array, np.float64), part))
         if len(parts) == 1 and opening.first_gaps is not None:
             parts[0].gap[0] = opening.first_gaps

@@ -1,0 +1,1 @@
+"""`OverflowBy`: the chance of a loss by some time, from a given state."""

@@ -1,0 +1,83 @@
+"""Planning for `Periodic` arrivals: at which times of the cycle the servers fill, and how a queue then builds."""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ...model.checks import Floats
+from ...model.tail import Tail
+from ...model.varying import Periodic
+from ..opening import Cells, fine_at_both_ends, log_poisson_tail
+
+MOST_INTERVALS_AHEAD = 8192
+_LAGS = 2048
+
+
+def cycle_cells(
+    arrivals: Periodic, tail: Tail, count: float, horizon: float | None = None, residuals: Floats | None = None
+) -> tuple[Cells, float]:
+    """Cells with the chance that an arrival finds `count` present, and the greatest mean number present.
+
+    They cover one cycle in steady state or, from sorted `residuals` at the start of a cycle, the time to `horizon`.
+    """
+    rates, width = arrivals.rates, arrivals.width
+    intervals = np.arange(rates.size if horizon is None else math.ceil(horizon / width))
+    finest = tail.beyond[0] / count / 4
+    edges = fine_at_both_ends(min(width, horizon or width), finest, int(np.clip(2**14 // intervals.size, 8, 256)))
+
+    lags = np.arange(_LAGS if horizon is None else min(_LAGS, intervals.size))
+    left = tail.excess(np.column_stack([np.zeros_like(edges), edges[:, None] + width * lags]))
+    earlier = intervals - lags[:, None]
+    felt = rates[earlier % rates.size] * (horizon is None or earlier >= 0)
+    older = left[:, -1:] * arrivals._mean_rate * (horizon is None or intervals >= lags.size)
+    means = (np.maximum(-np.diff(left), 0) @ felt + older).T
+
+    times = width * intervals[:, None] + edges
+    counts = count - (0 if residuals is None else residuals.size - np.searchsorted(residuals, times, side="right"))
+    chances = log_poisson_tail(means, counts)
+    widths = np.diff(np.minimum(times, horizon or math.inf))
+    phases = np.broadcast_to(intervals[:, None] % rates.size, widths.shape)
+    with np.errstate(divide="ignore"):
+        masses = np.log(rates[phases] * widths / (1 if horizon else rates.sum() * width))
+    cells = Cells(
+        phases.ravel(),
+        masses.ravel(),
+        np.maximum(chances[:, :-1], chances[:, 1:]).ravel(),
+        np.tile(edges[:-1], intervals.size),
+        widths.ravel(),
+        math.inf if horizon is None else times[:, :-1].ravel(),
+    )
+    return cells, float(means.max())
+
+
+@dataclasses.dataclass(frozen=True)
+class CycleClimb:
+    """A climb under one tilt, from the start of each cell."""
+
+    log_gains: Floats
+    """The greatest log E[z^arrivals] e^(-drain * time), over the time that it takes."""
+    arrivals: Floats
+    """The mean number of plain arrivals in that time."""
+
+
+def cycle_climb(arrivals: Periodic, cells: Cells, factor: float, drain: float) -> CycleClimb:
+    """Chernoff's bound is followed through two cycles, since a peak may build the queue in a finite time."""
+    widths = np.tile(cells.widths, 2)
+    expected = np.append(0.0, np.cumsum(np.tile(arrivals.rates[cells.phases], 2) * widths))
+    logs = (factor - 1) * expected - drain * np.append(0.0, np.cumsum(widths))
+    best = np.maximum.accumulate(logs[::-1])[::-1]
+    tops = np.flatnonzero(logs == best)
+    starts = np.arange(cells.phases.size)
+    gains = best - logs
+    return CycleClimb(
+        np.maximum(gains[starts], gains[starts + 1]), (expected[tops[np.searchsorted(tops, starts)]] - expected[starts])
+    )
+
+
+def with_climb(cells: Cells, climb: CycleClimb) -> tuple[Cells, float]:
+    """The cells with the climb in their chances, and the arrivals that all but the unlikeliest need for it."""
+    cells = dataclasses.replace(cells, log_chances=cells.log_chances + climb.log_gains)
+    logs = cells.log_masses + cells.log_chances
+    return cells, float(climb.arrivals[logs > logsumexp(logs) - math.log(logs.size) - 8].max())
