@@ -5,6 +5,7 @@ from .estimate import estimate
 from .logs.log import Log
 from .logs.read import read_log
 from .logs.staff import staff
+from .methods.cycles import Cycles
 from .methods.perfect import StationaryDraws, sample_stationary
 from .model.arrivals import Poisson
 from .model.laws.closed_form import LogNormal, Lomax, Pareto, Uniform, Weibull
@@ -33,6 +34,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Abandonment",
+    "Cycles",
     "Deterministic",
     "Discrete",
     "Empirical",

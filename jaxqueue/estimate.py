@@ -9,6 +9,7 @@ from typing import Any, overload
 from .engine.driver import Goal, Run
 from .methods import exact, intervals, questions
 from .methods.choice import simulate_metrics
+from .methods.cycles import Cycles
 from .model import checks
 from .model.checks import InputError
 from .model.metrics import AbstractMetric, MeanBusy, MeanQueueLength, MeanWait
@@ -16,7 +17,7 @@ from .model.queue import Queue
 from .result import Estimate, from_log
 from .theory.moments import wait_tail_index
 
-METHODS = ("auto", "exact", "simulation", "crude", "tilted")
+METHODS = ("auto", "exact", "simulation", "crude", "tilted", "cycles")
 
 
 @overload
@@ -27,7 +28,7 @@ def estimate(
     rtol: float = ...,
     confidence: float = ...,
     seed: int = ...,
-    method: str = ...,
+    method: str | Cycles = ...,
     max_seconds: float = ...,
 ) -> Estimate: ...
 
@@ -43,7 +44,7 @@ def estimate(  # type: ignore[misc]
     rtol: float = 0.01,
     confidence: float = 0.95,
     seed: int = 0,
-    method: str = "auto",
+    method: str | Cycles = "auto",
     max_seconds: float = 60,
 ) -> Estimate | list[Estimate]:
     """Estimate a metric of a queue, or each of a list of metrics.
@@ -53,7 +54,8 @@ def estimate(  # type: ignore[misc]
         confidence: the probability that the interval holds the truth.
         seed: a converged result depends on the seed alone, not on timing or the number of cores.
         method: "auto" takes a formula where one applies and otherwise simulates. "exact" insists on a formula.
-            "simulation" takes the best sampler; "crude" and "tilted" name one.
+            "simulation" takes the best sampler; "crude", "tilted" and "cycles" name one.
+            `Cycles(...)` is "cycles" with some of its constants set.
         max_seconds: after this, or on Ctrl-C, what is known so far is returned with `converged=False`.
 
     Raises:
@@ -84,7 +86,7 @@ def estimate(  # type: ignore[misc]
         try:
             runs = simulate_metrics(queue, left, method, goal)
         except KeyboardInterrupt:
-            runs = [Run(method, 0, (), interrupted=True)] * len(left)
+            runs = [Run(method if isinstance(method, str) else "cycles", 0, (), interrupted=True)] * len(left)
         answers |= dict(zip(left, runs, strict=True))
 
     seconds = time.monotonic() - began
@@ -92,9 +94,9 @@ def estimate(  # type: ignore[misc]
     return results if is_list else results[0]
 
 
-def checked_goal(rtol: float, confidence: float, seed: int, method: str, max_seconds: float) -> Goal:
+def checked_goal(rtol: float, confidence: float, seed: int, method: str | Cycles, max_seconds: float) -> Goal:
     """The options of `estimate`, checked. The clock starts now."""
-    if method not in METHODS:
+    if not isinstance(method, Cycles) and method not in METHODS:
         raise InputError(f"method {checks.shown(method)} is unknown; {checks.suggestion(str(method), METHODS)}")
     for name, share, example in (("rtol", rtol, "0.01 for 1%"), ("confidence", confidence, "0.95 for 95%")):
         if checks.number(name, share, above=0) >= 1:
@@ -169,7 +171,7 @@ def _report(
 
 def _warnings(run: Run, goal: Goal, is_part: bool) -> list[str]:
     warnings = []
-    if not run.is_precise(goal.rtol):
+    if not run.is_precise(goal.rtol) and not run.is_overruled:
         stop = "interrupted" if run.interrupted else "stopped by max_seconds (--max-seconds)"
         stop = "the whole cycle was done" if is_part else stop
         warnings.append(f"{stop} before reaching " + (f"rtol={goal.rtol:g}" if run.verdicts else "any result"))

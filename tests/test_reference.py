@@ -9,7 +9,7 @@ import jaxqueue as jq
 
 pytestmark = needs_shared
 
-RTOL = {"loss": 0.02, "waiting": 0.03, "single": 0.03}
+RTOL = {"loss": 0.02, "waiting": 0.03, "varying": 0.03, "single": 0.03}
 NO_FORMULA = ("simulation", "Markov chain", "uniformized", "inverted")
 FILE = SHARED / "reference" / "values.jsonl"
 ROWS = [row for row in map(json.loads, FILE.read_text().splitlines() if FILE.exists() else []) if row["topic"] in RTOL]

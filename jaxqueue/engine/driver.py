@@ -50,6 +50,8 @@ class Run:
     replications: int
     verdicts: tuple[Verdict, ...]
     interrupted: bool = False
+    is_overruled: bool = False
+    """Whether it had reached its precision, and then another sampler put it in doubt."""
     tally: Tally | None = None
     parts: tuple[Callable[[], list[Verdict | None]], ...] = ()
     """For each verdict, the sampler's `parts`. They are many, so they are judged only when asked for."""

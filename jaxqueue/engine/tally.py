@@ -57,6 +57,11 @@ class Tally:
     def std_error(self) -> Floats:
         return np.sqrt(self.squares / (self.count * (self.count - 1)))
 
+    def clear_share(self, column: int, of: int) -> float:
+        """The size of one column's mean over another's, or 0 if noise could explain it."""
+        size = abs(self.mean[column])
+        return float(size / self.mean[of]) if size > 4.5 * self.std_error[column] else 0.0
+
     @property
     def effective_count(self) -> Floats:
         """Kish's effective sample size: the squared sum over the sum of squares."""

@@ -15,31 +15,42 @@ from ..model.queue import MOST_SIMULATED, Queue
 from ..model.varying import AbstractVarying
 from ..theory.decay import BuildUp, never_fills
 from .crude import CrudeSampler
+from .cycles import Cycles, run_cycles
 from .memory import Memory
 from .overflow.crude import OverflowSampler
 from .overflow.tilted import window_route
 from .route import AbstractRoute, no_tilt
 from .schedule import schedule, share
 from .single import single_route
+from .slotted.crude import SlotOverflowSampler, SlotSampler
+from .slotted.step import is_counted
+from .slotted.tilted import slot_route
 from .tilted import route_for
 from .varying import VaryingMemory, poisson_like, varying_route
 
 
-def simulate_metrics(queue: Queue, metrics: Sequence[AbstractMetric], method: str, goal: Goal) -> list[Run]:
+def simulate_metrics(queue: Queue, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Run]:
     """A run with at most one verdict for each metric. Metrics share a run wherever one sampler serves them all."""
     steady = [metric for metric in metrics if not isinstance(metric, OverflowBy)]
     groups = [steady] * bool(steady) + [[metric] for metric in metrics if isinstance(metric, OverflowBy)]
     runs: dict[AbstractMetric, Run] = {}
     for done, group in enumerate(groups):
         if any(run.interrupted for run in runs.values()):
-            runs |= dict.fromkeys(group, Run(method, 0, (), interrupted=True))
+            runs |= dict.fromkeys(group, Run(runs[groups[0][0]].method, 0, (), interrupted=True))
         else:
             runs |= zip(group, _simulate_group(queue, group, method, share(goal, len(groups) - done)), strict=True)
     return [runs[metric] for metric in metrics]
 
 
-def _simulate_group(queue: Queue, metrics: Sequence[AbstractMetric], method: str, goal: Goal) -> list[Run]:
+def _simulate_group(queue: Queue, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Run]:
     queue = simulated(queue, metrics)
+    if isinstance(method, Cycles) or method == "cycles":
+        constants = method if isinstance(method, Cycles) else Cycles()
+        return [
+            run_cycles(
+                queue, metrics, constants, goal, lambda goal: _simulate_group(queue, metrics, "simulation", goal)[0]
+            )
+        ]
 
     def route(metric: AbstractMetric) -> AbstractRoute | None:
         try:
@@ -51,8 +62,13 @@ def _simulate_group(queue: Queue, metrics: Sequence[AbstractMetric], method: str
 
     def plain(indices: list[int], budgets: list[float]) -> AbstractSampler:
         if isinstance(metrics[0], OverflowBy):
-            return OverflowSampler(queue, metrics[0], budgets[0])
-        return crude_for(queue, [metrics[index] for index in indices], goal.tolerance, budgets=budgets)
+            return (SlotOverflowSampler if is_counted(queue) else OverflowSampler)(queue, metrics[0], budgets[0])
+        group = [metrics[index] for index in indices]
+        return (
+            SlotSampler(queue, group, budgets)
+            if is_counted(queue)
+            else crude_for(queue, group, goal.tolerance, budgets=budgets)
+        )
 
     return schedule([route(metric) for metric in metrics], None if method == "tilted" else plain, goal)
 
@@ -60,6 +76,8 @@ def _simulate_group(queue: Queue, metrics: Sequence[AbstractMetric], method: str
 def _route(queue: Queue, metric: AbstractMetric, tolerance: float) -> AbstractRoute:
     if isinstance(metric, OverflowBy) and queue.waiting_room != 0:
         raise no_tilt("OverflowBy has a tilt only with waiting_room=0")
+    if is_counted(queue):
+        return slot_route(queue, metric, tolerance)
     if not queue._is_renewal:
         return varying_route(queue, metric, tolerance)
     if isinstance(metric, OverflowBy):

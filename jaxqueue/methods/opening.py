@@ -90,7 +90,7 @@ def fine_at_both_ends(length: float, finest: float, count: int) -> Floats:
     return np.unique(np.concatenate([steps, length - steps, np.linspace(0, length, count // 2 + 1)]))
 
 
-def log_poisson_tail(means: Floats, counts: np.ndarray | float) -> Floats:
+def guess_poisson_tail(means: Floats, counts: np.ndarray | float) -> Floats:
     """A saddlepoint guess at log P(Poisson(mean) >= count)."""
     counts = np.maximum(counts, 1e-9)
     ratios = np.clip(means / counts, 1e-300, 1)

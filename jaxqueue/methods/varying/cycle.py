@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from ...model.checks import Floats
 from ...model.tail import Tail
 from ...model.varying import Periodic
-from ..opening import Cells, fine_at_both_ends, log_poisson_tail
+from ..opening import Cells, fine_at_both_ends, guess_poisson_tail
 
 MOST_INTERVALS_AHEAD = 8192
 _LAGS = 2048
@@ -36,7 +36,7 @@ def cycle_cells(
 
     times = width * intervals[:, None] + edges
     counts = count - (0 if residuals is None else residuals.size - np.searchsorted(residuals, times, side="right"))
-    chances = log_poisson_tail(means, counts)
+    chances = guess_poisson_tail(means, counts)
     widths = np.diff(np.minimum(times, horizon or math.inf))
     phases = np.broadcast_to(intervals[:, None] % rates.size, widths.shape)
     with np.errstate(divide="ignore"):
