@@ -2,6 +2,7 @@
 
 from . import theory
 from .estimate import estimate
+from .logs.fit import Fit, fit
 from .logs.log import Log
 from .logs.read import read_log
 from .logs.staff import staff
@@ -41,6 +42,7 @@ __all__ = [
     "Erlang",
     "Estimate",
     "Exponential",
+    "Fit",
     "Gamma",
     "HyperExponential",
     "InSystemAtLeast",
@@ -66,6 +68,7 @@ __all__ = [
     "Weibull",
     "WorkloadAbove",
     "estimate",
+    "fit",
     "parse",
     "read_log",
     "replay",

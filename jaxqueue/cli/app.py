@@ -9,6 +9,7 @@ import typer
 from .. import __version__
 from ..model.checks import InputError
 from .estimate import estimate_command
+from .fit import fit_command
 from .sample import sample_command
 from .size import size_command
 from .staff import staff_command
@@ -18,6 +19,7 @@ BAD_INPUT = 2
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("estimate")(estimate_command)
 app.command("size")(size_command)
+app.command("fit")(fit_command)
 app.command("staff")(staff_command)
 app.command("sample")(sample_command)
 
