@@ -9,13 +9,25 @@ import typer
 from ..estimate import checked_goal
 from ..model.checks import InputError, shown
 from ..model.metrics import AbstractMetric, MeanWait
+from ..model.queue import Queue
 from ..planning.sizing import size, with_servers
 from . import options
 from .cache import use_private_cache
 from .estimate import NOT_CONVERGED
 from .flags import Question, question_from
 from .options import flag
-from .report import Answer, answer_lines, answer_record, beside_log, log_lines, warn
+from .report import (
+    Answer,
+    answer_lines,
+    answer_record,
+    beside_log,
+    check_bootstrap,
+    log_lines,
+    spread_line,
+    spread_record,
+    spreads,
+    warn,
+)
 
 
 @options.with_log_flags
@@ -29,6 +41,7 @@ def size_command(
     target: Annotated[str, flag("X", "The most that the metric may be, such as 1e-6 or 2%.")],
     servers: Annotated[str | None, typer.Option(hidden=True)] = None,
     log: options.LogFlags,
+    bootstrap: options.Bootstrap = None,
     rtol: Annotated[float, flag("X", "The finest precision at which to tell a count from the target.")] = 0.005,
     confidence: options.Confidence = 0.95,
     seed: options.Seed = 0,
@@ -58,6 +71,7 @@ def size_command(
         metrics=[metric],
     )
     (asked,) = question.metrics
+    check_bootstrap(bootstrap, question)
 
     use_private_cache()
     result = size(question.queue, asked, _target(question, asked, target), **settings)
@@ -65,10 +79,22 @@ def size_command(
     (answer,) = beside_log([Answer(asked, result.estimate)], question)
     about_log = [warning for warning in answer.result.warnings if warning not in result.estimate.warnings]
     result = dataclasses.replace(result, warnings=(*about_log, *result.warnings))
+    spread = None
+    if bootstrap is not None:
+        rough: dict[str, Any] = settings | {"rtol": max(rtol, 0.05), "max_seconds": max(max_seconds / bootstrap, 2)}
+
+        def resized(queue: Queue) -> list[float]:
+            return [size(queue, asked, result.target, **rough).servers]
+
+        (spread,) = spreads(question, resized, [result.servers], bootstrap, confidence, seed)
     if as_json:
         of_estimate = result.estimate.to_dict()
         shared = {name: value for name, value in answer_record(answer, question).items() if name not in of_estimate}
-        print(json.dumps(shared | result.to_dict(), allow_nan=False))
+        print(
+            json.dumps(
+                shared | result.to_dict() | ({"bootstrap": spread_record(spread)} if spread else {}), allow_nan=False
+            )
+        )
     else:
         first, *rest = answer_lines(answer)
         fewer = (
@@ -76,7 +102,8 @@ def size_command(
             if result.one_fewer
             else []
         )
-        print(*log_lines(question), result, f"With {result.servers:,}, {first}", *rest, *fewer, sep="\n")
+        redrawn = [spread_line(spread, ".0f")] if spread else []
+        print(*log_lines(question), result, *redrawn, f"With {result.servers:,}, {first}", *rest, *fewer, sep="\n")
     warn(result.warnings)
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)

@@ -1,9 +1,10 @@
 """Plain simulation: independent replications, each warmed up and then averaged over many customers."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,8 @@ from ..model.queue import Queue
 from . import intervals
 from .gauges import Gauge, log_scale, reads_yes_or_no
 from .memory import Memory
+from .route import outspends
+from .scorer import Passage, Rider
 from .start import Start
 
 LONGEST_WARM_UP = 2**21
@@ -40,14 +43,16 @@ class Plan(NamedTuple):
     gauges: tuple[Gauge, ...]
     ends: np.ndarray
     """The block at which the warm-up ends, then the first stretch of measuring, then the replication."""
+    rider: Rider | None = None
 
 
 class Carry(NamedTuple):
     state: State
     kept: tuple[Array | None, ...]
     sums: Array
-    """One row for each gauge, then one for each gauge and periodic interval, the number unserved and the time."""
+    """Any rider's rows, one for each gauge and for each gauge and periodic interval, the number unserved, the time."""
     clock: Clock | None
+    held: Any = None
 
 
 @functools.partial(jax.jit, static_argnames=("width", "kernel"))
@@ -55,8 +60,8 @@ def run_crude(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
     """`Carry.sums` over each of the three parts of a replication."""
     replications = numbered(first, width)
     servers = plan.start.sorted(plan.start.draw(keys[Source.START], replications), kernel)
-    phases = plan.tables.phases
-    zeros = jnp.zeros((len(plan.gauges) * (1 + intervals.count(phases)) + 2, width), jnp.float32)
+    phases, rider = plan.tables.phases, plan.rider
+    zeros = jnp.zeros((_ridden(plan) + len(plan.gauges) * (1 + intervals.count(phases)) + 2, width), jnp.float32)
 
     def run_block(index: Array, carry: Carry) -> Carry:
         block = plan.tables.block(keys, replications, index, kernel)
@@ -70,7 +75,12 @@ def run_crude(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
             pairs = zip(plan.gauges, rows, strict=False)
             parts = [intervals.split(phases, seen, gauge, row, block, offered, spots) for gauge, row in pairs]
             sums = jnp.vstack([sums[:-2], *parts, sums[-2:]])
-        return Carry(state, tuple(kept for kept, _ in read), carry.sums + sums, clock)
+        held = None
+        if rider is not None:
+            passage = Passage(keys, replications, index, carry.state, block, offered, rows[0])
+            held, derivatives = rider.follow(carry.held, passage)
+            sums = jnp.vstack([derivatives, sums])
+        return Carry(state, tuple(kept for kept, _ in read), carry.sums + sums, clock, held)
 
     def run_part(carry: Carry, span: Array) -> tuple[Carry, Array]:
         carry = lax.fori_loop(span[0], span[1], run_block, carry._replace(sums=zeros))
@@ -79,7 +89,12 @@ def run_crude(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
     kept = tuple(gauge.begin(servers, kernel) for gauge in plan.gauges)
     spans = jnp.stack([jnp.append(np.int32(0), plan.ends[:-1]), plan.ends], axis=1)
     clock = phases.at_arrival(keys[Source.PHASES], replications) if phases else None
-    return lax.scan(run_part, Carry(plan.tables.with_empty_room(servers), kept, zeros, clock), spans)[1]
+    held = None if rider is None else rider.begin(servers)
+    return lax.scan(run_part, Carry(plan.tables.with_empty_room(servers), kept, zeros, clock, held), spans)[1]
+
+
+def _ridden(plan: Plan) -> int:
+    return 0 if plan.rider is None else 2 * plan.rider.directions
 
 
 class CrudeSampler(AbstractSampler):
@@ -101,16 +116,18 @@ class CrudeSampler(AbstractSampler):
         *,
         unserved: float | None = None,
         measured: int | None = None,
+        unit: float | None = None,
     ) -> None:
         self._queue, self._metrics, self._memory, self._budgets = queue, metrics, memory, budgets
         self.answers = len(metrics)
-        self._unit = unit_of(queue)
+        self._unit, self._measured = unit or unit_of(queue), measured
         self._start_load = memory.start_load(unserved)
         self._warm_up = BLOCK * math.ceil(min(max(warm_up, 1), LONGEST_WARM_UP) / BLOCK)
         self._stretch = max(self._warm_up, _SHORTEST_STRETCH)
         if measured is not None:
             self._stretch = BLOCK * math.ceil(measured / _STRETCHES / BLOCK)
         self.customers = self._warm_up + _STRETCHES * self._stretch
+        self.work = self.customers * (1 + queue.servers / 300)
         gauges = tuple(Gauge(metric, self._unit) for metric in metrics)
         rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in gauges)
         # Long replications go few at a time, so that a chunk is soon done.
@@ -122,14 +139,23 @@ class CrudeSampler(AbstractSampler):
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
         """Columns: the answers, each one's drift in the first stretch, any `parts`, the share unserved, the probes."""
+        return self.run_ridden(keys, first)[:2]
+
+    def carrying(self, rider: Rider) -> Self:
+        """The same sampler, for `run_ridden`."""
+        twin = copy.copy(self)
+        twin._plan = self._plan._replace(rider=jax.device_put(rider))
+        return twin
+
+    def run_ridden(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats, Floats]:
+        """`run`, and the means of the rider's rows."""
         sums = run_crude(self._plan, keys, np.uint32(first), width=self.width, kernel=self._kernel)
-        warming, early, late = np.asarray(sums, np.float64)
+        ridden, (warming, early, late) = np.split(np.asarray(sums, np.float64), [_ridden(self._plan)], axis=1)
         means = (early + late) / (_STRETCHES * self._stretch)
         drifts = early / self._stretch - means
         probes = self._memory.probes(warming[-1] * self._unit)
-        return np.zeros(self.width), np.vstack(
-            [means[: self.answers], drifts[: self.answers], means[self.answers : -1], *probes]
-        )
+        columns = np.vstack([means[: self.answers], drifts[: self.answers], means[self.answers : -1], *probes])
+        return np.zeros(self.width), columns, ridden[1:].sum(axis=0) / (_STRETCHES * self._stretch)
 
     def bias(self, tally: Tally, answer: int) -> float:
         predicted = self._memory.bias(tally.mean[-2:], self._start_load, tally.mean[-3])
@@ -141,13 +167,12 @@ class CrudeSampler(AbstractSampler):
         if self._warm_up >= LONGEST_WARM_UP:
             return None
         warm_up = max(4 * self._warm_up, _SHORTEST_STRETCH)
-        return CrudeSampler(self._queue, self._metrics, self._memory, warm_up, self._budgets, unserved=tally.mean[-3])
+        measured = self._measured and self._measured * warm_up // self._warm_up
+        arguments = self._queue, self._metrics, self._memory, warm_up, self._budgets
+        return CrudeSampler(*arguments, unserved=tally.mean[-3], measured=measured)
 
     def is_hopeless(self, tally: Tally, answer: int) -> bool:
-        spent = tally.count * self.customers
-        # With few sightings the variance is itself a guess, so take it as at most that of one.
-        variance = min((tally.std_error[answer] / tally.mean[answer]) ** 2, 1) if tally.mean[answer] else 1.0
-        return self._budgets is not None and bool(variance * spent > self._budgets[answer])
+        return self._budgets is not None and outspends(tally, answer, self.customers, self._budgets[answer])
 
     def log_scale(self, answer: int) -> float:
         return log_scale(self._metrics[answer], self._queue, self._unit)

@@ -1,6 +1,6 @@
 """Arrival processes. A plain law stands for independent gaps of that law."""
 
-from . import checks
+from . import traced
 from .laws.gamma import Exponential
 from .term import AbstractTerm
 from .varying import MarkovModulated, Periodic, Slotted
@@ -12,7 +12,7 @@ class Poisson(AbstractTerm):
     rate: float
 
     def __init__(self, rate: float) -> None:
-        self.rate = checks.number("Poisson rate", rate, above=0)
+        self.rate = traced.number("Poisson rate", rate, above=0)
 
     @property
     def _gaps(self) -> Exponential:

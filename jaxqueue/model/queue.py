@@ -10,6 +10,7 @@ from .arrivals import Poisson
 from .checks import InputError
 from .laws import AbstractLaw, as_law
 from .term import AbstractTerm
+from .traced import is_traced
 from .varying import AbstractVarying, service_for
 
 MOST_SERVERS = 1_000_000
@@ -41,6 +42,8 @@ class Queue(AbstractTerm):
         self.servers = server_count(servers)
         self.waiting_room = place_count(waiting_room)
         self.patience = None if patience is None else as_law("patience", patience)
+        if is_traced(self.arrivals, self.service):
+            return
         if self._mean_gap == 0:
             raise InputError("arrivals: every gap is zero, so the arrival rate is infinite; some gap must be positive")
         if self.service.mean and not 1e-18 <= self.offered_load <= 1e18:
@@ -75,6 +78,10 @@ class Queue(AbstractTerm):
         return self.waiting_room is None and self.patience is None
 
     def _require_steady_state(self) -> None:
+        if is_traced(self):
+            raise InputError(
+                "this queue's numbers are being traced by JAX; under jit, grad or vmap use differentiable()"
+            )
         load, spread = self.offered_load, not self._is_renewal or self._gaps.scv + self.service.scv
         # Clockwork keeps up at a load of exactly the servers; anything random does not.
         fewest = math.floor(load * (1 + 1e-12)) + 1 if spread else math.ceil(load * (1 - 1e-12))

@@ -1,13 +1,15 @@
 """What the tilted samplers share on the host: the plan of the past, and the check on its start."""
 
 import abc
+import copy
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -25,12 +27,15 @@ from ...model.tail import tail_of
 from ...theory.decay import BuildUp
 from ..gauges import Gauge, log_scale
 from ..memory import Memory
+from ..scorer import Scorer
 from ..start import Start
 from .aim import Aim
 from .past import Plan
 
 MOST_STORED = 2**20
 MOST_LEAD = 2**22
+TILTED_STEP = 8
+"""The cost of a tilted customer, in plain ones."""
 HARD = 1e4
 """The penalty when a shortfall rules the event out."""
 
@@ -41,8 +46,11 @@ class Result(NamedTuple):
     log_ratios: Array
     """Rows whose sum is the log weight."""
     readings: Array
-    """A row for each answer, then any of the sampler's own."""
+    """A row for each answer, then any of the sampler's own, then any score of the first answer in each direction."""
     start_age: Array
+
+    def scored(self, scores: Array | None) -> "Result":
+        return self if scores is None else self._replace(readings=jnp.vstack([self.readings, scores]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,15 +81,23 @@ class AbstractTiltedSampler(AbstractSampler):
     """The jitted run of one chunk, from (plan, extras, keys, first replication)."""
 
     def __init__(
-        self, queue: Queue, metrics: Sequence[AbstractMetric], build_up: BuildUp, memory: Memory, depth: Depth
+        self,
+        queue: Queue,
+        metrics: Sequence[AbstractMetric],
+        build_up: BuildUp,
+        memory: Memory,
+        depth: Depth,
+        *,
+        unit: float | None = None,
     ) -> None:
         self._queue, self._metrics, self._build_up, self._depth = queue, metrics, build_up, depth
         self._memory = memory
         self._start_load = self._memory.start_load(depth.unserved)
-        self._unit = unit_of(queue)
+        self._unit = unit or unit_of(queue)
         self._gauges = tuple(Gauge(metric, self._unit, queue._patience) for metric in metrics)
         self.answers = len(metrics)
         blocks = math.ceil(min(depth.past, MOST_STORED) / BLOCK)
+        self.work = depth.lead + TILTED_STEP * (blocks * BLOCK + depth.future)
         penalty = self._penalty()
         plan = Plan(
             Tables(queue, self._unit),
@@ -113,9 +129,23 @@ class AbstractTiltedSampler(AbstractSampler):
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
         """Columns: the readings, then the memory's probes weighted by the first of them."""
+        return self.run_ridden(keys, first)[:2]
+
+    def carrying(self, scorer: Scorer) -> Self:
+        """The same sampler, for `run_ridden`."""
+        twin, (plan, extras) = copy.copy(self), self._arguments
+        twin._arguments = plan._replace(scorer=jax.device_put(scorer)), extras
+        return twin
+
+    def run_ridden(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats, Floats]:
+        """`run`, and rows like a `Rider`'s. Paths that miss the event have no weights, so there is no control."""
         result = self._program(*self._arguments, keys, np.uint32(first), **self._static)
         log_ratios, readings, ages = (np.asarray(array, np.float64) for array in result)
-        return log_ratios.sum(axis=0), np.vstack([readings, readings[0] * self._memory.probes(ages * self._unit)])
+        scorer = self._arguments[0].scorer
+        readings, scores = np.split(readings, [len(readings) - (scorer.directions if scorer else 0)])
+        columns = np.vstack([readings, readings[0] * self._memory.probes(ages * self._unit)])
+        scores = np.where(readings[0], scores, 0) * readings[0]
+        return log_ratios.sum(axis=0), columns, np.vstack([scores, np.zeros_like(scores)])
 
     def log_scale(self, answer: int) -> float:
         return patient_log_scale(self._metrics[answer], self._queue, self._unit)

@@ -55,10 +55,12 @@ class ClimbSampler(AbstractTiltedSampler):
         memory: Memory,
         depth: Depth,
         ascent: Ascent,
+        *,
+        unit: float | None = None,
     ) -> None:
         self._ascent = ascent
         depth = dataclasses.replace(depth, future=bucket(int(min(depth.future, MOST_FUTURE)), BLOCK))
-        super().__init__(queue, metrics, build_up, memory, depth)
+        super().__init__(queue, metrics, build_up, memory, depth, unit=unit)
 
     def _extras(self) -> tuple[Climb, GapTilt, np.ndarray]:
         future = int(self._depth.future)

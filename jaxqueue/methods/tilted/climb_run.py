@@ -17,16 +17,20 @@ from jax import Array, lax
 from ...engine.blocks import admit_block
 from ...engine.hazards import NEVER, HazardTable
 from ...engine.step import Customer, State, is_served
-from ...engine.streams import Source, exponentials
+from ...engine.streams import Source, exponentials, exponentials_at
 from ...engine.tables import Tables, numbered
 from ...model.metrics import InSystemAtLeast, Loss
 from ..gauges import Gauge
+from ..scorer import Scorer
 from ..start import FIRST_FREE_POSITION
 from .aim import favour_passing
 from .base import Result, compiled
 from .gap_tilt import GapTilt
-from .past import Drawn, Plan, block_at, draw_past
+from .past import Drawn, Plan, block_at, draw_past, scored
 from .service_tilt import ServiceTilt
+
+_SPANS = 2**30
+"""Where the stream of gaps holds `Arrivals.spans`."""
 
 
 class Climb(NamedTuple):
@@ -60,12 +64,25 @@ class Arrivals(NamedTuple):
     """A count's reading grows with the gap after it, which the tilt shortens. So it is read over an untilted one."""
 
 
+class Watched(NamedTuple):
+    """What was known when the chosen reading was decided, which is all that its score may depend on."""
+
+    known: Array
+    offered: Array
+    patience_hazards: Array
+    service_hazards: Array
+    seen: Array
+    """The hazard up to which each service from time 0 on had been watched."""
+    seen_before: Array
+
+
 class Top(NamedTuple):
     log_ratios: list[Array]
     shares: Array
     """The share of time 0, and the same again if the reading came in the last fifth of the buffer."""
     chosen: Array
     reading: Array
+    watched: Watched
 
 
 @compiled
@@ -84,27 +101,49 @@ def run_climb(
     past = draw_past(plan, keys, replications, capacity, kernel, functools.partial(lengthened, climb, plan.tables))
 
     def run_block(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, kept, offers, claimed, age = carry
+        state, kept, offers, claimed, age, scores = carry
         block = block_at(plan, keys, replications, past.stored.customers, index, kernel)
         state, offered = admit_block(state, block, kernel)
         kept, _ = climb.gauge.read(kept, block, offered, kernel)
         offers = offers.at[jnp.maximum(plan.blocks + index, 0)].set(offered)
         age += jnp.where(index < -plan.blocks, block.gap.sum(axis=0), 0)
-        return state, kept, offers, claimed_after(climb, claimed, offered), age
+        scores = scored(plan, keys, replications, index, offered, scores, 0)
+        return state, kept, offers, claimed_after(climb, claimed, offered), age, scores
 
     state, kept = plan.tables.with_empty_room(past.servers), climb.gauge.begin(past.servers, kernel)
-    carry = state, kept, jnp.zeros_like(past.stored.ages), jnp.zeros_like(past.age), past.age
-    state, kept, offers, claimed, age = lax.fori_loop(-plan.blocks - plan.lead_blocks, np.int32(0), run_block, carry)
+    scores = None if past.scores is None else past.scores[0]
+    carry = state, kept, jnp.zeros_like(past.stored.ages), jnp.zeros_like(past.age), past.age, scores
+    earliest = -plan.blocks - plan.lead_blocks
+    state, kept, offers, claimed, age, scores = lax.fori_loop(earliest, np.int32(0), run_block, carry)
 
     draws = exponentials(keys[Source.GAPS], replications, 0, levels.size)
     gap_hazards, gap_ratios = gap_tilt(draws, levels, jnp.float32(jnp.inf), levels)
-    spans = plan.tables.gaps.draw(keys[Source.GAPS], replications, 2**30, levels.size, kernel)
+    spans = plan.tables.gaps.draw(keys[Source.GAPS], replications, _SPANS, levels.size, kernel)
     foot, arrivals = (
         Foot(state, kept, claimed, past.stored, offers),
         Arrivals(plan.tables.gaps(gap_hazards), gap_ratios, spans),
     )
     top = ascend(climb, plan.tables, plan.aim.service, keys, replications, foot, arrivals, kernel)
-    return Result(jnp.vstack([past.log_ratios, *top.log_ratios]), top.shares, age)
+    if plan.scorer is not None:
+        span = exponentials_at(keys[Source.GAPS], replications, (_SPANS + top.chosen).astype(jnp.uint32))
+        stored = (jnp.arange(capacity) < plan.blocks)[:, None, None]
+        scores += _score_of_top(plan.scorer, climb.gauge, past.stored, stored, top, gap_hazards, span)
+    return Result(jnp.vstack([past.log_ratios, *top.log_ratios]), top.shares, age).scored(scores)
+
+
+def _score_of_top(
+    scorer: Scorer, gauge: Gauge, past: Drawn, stored: Array, top: Top, gap_hazards: Array, span: Array
+) -> Array:
+    """Services are scored only as far as their likelihood ratios were counted."""
+    watched, positions = top.watched, jnp.arange(len(gap_hazards))[:, None]
+    return (
+        scorer.of_services(past.hazards, stored, jnp.maximum(watched.seen_before, past.thresholds))
+        + scorer.of_services(watched.service_hazards, watched.known, watched.seen)
+        + scorer.of_gaps(gap_hazards, positions < top.chosen)
+        + scorer.of_gaps(span, gauge.kind is InSystemAtLeast)
+        + scorer.of_patiences(watched.patience_hazards, watched.offered, watched.known)
+        + scorer.of_reading(gauge, jnp.take_along_axis(watched.offered, top.chosen[None], axis=0))
+    )
 
 
 def lengthened(climb: Climb, tables: Tables, drawn: Drawn) -> Drawn:
@@ -134,7 +173,7 @@ def ascend(
     kernel: str,
 ) -> Top:
     """The climb from time 0, for any kind of arrivals."""
-    future, patience_ratios = _draw_future(tables, climb, keys, replications, arrivals.gaps)
+    future, patience_hazards, patience_ratios = _draw_future(tables, climb, keys, replications, arrivals.gaps)
     _, offered = admit_block(foot.state, future.customers, kernel)
     _, readings = climb.gauge.read(foot.kept, future.customers, offered, kernel, arrivals.spans)
     positions = jnp.arange(offered.shape[0], dtype=jnp.int32)[:, None]
@@ -165,18 +204,20 @@ def ascend(
     claims = jnp.where(is_first | ((positions <= chosen) & (offered - future.ages <= decided)), claims, 0)
     share = jnp.where(hit, claims[0] / jnp.maximum(foot.claimed + claims.sum(axis=0), 1), 0)
 
-    def service_ratios(drawn: Drawn, offered: Array) -> Array:
+    def watch(drawn: Drawn, offered: Array) -> tuple[Array, Array]:
         attained = jnp.where(is_served(offered, drawn.customers), decided + drawn.ages - offered, -1)
-        seen = jnp.where(attained < 0, 0, hazard_at(jnp.maximum(attained, 0)))
-        return climb.services.log_ratio(drawn.hazards, drawn.thresholds, jnp.minimum(seen, NEVER))
+        seen = jnp.minimum(jnp.where(attained < 0, 0, hazard_at(jnp.maximum(attained, 0))), NEVER)
+        return seen, climb.services.log_ratio(drawn.hazards, drawn.thresholds, seen)
 
+    (seen_before, past_ratios), (seen, future_ratios) = watch(foot.drawn, foot.offers), watch(future, offered)
     log_ratios = [
-        service_ratios(foot.drawn, foot.offers).reshape(-1, replications.size).sum(axis=0),
-        jnp.where(known, service_ratios(future, offered), 0).sum(axis=0),
+        past_ratios.reshape(-1, replications.size).sum(axis=0),
+        jnp.where(known, future_ratios, 0).sum(axis=0),
         jax.nn.logsumexp(scores, axis=0) + of_chosen(arrival_ratios - guesses),
     ]
     late = chosen >= 0.8 * offered.shape[0]
-    return Top(log_ratios, jnp.stack([share, share * late]), chosen, of_chosen(readings))
+    watched = Watched(known, offered, patience_hazards, future.hazards, seen, seen_before)
+    return Top(log_ratios, jnp.stack([share, share * late]), chosen, of_chosen(readings), watched)
 
 
 def _claims(climb: Climb, offered: Array, is_first: Array) -> Array:
@@ -184,21 +225,22 @@ def _claims(climb: Climb, offered: Array, is_first: Array) -> Array:
     return jnp.where(is_first, 1, jnp.exp(-climb.per_time * offered))
 
 
-def _draw_future(tables: Tables, climb: Climb, keys: Array, replications: Array, gaps: Array) -> tuple[Drawn, Array]:
-    """Customers from time 0 on, whose ages are negative, and the log ratios of their patiences."""
+def _draw_future(
+    tables: Tables, climb: Climb, keys: Array, replications: Array, gaps: Array
+) -> tuple[Drawn, Array, Array]:
+    """Customers from time 0 on, whose ages are negative, and the hazards and log ratios of their patiences."""
 
     def draws(source: Source) -> Array:
         return exponentials(keys[source], replications, 0, len(gaps))
 
-    thresholds, patiences, patience_ratios = jnp.asarray(climb.patience_hazards), None, jnp.zeros_like(gaps)
-    if tables.patiences is not None:
-        hazards, patience_ratios = favour_passing(
-            draws(Source.PATIENCES), thresholds, jnp.asarray(climb.patience_boost)
-        )
-        patiences = tables.patiences(hazards)
     floors = jnp.zeros_like(gaps)
+    patiences, tilted = None, (floors, floors)
+    if tables.patiences is not None:
+        thresholds, boost = jnp.asarray(climb.patience_hazards), jnp.asarray(climb.patience_boost)
+        tilted = favour_passing(draws(Source.PATIENCES), thresholds, boost)
+        patiences = tables.patiences(tilted[0])
     hazards = climb.services.beyond(floors, draws(Source.SERVICES))
-    return Drawn(Customer(tables.services(hazards), gaps, patiences), -_before(gaps), hazards, floors), patience_ratios
+    return Drawn(Customer(tables.services(hazards), gaps, patiences), -_before(gaps), hazards, floors), *tilted
 
 
 def _before(values: Array) -> Array:

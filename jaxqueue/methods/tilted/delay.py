@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from ...engine.blocks import admit_block
+from ...engine.streams import Source, exponentials
 from ...engine.tables import numbered
 from ..gauges import Gauge
 from .base import AbstractTiltedSampler, Result, compiled
-from .past import Plan, block_at, draw_past
+from .past import Plan, block_at, draw_past, scored
 
 
 @compiled
@@ -21,17 +22,24 @@ def run_delay(
     past = draw_past(plan, keys, replications, capacity, kernel)
 
     def run_block(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, kept, _, age = carry
+        state, kept, _, _, age, scores = carry
         block = block_at(plan, keys, replications, past.stored, index, kernel)
         state, offered = admit_block(state, block, kernel)
         read = [gauge.read(held, block, offered, kernel) for gauge, held in zip(gauges, kept, strict=True)]
         age += jnp.where(index < -plan.blocks, block.gap.sum(axis=0), 0)
-        return state, [held for held, _ in read], jnp.stack([readings[0] for _, readings in read]), age
+        firsts = jnp.stack([readings[0] for _, readings in read])
+        scores = scored(plan, keys, replications, index, offered, scores, 0)
+        return state, [held for held, _ in read], firsts, offered[:1], age, scores
 
     kept = [gauge.begin(past.servers, kernel) for gauge in gauges]
-    carry = plan.tables.with_empty_room(past.servers), kept, jnp.zeros((len(gauges), width), jnp.float32), past.age
-    _, _, readings, age = lax.fori_loop(-plan.blocks - plan.lead_blocks, np.int32(1), run_block, carry)
-    return Result(past.log_ratios, readings, age)
+    unread = jnp.zeros((len(gauges), width), jnp.float32)
+    carry = plan.tables.with_empty_room(past.servers), kept, unread, unread[:1], past.age, past.score
+    _, _, readings, offered, age, scores = lax.fori_loop(-plan.blocks - plan.lead_blocks, np.int32(1), run_block, carry)
+    if plan.scorer is not None:
+        own = exponentials(keys[Source.PATIENCES], replications, 0, 1)
+        scores += plan.scorer.of_patiences(own, offered, gauges[0].patience is None)
+        scores += plan.scorer.of_reading(gauges[0], offered)
+    return Result(past.log_ratios, readings, age).scored(scores)
 
 
 class DelaySampler(AbstractTiltedSampler):

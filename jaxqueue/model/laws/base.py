@@ -7,11 +7,12 @@ variable whatever the law. Unlike a probability it keeps full precision in both 
 import abc
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
 
+from .. import traced
 from ..checks import Floats
 from ..term import AbstractTerm
 
@@ -33,6 +34,27 @@ class AbstractLaw(AbstractTerm):
     else:
         mean: eqx.AbstractVar[float]
         scv: eqx.AbstractVar[float]
+
+    _times: ClassVar[tuple[str, ...]] = ("mean",)
+    """The fields that are in units of time."""
+    _shape_field: ClassVar[str | None] = None
+    """The one other number, if the law's tables are smooth in it."""
+
+    def _scaled(self, factor: Any) -> Self:
+        """The law of `factor` times this one."""
+        return eqx.tree_at(
+            lambda law: [getattr(law, name) for name in self._times], self, replace_fn=lambda t: t * factor
+        )
+
+    @property
+    def _scale(self) -> float:
+        """A time that, held fixed, keeps the support in place while the shape changes."""
+        return self.mean
+
+    def _with_shape(self, shape: Any) -> Self:
+        """The law of the same `_scale` and another shape."""
+        changed = eqx.tree_at(lambda law: getattr(law, str(self._shape_field)), self, shape)
+        return changed._scaled(self._scale / changed._scale)
 
     @property
     def _support(self) -> tuple[float, float]:
@@ -67,8 +89,15 @@ class AbstractDiscreteLaw(AbstractLaw):
     def _atoms(self) -> tuple[Floats, Floats]:
         """The distinct values in rising order, and their positive probabilities."""
 
+    def _listed(self) -> tuple[Floats, Floats]:
+        """The values and probabilities in the order given, which they keep as the law's numbers change."""
+        return self._atoms()
+
     @property
     def scv(self) -> float:
+        if traced.is_traced(self):
+            values, probs = self._listed()
+            return traced.plain((probs * (values / self.mean - 1) ** 2).sum())
         values, probs = self._atoms()
         return float(probs @ (values / self.mean - 1) ** 2) if self.mean else 0.0
 

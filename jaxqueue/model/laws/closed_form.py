@@ -1,13 +1,19 @@
 """Continuous laws whose quantiles have a closed form."""
 
 import math
+from typing import Any, Self
 
+import equinox as eqx
 import numpy as np
 from scipy import special
 
-from .. import checks
+from .. import traced
 from ..checks import Floats, InputError
 from .base import AbstractContinuousLaw
+
+
+def _scalars_for(value: Any) -> Any:
+    return traced.arrays_for(value) if traced.is_traced(value) else math
 
 
 class Uniform(AbstractContinuousLaw):
@@ -15,11 +21,12 @@ class Uniform(AbstractContinuousLaw):
 
     low: float
     high: float
+    _times = ("low", "high")
 
     def __init__(self, low: float, high: float) -> None:
-        self.low = checks.number("Uniform low", low, at_least=0)
-        self.high = checks.number("Uniform high", high)
-        if self.high <= self.low:
+        self.low = traced.number("Uniform low", low, at_least=0)
+        self.high = traced.number("Uniform high", high)
+        if not traced.is_traced(low, high) and self.high <= self.low:
             raise InputError(
                 f"Uniform high must be greater than low ({self.low:g}), not {self.high:g}; a constant is Deterministic"
             )
@@ -45,6 +52,7 @@ class LogNormal(AbstractContinuousLaw):
 
     mu: float
     sigma: float
+    _shape_field = "sigma"
 
     def __init__(
         self,
@@ -55,27 +63,31 @@ class LogNormal(AbstractContinuousLaw):
         sigma: float | None = None,
     ) -> None:
         if mean is not None and sd is not None and mu is None and sigma is None:
-            mean = checks.number("LogNormal mean", mean, above=0)
-            ratio = checks.number("LogNormal sd", sd, above=0) / mean
-            sigma = math.sqrt(math.log1p(ratio * ratio))
-            mu = math.log(mean) - sigma**2 / 2
+            mean = traced.number("LogNormal mean", mean, above=0)
+            ratio = traced.number("LogNormal sd", sd, above=0) / mean
+            xp = _scalars_for(ratio)
+            sigma = xp.sqrt(xp.log1p(ratio * ratio))
+            mu = xp.log(mean) - sigma**2 / 2
         elif mu is None or sigma is None or mean is not None or sd is not None:
             raise InputError("LogNormal takes either mean= and sd=, or mu= and sigma=")
-        self.sigma = checks.number("LogNormal sigma", sigma, above=0)
-        self.mu = checks.number("LogNormal mu", mu)
-        if self.sigma > 25 or abs(self.mu + self.sigma**2 / 2) > 700:
+        self.sigma = traced.number("LogNormal sigma", sigma, above=0)
+        self.mu = traced.number("LogNormal mu", mu)
+        if not traced.is_traced(mu, sigma) and (self.sigma > 25 or abs(self.mu + self.sigma**2 / 2) > 700):
             raise InputError(f"LogNormal(mu={mu:g}, sigma={sigma:g}) is out of range; mu and sigma describe log time")
 
     @property
     def mean(self) -> float:
-        return math.exp(self.mu + self.sigma**2 / 2)
+        return _scalars_for(self).exp(self.mu + self.sigma**2 / 2)
 
     @property
     def scv(self) -> float:
-        return math.expm1(self.sigma**2)
+        return _scalars_for(self).expm1(self.sigma**2)
+
+    def _scaled(self, factor: Any) -> Self:
+        return eqx.tree_at(lambda law: law.mu, self, self.mu + _scalars_for(factor).log(factor))
 
     def _quantile(self, hazards: Floats) -> Floats:
-        return np.exp(self.mu - self.sigma * special.ndtri_exp(-hazards))
+        return traced.arrays_for(self).exp(self.mu - self.sigma * special.ndtri_exp(-hazards))
 
 
 class Weibull(AbstractContinuousLaw):
@@ -83,21 +95,22 @@ class Weibull(AbstractContinuousLaw):
 
     shape: float
     mean: float
+    _shape_field = "shape"
 
     def __init__(self, shape: float, mean: float) -> None:
-        self.shape = checks.number("Weibull shape", shape, at_least=0.02)
-        self.mean = checks.number("Weibull mean", mean, above=0)
+        self.shape = traced.number("Weibull shape", shape, at_least=0.02)
+        self.mean = traced.number("Weibull mean", mean, above=0)
 
     @property
     def scv(self) -> float:
-        return math.expm1(math.lgamma(1 + 2 / self.shape) - 2 * math.lgamma(1 + 1 / self.shape))
+        return _scalars_for(self).expm1(traced.log_gamma(1 + 2 / self.shape) - 2 * traced.log_gamma(1 + 1 / self.shape))
 
     @property
     def _is_exponential(self) -> bool:
         return self.shape == 1
 
     def _quantile(self, hazards: Floats) -> Floats:
-        return self.mean / math.gamma(1 + 1 / self.shape) * hazards ** (1 / self.shape)
+        return self.mean * _scalars_for(self).exp(-traced.log_gamma(1 + 1 / self.shape)) * hazards ** (1 / self.shape)
 
 
 class AbstractPowerLaw(AbstractContinuousLaw):
@@ -105,17 +118,24 @@ class AbstractPowerLaw(AbstractContinuousLaw):
 
     alpha: float
     mean: float
+    _shape_field = "alpha"
 
     def __init__(self, alpha: float, mean: float) -> None:
         name = type(self).__name__
-        self.alpha = checks.number(f"{name} alpha", alpha)
-        if self.alpha <= 1:
+        self.alpha = traced.number(f"{name} alpha", alpha)
+        if not traced.is_traced(alpha) and self.alpha <= 1:
             raise InputError(f"{name} with alpha={self.alpha:g} has an infinite mean; alpha must be greater than 1")
-        self.mean = checks.number(f"{name} mean", mean, above=0)
+        self.mean = traced.number(f"{name} mean", mean, above=0)
 
     @property
     def _tail_index(self) -> float:
         return self.alpha
+
+    @property
+    def _over_excess(self) -> float:
+        """1 / (alpha - 2), or infinity where the variance is infinite."""
+        with np.errstate(divide="ignore"):
+            return traced.plain(1 / traced.arrays_for(self).maximum(self.alpha - 2, 0.0))
 
 
 class Pareto(AbstractPowerLaw):
@@ -123,14 +143,18 @@ class Pareto(AbstractPowerLaw):
 
     @property
     def scv(self) -> float:
-        return 1 / (self.alpha * (self.alpha - 2)) if self.alpha > 2 else math.inf
+        return self._over_excess / self.alpha
+
+    @property
+    def _scale(self) -> float:
+        return self._support[0]
 
     @property
     def _support(self) -> tuple[float, float]:
         return self.mean * (self.alpha - 1) / self.alpha, math.inf
 
     def _quantile(self, hazards: Floats) -> Floats:
-        return self._support[0] * np.exp(hazards / self.alpha)
+        return self._support[0] * traced.arrays_for(self).exp(hazards / self.alpha)
 
 
 class Lomax(AbstractPowerLaw):
@@ -138,7 +162,7 @@ class Lomax(AbstractPowerLaw):
 
     @property
     def scv(self) -> float:
-        return self.alpha / (self.alpha - 2) if self.alpha > 2 else math.inf
+        return self.alpha * self._over_excess
 
     def _quantile(self, hazards: Floats) -> Floats:
-        return self.mean * (self.alpha - 1) * np.expm1(hazards / self.alpha)
+        return self.mean * (self.alpha - 1) * traced.arrays_for(self).expm1(hazards / self.alpha)

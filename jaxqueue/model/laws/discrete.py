@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import checks
+from .. import traced
 from ..checks import Floats
 from .base import AbstractDiscreteLaw, merge_atoms
 
@@ -13,16 +13,17 @@ class Deterministic(AbstractDiscreteLaw):
     """Always `value`."""
 
     value: float
+    _times = ("value",)
 
     def __init__(self, value: float) -> None:
-        self.value = checks.number("Deterministic value", value, at_least=0)
+        self.value = traced.number("Deterministic value", value, at_least=0)
 
     @property
     def mean(self) -> float:
         return self.value
 
     def _atoms(self) -> tuple[Floats, Floats]:
-        return np.array([self.value]), np.ones(1)
+        return traced.arrays_for(self).array([self.value]), np.ones(1)
 
 
 class Discrete(AbstractDiscreteLaw):
@@ -30,14 +31,18 @@ class Discrete(AbstractDiscreteLaw):
 
     values: Floats
     probs: Floats
+    _times = ("values",)
 
     def __init__(self, values: Sequence[float] | Floats, probs: Sequence[float] | Floats) -> None:
-        self.values = checks.numbers("Discrete values", values)
-        self.probs = checks.probabilities("Discrete probs", probs, self.values.size)
+        self.values = traced.numbers("Discrete values", values)
+        self.probs = traced.numbers("Discrete probs", probs, self.values.size)
 
     @property
     def mean(self) -> float:
-        return float(np.average(self.values, weights=self.probs))
+        return traced.plain((self.values * self.probs).sum() / self.probs.sum())
+
+    def _listed(self) -> tuple[Floats, Floats]:
+        return self.values, self.probs / self.probs.sum()
 
     def _atoms(self) -> tuple[Floats, Floats]:
         return merge_atoms(self.values, self.probs)
@@ -47,13 +52,17 @@ class Empirical(AbstractDiscreteLaw):
     """One of `samples`, each equally likely. Nothing longer than the longest sample is ever drawn."""
 
     samples: Floats
+    _times = ("samples",)
 
     def __init__(self, samples: Sequence[float] | Floats) -> None:
-        self.samples = checks.numbers("Empirical samples", samples)
+        self.samples = traced.numbers("Empirical samples", samples)
 
     @property
     def mean(self) -> float:
-        return float(self.samples.mean())
+        return traced.plain(self.samples.mean())
+
+    def _listed(self) -> tuple[Floats, Floats]:
+        return self.samples, np.full(self.samples.size, 1 / self.samples.size)
 
     def _atoms(self) -> tuple[Floats, Floats]:
         values, counts = np.unique(self.samples, return_counts=True)

@@ -33,6 +33,16 @@ class Scipy(AbstractContinuousLaw):
         low, high = self.frozen.support()
         return float(low), float(high)
 
+    def _scaled(self, factor: Any) -> Any:
+        family, args = self.frozen.dist, self.frozen.args
+        keywords = (
+            {"loc": 0.0, "scale": 1.0}
+            | dict(zip(("loc", "scale"), args[family.numargs :], strict=False))
+            | self.frozen.kwds
+        )
+        keywords |= {name: keywords[name] * factor for name in ("loc", "scale")}
+        return Scipy(frozen=family(*args[: family.numargs], **keywords), mean=self.mean * factor)
+
     @property
     def _tail_index(self) -> float:
         """The slope of the tail on logarithmic axes, where that has settled to a constant."""

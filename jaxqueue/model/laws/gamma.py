@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from scipy import special
 
-from .. import checks
+from .. import checks, traced
 from ..checks import Floats, InputError
 from .base import AbstractContinuousLaw, invert_hazard
 
@@ -28,7 +28,7 @@ class AbstractGamma(AbstractContinuousLaw):
         return self.mean * self.scv * standard
 
     def _log_laplace(self, rates: Floats) -> Floats:
-        return -np.log1p(rates * self.mean * self.scv) / self.scv
+        return -traced.arrays_for(self, rates).log1p(rates * self.mean * self.scv) / self.scv
 
 
 class Exponential(AbstractGamma):
@@ -37,7 +37,7 @@ class Exponential(AbstractGamma):
     mean: float
 
     def __init__(self, mean: float) -> None:
-        self.mean = checks.number("Exponential mean", mean, above=0)
+        self.mean = traced.number("Exponential mean", mean, above=0)
 
     @property
     def scv(self) -> float:
@@ -49,10 +49,11 @@ class Gamma(AbstractGamma):
 
     mean: float
     scv: float
+    _shape_field = "scv"
 
     def __init__(self, mean: float, scv: float) -> None:
-        self.mean = checks.number("Gamma mean", mean, above=0)
-        self.scv = checks.number("Gamma scv", scv, above=0)
+        self.mean = traced.number("Gamma mean", mean, above=0)
+        self.scv = traced.number("Gamma scv", scv, above=0)
 
 
 class Erlang(AbstractGamma):
@@ -63,7 +64,7 @@ class Erlang(AbstractGamma):
 
     def __init__(self, stages: int, mean: float) -> None:
         self.stages = checks.whole("Erlang stages", stages, at_least=1, at_most=10**6)
-        self.mean = checks.number("Erlang mean", mean, above=0)
+        self.mean = traced.number("Erlang mean", mean, above=0)
 
     @property
     def scv(self) -> float:
@@ -75,21 +76,22 @@ class HyperExponential(AbstractContinuousLaw):
 
     probs: Floats
     means: Floats
+    _times = ("means",)
 
     def __init__(self, probs: Sequence[float] | Floats, means: Sequence[float] | Floats) -> None:
-        self.means = checks.numbers("HyperExponential means", means)
-        checks.number("each of HyperExponential means", self.means.min(), above=0)
+        self.means = traced.numbers("HyperExponential means", means)
+        traced.number("each of HyperExponential means", self.means.min(), above=0)
         if self.means.size > 100:
             raise InputError(f"HyperExponential takes at most 100 means, not {self.means.size:,}")
-        self.probs = checks.probabilities("HyperExponential probs", probs, self.means.size)
+        self.probs = traced.numbers("HyperExponential probs", probs, self.means.size)
 
     @property
     def mean(self) -> float:
-        return float(np.average(self.means, weights=self.probs))
+        return traced.plain((self.means * self.probs).sum() / self.probs.sum())
 
     @property
     def scv(self) -> float:
-        return float(2 * np.average((self.means / self.mean) ** 2, weights=self.probs) - 1)
+        return traced.plain(2 * ((self.means / self.mean) ** 2 * self.probs).sum() / self.probs.sum() - 1)
 
     def _quantile(self, hazards: Floats) -> Floats:
         probs = self.probs / self.probs.sum()

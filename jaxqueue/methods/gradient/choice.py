@@ -1,0 +1,138 @@
+"""Choosing the sampler and the kind of derivative, and running them."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...engine.driver import Goal, Run, drive
+from ...engine.units import unit_of
+from ...model.checks import Floats, InputError
+from ...model.metrics import AbstractMetric, OverflowBy
+from ...model.queue import Queue
+from ...theory.decay import BuildUp
+from ..choice import _require_rows, simulated
+from ..crude import LONGEST_WARM_UP, CrudeSampler
+from ..gauges import log_scale
+from ..memory import Memory
+from ..tilted.route import Route, route_for
+from .directions import Direction, NoGradientError
+from .likelihood import likelihood_for
+from .pathwise import pathwise_warm_up, tangents_for
+from .sampler import Gradient, GradientSampler
+
+_FEW_SERVERS = 32
+"""Pathwise derivatives have less variance, but no kernel, so their cost grows with the servers."""
+_PATIENCE = 8
+
+
+def require_gradients(queue: Queue, metric: AbstractMetric, method: str) -> None:
+    remedy = "compare estimate() at two values instead"
+    if not queue._is_renewal:
+        kind = type(queue.arrivals).__name__
+        raise NoGradientError(f"simulated gradients need independent gaps, which {kind} arrivals lack; {remedy}")
+    if isinstance(metric, OverflowBy):
+        raise NoGradientError(f"simulated gradients are for steady-state metrics, not OverflowBy; {remedy}")
+    if method == "cycles":
+        raise NoGradientError("method='cycles' gives no gradients; use 'simulation', 'crude' or 'tilted'")
+
+
+def time_power(metric: AbstractMetric, queue: Queue) -> int:
+    """1 if a metric's readings are times, and 0 if not."""
+    return round(log_scale(metric, queue, math.e) - log_scale(metric, queue, 1.0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The samplers of a queue that can carry a derivative."""
+
+    queue: Queue
+    metric: AbstractMetric
+    memory: Memory
+    route: Route | None
+    extra: float
+    """Customers to add to the warm-up."""
+
+    @staticmethod
+    def of(queue: Queue, metric: AbstractMetric, method: str, leaves_poisson: bool, tolerance: float) -> "Options":
+        """With `leaves_poisson`, a start that is exact for Poisson arrivals still has the wrong derivative."""
+        _require_rows([metric])
+        build_up, route = BuildUp(queue._gaps, queue.service, queue.servers), None
+        if method != "crude":
+            with contextlib.suppress(*(() if method == "tilted" else (InputError,))):
+                route = route_for(queue, metric, build_up, tolerance)
+        memory = route.memory if route else Memory(queue, [metric], build_up)
+        extra = max(memory.reach(0.002) - memory.horizon(tolerance), 0) / queue._mean_gap if leaves_poisson else 0.0
+        if route and extra:
+            name = "lead" if route.depth.lead else "past"
+            route = dataclasses.replace(
+                route, depth=dataclasses.replace(route.depth, **{name: getattr(route.depth, name) + extra})
+            )
+        return Options(queue, metric, memory, route, extra)
+
+    @property
+    def is_rare(self) -> bool:
+        """Whether a tilt should beat plain simulation."""
+        if self.route is None:
+            return False
+        climb = math.exp(min(self.route.ascent.exponent, 100)) if self.route.ascent else 1.0
+        return self.route.crude_cost * climb > self.route.cost
+
+    def warm_up(self, tolerance: float) -> float:
+        return self.memory.customers(self.memory.horizon(tolerance / 4), tolerance / 4) + self.extra
+
+    def crude(self, warm_up: float, budget: float = math.inf, unit: float | None = None) -> CrudeSampler:
+        """A score's noise grows with the length of a replication, so little more than the warm-up is measured."""
+        measured = int(max(1.5 * min(warm_up, LONGEST_WARM_UP), 256))
+        return CrudeSampler(self.queue, [self.metric], self.memory, warm_up, [budget], measured=measured, unit=unit)
+
+
+def leaves_poisson(queue: Queue, directions: Sequence[Direction]) -> bool:
+    return queue._gaps._is_exponential and not all(
+        law._is_exponential for each in directions for law in each.laws("_gaps")
+    )
+
+
+def simulate_gradient(
+    queue: Queue, metric: AbstractMetric, directions: Sequence[Direction], method: str, goal: Goal
+) -> tuple[Run, Gradient]:
+    """The metric, and the derivative of its log in each direction."""
+    require_gradients(queue, metric, method)
+    queue, tolerance = simulated(queue, [metric]), goal.tolerance
+    known: Floats = np.array([each.slope(lambda moved: log_scale(metric, moved, 1.0)) for each in directions])
+    is_pathwise = method != "tilted" and pathwise_warm_up(queue) <= LONGEST_WARM_UP
+    tangents = tangents_for(queue, metric, directions, unit_of(queue)) if is_pathwise else None
+    likelihood = None
+    with contextlib.suppress(*((NoGradientError,) if tangents else ())):
+        likelihood = likelihood_for(queue, metric, directions)
+    options = Options.of(queue, metric, method if likelihood else "crude", leaves_poisson(queue, directions), tolerance)
+
+    def by_scores(inner: CrudeSampler | None = None) -> GradientSampler:
+        assert likelihood is not None
+        offsets = known + time_power(metric, queue) * likelihood.stretches
+        ridden = inner or (options.route.sampler([options.route]) if options.route else None)
+        assert ridden is not None
+        return GradientSampler(ridden, lambda each: likelihood.scorer(each._unit, each._start_load), offsets, goal)
+
+    def finished(sampler: GradientSampler, goal: Goal) -> tuple[Run, Gradient]:
+        run = drive(sampler, goal)
+        return run, sampler.gradient(run.tally)
+
+    if method == "tilted" or options.is_rare:
+        return finished(by_scores(), goal)
+    warm_up, budget = options.warm_up(tolerance), _PATIENCE * options.route.cost if options.route else math.inf
+    if tangents and (likelihood is None or (queue.servers <= _FEW_SERVERS and pathwise_warm_up(queue) < 8 * warm_up)):
+        plain = GradientSampler(
+            options.crude(max(warm_up, pathwise_warm_up(queue)), budget), lambda _: tangents, known, goal
+        )
+    else:
+        plain = by_scores(options.crude(warm_up, budget))
+    run, gradient = finished(plain, goal)
+    # Plain simulation hands over if the event proves rarer than predicted.
+    return (
+        finished(by_scores(), goal)
+        if run.tally and plain.is_hopeless(run.tally, 0) and not run.interrupted
+        else (run, gradient)
+    )

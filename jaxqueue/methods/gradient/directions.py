@@ -1,0 +1,166 @@
+"""A direction in which a queue changes, and what it does to each law.
+
+Everything is read from the laws' quantiles a small step away, so a new law needs no derivatives of its own.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...engine.scores import GRID
+from ...model.checks import Floats, InputError
+from ...model.laws import AbstractContinuousLaw, AbstractDiscreteLaw, AbstractLaw
+from ...model.pieces import pieces_of
+from ...model.queue import Queue
+
+ROLES = ("_gaps", "service", "_patience")
+_STILL = 1e-7
+"""A rate of change below this is rounding."""
+_SAME_RATE = 3e-4
+"""Rates that differ by less are one rate, seen through float32."""
+
+
+class NoGradientError(InputError):
+    """No unbiased estimate of a gradient is at hand. `name` is the direction at fault, if just one is."""
+
+    def __init__(self, message: str, name: str | None = None) -> None:
+        super().__init__(message)
+        self.name = name
+
+
+@dataclasses.dataclass(frozen=True)
+class Direction:
+    """The derivative of any function of the queue is the sum of its values at `queues` times `weights`.
+
+    Its length is such that the laws change by about their own size.
+    """
+
+    name: str
+    queues: tuple[Queue, ...]
+    weights: tuple[float, ...]
+
+    def slope(self, function: Callable[[Queue], Any]) -> Any:
+        return self.combine([function(queue) for queue in self.queues])
+
+    def combine(self, values: list[Any]) -> Any:
+        # The weights sum to zero. Taking differences first makes a constant's slope exactly zero.
+        return sum(weight * (value - values[0]) for weight, value in zip(self.weights[1:], values[1:], strict=True))
+
+    def laws(self, role: str) -> list[Any]:
+        return [getattr(queue, role) for queue in self.queues]
+
+    def moves(self, role: str) -> bool:
+        first, *others = self.laws(role)
+        return any(law != first for law in others)
+
+
+def cell_starts(law: AbstractLaw) -> Floats:
+    return pieces_of(law).edges[:-1] if isinstance(law, AbstractDiscreteLaw) else GRID
+
+
+def _listed(direction: Direction, role: str) -> tuple[Floats, Floats, Floats, Floats]:
+    """The values and probabilities of a discrete law as listed, and the slopes of both."""
+    lists = [law._listed() for law in direction.laws(role)]
+    count = min(len(values) for values, _ in lists)
+    if any(probs[count:].sum() > 1e-12 for _, probs in lists):
+        raise NoGradientError(
+            f"{direction.name} changes how many values a law takes, so there is no gradient by it", direction.name
+        )
+    values, probs = ([each[part][:count] for each in lists] for part in range(2))
+    return np.mean(values, axis=0), probs[0], direction.combine(values), direction.combine(probs)
+
+
+def _by_atom(law: AbstractDiscreteLaw, amounts: Floats) -> Floats:
+    """Add up amounts that go with the values as listed."""
+    atoms, listed = law._atoms()[0], law._listed()[0][: amounts.size]
+    return np.bincount(np.minimum(np.searchsorted(atoms, listed), atoms.size - 1), amounts, atoms.size).astype(
+        np.float64
+    )
+
+
+def pinned_rate(law: AbstractLaw, direction: Direction, role: str) -> float | None:
+    """The one relative rate at which a law's atoms, or the ends of its support, all move.
+
+    None if it has none but 0 and infinity, and NaN if they do not move as a change of scale would move them.
+    """
+    if not direction.moves(role):
+        return 0.0 if any(0 < end < math.inf for end in law._support) else None
+    if isinstance(law, AbstractDiscreteLaw):
+        marks, probs, speeds, _ = _listed(direction, role)
+        given = law._listed()[1][: marks.size]
+        if any(each._listed()[1][: marks.size][given == 0].any() for each in direction.laws(role)):
+            return math.nan
+        marks, speeds = law._listed()[0][: marks.size][probs > 0], speeds[probs > 0]
+    else:
+        marks = np.array([end for end in law._support if end < math.inf])
+        speeds = direction.combine([np.array(each._support[: marks.size]) for each in direction.laws(role)])
+    if speeds[marks == 0].any():
+        return math.nan
+    return common_rate(list(speeds[marks > 0] / marks[marks > 0]))
+
+
+def common_rate(rates: list[float]) -> float | None:
+    if not rates:
+        return None
+    low, high = np.min(rates), np.max(rates)
+    middle = float(low + high) / 2
+    return math.nan if not high - low <= _SAME_RATE * max(abs(middle), 0.01) else middle * (abs(middle) > _STILL)
+
+
+def _log_quantiles(law: AbstractContinuousLaw, hazards: Floats) -> Floats:
+    """NaN where float64 cannot hold the time."""
+    with np.errstate(all="ignore"):
+        logs = np.log(law._quantile(hazards))
+    return np.where(abs(logs) < 670, logs, np.nan)
+
+
+@functools.lru_cache(maxsize=16)
+def _hazards_per_log_time(law: AbstractContinuousLaw) -> Floats:
+    """d hazard / d log time at each of `GRID`; NaN where the quantiles are too close together to tell."""
+    rises = _log_quantiles(law, GRID * (1 + 1e-4)) - _log_quantiles(law, GRID * (1 - 1e-4))
+    return 2e-4 * GRID / np.where(rises > 1e-9, rises, np.nan)
+
+
+def _filled(lifts: Floats) -> Floats:
+    """Where times cannot be told apart, any continuous lift gives the same law."""
+    known = np.isfinite(lifts)
+    return np.interp(GRID, np.append(0.0, GRID[known]), np.append(0.0, lifts[known]))
+
+
+def scale_lifts(law: AbstractContinuousLaw) -> Floats:
+    """The lifts at `GRID` as all times grow at a relative rate of 1."""
+    return _filled(-_hazards_per_log_time(law))
+
+
+def lifts(law: AbstractLaw, direction: Direction, role: str, rate: float) -> Floats:
+    """The lifts at `cell_starts`, as the law moves in `direction` while its times shrink at the relative `rate`."""
+    if isinstance(law, AbstractDiscreteLaw):
+        probs = law._atoms()[1]
+        gains = _by_atom(law, _listed(direction, role)[3]) if direction.moves(role) else np.zeros(probs.size)
+        gains[abs(gains) < _STILL * probs] = 0
+        beyond = np.cumsum(probs[::-1])[::-1]
+        return np.where(beyond > 0.5, np.cumsum(gains) - gains, -np.cumsum(gains[::-1])[::-1]) / beyond
+    assert isinstance(law, AbstractContinuousLaw)
+    rates = np.full(GRID.size, -rate)
+    if direction.moves(role):
+        rates += direction.combine([_log_quantiles(each, GRID) for each in direction.laws(role)])
+    rates[abs(rates) < _STILL] = 0
+    return _filled(-rates * _hazards_per_log_time(law)) if np.nan_to_num(rates).any() else np.zeros(GRID.size)
+
+
+def velocities(law: AbstractLaw, direction: Direction, role: str) -> Floats | None:
+    """The derivative of the time drawn in each cell, or None if draws jump from one value to another."""
+    starts = cell_starts(law)
+    if not direction.moves(role):
+        return np.zeros(starts.size)
+    if isinstance(law, AbstractDiscreteLaw):
+        _, probs, speeds, gains = _listed(direction, role)
+        return None if (abs(gains) > _STILL * probs).any() else _by_atom(law, probs * speeds) / law._atoms()[1]
+    middles = starts + np.diff(starts, append=starts[-1]) / 2
+    with np.errstate(all="ignore"):
+        speeds = direction.combine([each._quantile(middles) for each in direction.laws(role)])
+    return np.where(np.isfinite(speeds) & (starts < 64), speeds, 0)

@@ -1,0 +1,152 @@
+"""Planning scores: the likelihood-ratio derivative of Glynn, and of Reiman and Weiss.
+
+A score exists only while a law's support stays in place. But a change of the unit of time changes no probability, so
+each direction may have any *stretch* of all times taken out of it. That moves a change of scale onto the other laws.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import gammaln, softmax
+
+from ...engine.hazards import HazardTable
+from ...engine.scores import GRID, ScoreTable, cell_probs, cell_scores
+from ...model.checks import Floats
+from ...model.laws import AbstractLaw
+from ...model.metrics import AbstractMetric, InSystemAtLeast, Loss, MeanBusy
+from ...model.queue import Queue
+from ...model.tail import tail_of
+from ..scorer import Scorer
+from .directions import ROLES, Direction, NoGradientError, cell_starts, common_rate, lifts, pinned_rate, scale_lifts
+
+_NAMES = {"_gaps": "the gaps", "service": "the service", "_patience": "the patience"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Likelihood:
+    """The lifts of each law that changes, a row for each direction, once `stretches` are taken out."""
+
+    queue: Queue
+    lifts: dict[str, Floats]
+    stretches: Floats
+    load_slopes: Floats
+    """Of the log of the offered load."""
+
+    def table(self, role: str, unit: float) -> ScoreTable | None:
+        if role not in self.lifts:
+            return None
+        law = getattr(self.queue, role)
+        hazard_at = None if role == "_gaps" else HazardTable(tail_of(law), tail_of(law).ages, unit)
+        return ScoreTable(cell_starts(law), self.lifts[role], hazard_at)
+
+    def residual_lifts(self) -> Floats:
+        """The mean lift at a residual service time. Taken from the tables, so that the start's score has mean zero."""
+        if "service" not in self.lifts:
+            return np.zeros(self.stretches.size)
+        tail, starts = tail_of(self.queue.service), cell_starts(self.queue.service)
+        hazards, shares = tail.hazards + tail.slopes * np.diff(tail.ages) / 2, -np.diff(tail.beyond)
+        shares[-1] += tail.beyond[-1]
+        return np.array([np.interp(hazards, starts, row) @ shares for row in self.lifts["service"]]) / tail.beyond[0]
+
+    def scorer(self, unit: float, start_load: float) -> Scorer:
+        mean_busy, follows = start_response(self.queue, start_load)
+        slopes = follows * self.load_slopes
+        terms = (np.asarray(term, np.float32) for term in (slopes + self.residual_lifts(), -mean_busy * slopes))
+        return Scorer(*(self.table(role, unit) for role in ROLES), *terms)  # type: ignore[arg-type]
+
+
+def start_response(queue: Queue, start_load: float) -> tuple[float, float]:
+    """The start's mean number busy, and the derivative of the log of its load by the log of the queue's."""
+    counts = np.arange(queue.servers + 1)
+    probs = softmax(counts * math.log(start_load) - gammaln(counts + 1))
+    mean = float(probs @ counts)
+    # Where all are served, the start's load is the one at which its mean number busy is the offered load.
+    return mean, mean / max(float(probs @ (counts - mean) ** 2), 1e-300) if queue._holds_everyone else 1.0
+
+
+def likelihood_for(
+    queue: Queue, metric: AbstractMetric, directions: Sequence[Direction], stretches: Sequence[float] | None = None
+) -> Likelihood:
+    """Raises `NoGradientError` if some direction has no score. `stretches` overrides the choice of them."""
+    directions = [_with_a_score(queue, metric, direction) for direction in directions]
+    rows, chosen = [], []
+    for index, direction in enumerate(directions):
+        pins = _pins(queue, direction)
+        pinned = _pinned_stretch(metric, pins)
+        stretch = stretches[index] if stretches is not None else pinned or 0.0
+        # A law's own rate holds its support exactly in place, where the common one may be out by a rounding.
+        row = {
+            role: lifts(getattr(queue, role), direction, role, stretch if pin is None else pin)
+            for role, pin in pins.items()
+        }
+        if pinned is None and stretches is None:
+            stretch = _quietest_stretch(queue, row)
+            row = {role: _less(lift, stretch, getattr(queue, role)) for role, lift in row.items()}
+        rows.append(row)
+        chosen.append(stretch)
+    stacked = {role: np.stack([row[role] for row in rows]) for role in rows[0]}
+    return Likelihood(
+        queue,
+        {role: lift for role, lift in stacked.items() if lift.any()},
+        np.array(chosen),
+        np.array([direction.slope(lambda each: math.log(each.offered_load)) for direction in directions]),
+    )
+
+
+def _less(lift: Floats, stretch: float, law: Any) -> Floats:
+    return lift - stretch * scale_lifts(law) if stretch and law.mean else lift
+
+
+def _pins(queue: Queue, direction: Direction) -> dict[str, float | None]:
+    laws: dict[str, AbstractLaw | None] = {role: getattr(queue, role) for role in ROLES}
+    return {role: pinned_rate(law, direction, role) for role, law in laws.items() if law is not None}
+
+
+def _pinned_stretch(metric: AbstractMetric, pins: dict[str, float | None]) -> float | None:
+    """None if any stretch would do, and NaN if none would."""
+    held = [0.0] if _names_a_time(metric) else []
+    return common_rate([pin for pin in pins.values() if pin is not None] + held)
+
+
+def _names_a_time(metric: AbstractMetric) -> bool:
+    return any(np.any(leaf) for leaf in jax.tree.leaves(metric))
+
+
+def _with_a_score(queue: Queue, metric: AbstractMetric, direction: Direction) -> Direction:
+    """`direction`, or one with the same effect on the metric that has a score."""
+    pins = _pins(queue, direction)
+    if not math.isnan(_pinned_stretch(metric, pins) or 0):
+        return direction
+    if (
+        queue._gaps._is_exponential
+        and queue.waiting_room == 0
+        and isinstance(metric, Loss | MeanBusy | InSystemAtLeast)
+    ):
+        # With Poisson arrivals and no waiting, only the mean of the service matters (Sevastyanov).
+        stand_ins = [queue.service._scaled(each.service.mean / queue.service.mean) for each in direction.queues]
+        queues = (Queue(each.arrivals, law, 1, 0) for each, law in zip(direction.queues, stand_ins, strict=True))
+        return dataclasses.replace(direction, queues=tuple(queues))
+    moved = [_NAMES[role] for role, pin in pins.items() if pin]
+    held = [_NAMES[role] for role, pin in pins.items() if pin == 0] + [f"the time in {metric!r}"] * _names_a_time(
+        metric
+    )
+    is_torn = any(pin is not None and math.isnan(pin) for pin in pins.values())
+    cause = "other than by a change of scale" if is_torn or not held else f"while {' and '.join(held)} cannot follow"
+    raise NoGradientError(
+        f"no unbiased gradient by {direction.name}: it moves the atoms or the ends of {' and '.join(moved)} {cause}; "
+        "use laws spread over all positive times, such as Gamma, or compare estimate() at two values",
+        direction.name,
+    )
+
+
+def _quietest_stretch(queue: Queue, row: dict[str, Floats]) -> float:
+    """The stretch that leaves the least Fisher information in a gap and a service. Patience is mostly unseen."""
+    shared = total = 0.0
+    for role in ("_gaps", "service"):
+        along, scale = cell_scores(GRID, np.stack([row[role], scale_lifts(getattr(queue, role))]))
+        shared, total = shared + cell_probs(GRID) @ (along * scale), total + cell_probs(GRID) @ scale**2
+    return float(shared / total)

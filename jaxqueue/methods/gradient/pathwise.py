@@ -1,0 +1,87 @@
+"""Pathwise derivatives of the mean wait: infinitesimal perturbation analysis.
+
+Where everyone is served, each wait is a continuous function of the earlier gaps and services, so the derivative of
+its mean is the mean of its derivative. That holds whatever happens to the laws' supports.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...engine.blocks import admit_block
+from ...engine.scores import Cells, cell_probs, independent_rows
+from ...engine.step import Customer, State
+from ...engine.streams import Source
+from ...model.checks import Floats
+from ...model.laws import AbstractDiscreteLaw, AbstractLaw
+from ...model.metrics import AbstractMetric, MeanQueueLength, MeanWait
+from ...model.queue import Queue
+from ...model.tail import tail_of
+from ..scorer import Passage
+from .directions import Direction, cell_starts, velocities
+
+_START_LEFT = 0.002
+
+
+class Tangents(NamedTuple):
+    """A rider that carries the derivative of the residual times, by each independent way in which a law moves."""
+
+    gaps: Cells | None
+    services: Cells | None
+    mix: np.ndarray
+
+    @property
+    def directions(self) -> int:
+        return len(self.mix)
+
+    def begin(self, servers: Array) -> Array:
+        return jnp.zeros((self.mix.shape[1], *servers.shape), jnp.float32)
+
+    def follow(self, held: Array, passage: Passage) -> tuple[Array, Array]:
+        still = jnp.zeros_like(passage.offered)
+        pushes = [Customer(still, row) for row in self.gaps(passage.hazards(Source.GAPS))] if self.gaps else []
+        pushes += (
+            [Customer(row, still) for row in self.services(passage.hazards(Source.SERVICES))] if self.services else []
+        )
+
+        def pushed(residuals: Array, push: Customer) -> tuple[Array, Array]:
+            primals, tangents = (passage.found, passage.block), (State(residuals, None), push)
+            state, waits = jax.jvp(lambda state, block: admit_block(state, block, "jax"), primals, tangents)[1]
+            return state.servers, waits.sum(axis=0)
+
+        held, waits = jax.vmap(pushed)(held, jax.tree.map(lambda *rows: jnp.stack(rows), *pushes))
+        derivatives = (self.mix[:, :, None] * waits).sum(axis=1)
+        return held, jnp.vstack([derivatives, jnp.zeros_like(derivatives)])
+
+
+def tangents_for(queue: Queue, metric: AbstractMetric, directions: Sequence[Direction], unit: float) -> Tangents | None:
+    """None where pathwise derivatives are not valid. With both laws discrete, ties put kinks in the mean."""
+    laws = {"_gaps": queue._gaps, "service": queue.service}
+    can_tie = all(isinstance(law, AbstractDiscreteLaw) for law in laws.values())
+    if can_tie or not (queue._holds_everyone and isinstance(metric, MeanWait | MeanQueueLength)):
+        return None
+    tables = []
+    for role, law in laws.items():
+        rows = [velocities(law, direction, role) for direction in directions]
+        if any(row is None for row in rows):
+            return None
+        tables.append(_cells(law, np.array(rows) / unit))
+    mixes = [cells.mix for cells in tables if cells]
+    return Tangents(tables[0], tables[1], np.hstack(mixes)) if mixes else None
+
+
+def _cells(law: AbstractLaw, speeds: Floats) -> Cells | None:
+    if not speeds.any():
+        return None
+    starts = cell_starts(law)
+    kept, mix = independent_rows(speeds * cell_probs(starts))
+    return Cells(starts, speeds[kept], mix)
+
+
+def pathwise_warm_up(queue: Queue) -> float:
+    """Customers enough for nearly all of the start to have left. It has no derivative, though it should."""
+    return float(tail_of(queue.service).equilibrium_quantile(-np.log([_START_LEFT]))[0]) / queue._mean_gap
