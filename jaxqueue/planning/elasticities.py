@@ -92,7 +92,8 @@ def drivers(queue: Queue, metric: AbstractMetric, **options: Any) -> Drivers:
 
     def estimated(moved: Queue, runs_left: int) -> Estimate:
         seconds = max((goal.deadline - time.monotonic()) / runs_left, 1e-3)
-        return estimate(moved, metric, **options | {"max_seconds": seconds})
+        settings: dict[str, Any] = options | {"max_seconds": seconds}
+        return estimate(moved, metric, **settings)
 
     left = {knob.name: knob for knob in knobs(queue)}
     found: dict[str, Elasticity | None] = dict.fromkeys(left)
