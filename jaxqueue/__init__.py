@@ -29,6 +29,7 @@ from .model.text import parse
 from .model.varying import MarkovModulated, Periodic, Slotted
 from .paths import replay, simulate
 from .planning import Sizing, size
+from .profile import LossProfile, loss_profile
 from .result import Estimate
 
 __version__ = "0.1.0"
@@ -51,6 +52,7 @@ __all__ = [
     "LogNormal",
     "Lomax",
     "Loss",
+    "LossProfile",
     "MarkovModulated",
     "MeanBusy",
     "MeanQueueLength",
@@ -69,6 +71,7 @@ __all__ = [
     "WorkloadAbove",
     "estimate",
     "fit",
+    "loss_profile",
     "parse",
     "read_log",
     "replay",

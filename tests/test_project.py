@@ -25,6 +25,7 @@ LAYERS = [
     "result",
     "estimate",
     "comparison",
+    "profile",
     "paths",
     "planning",
     "logs",

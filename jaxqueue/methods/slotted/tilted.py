@@ -183,13 +183,13 @@ class LastSlotSampler(AbstractSampler):
     name = "tilted"
 
     def __init__(self, route: SlotRoute) -> None:
-        self._route, self._plan, length = route, jax.device_put(route.plan()), bucket(route.length)
+        self._route, self._arguments, length = route, jax.device_put((route.plan(),)), bucket(route.length)
         self.width = width_for(256, 4 * length + 32 * len(route.favours))
         self._static = {"length": length, "width": self.width}
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
         last, metric = (
-            jax.device_get(run_last_slot(self._plan, keys, np.uint32(first), **self._static)),
+            jax.device_get(run_last_slot(*self._arguments, keys, np.uint32(first), **self._static)),
             self._route.metric,
         )
         readings, doubtful = last.lost.astype(np.float64), ~last.is_settled

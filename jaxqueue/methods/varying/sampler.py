@@ -95,7 +95,7 @@ class VaryingSampler(AbstractSampler):
         most = max(route.most_present, count)
         rows = bucket(int(most + 7 * math.sqrt(most) + 12), 32)
         self._shares = intervals.shares(queue, metric)
-        self._plan = Plan(
+        plan = Plan(
             Tables(queue, unit),
             Opening(route.cells, 0.4 if self._shares.size and not route.climbing else 0.05, unit),
             ChainTilt(arrivals, tail, route.favours, unit) if isinstance(arrivals, MarkovModulated) else None,
@@ -113,11 +113,12 @@ class VaryingSampler(AbstractSampler):
             self._program, reading = run_arrival, reading._replace(gauge=Gauge(metric, unit, queue._patience))
         stays, customers = bucket(int(min(route.stays, MOST_STAYS)), 8), bucket(int(route.customers), 64)
         self.width = width_for(128, 16 * (rows + customers + stays + future + (queue.waiting_room or 0)))
-        self.sizes = Sizes(bucket(int(queue.servers)), stays, customers, self.width, active_kernel())
-        self._arguments = jax.device_put((self._plan, reading))
+        self._sizes = Sizes(bucket(int(queue.servers)), stays, customers, self.width, active_kernel())
+        self._static = {"sizes": self._sizes}
+        self._arguments = jax.device_put((plan, reading))
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
-        result = self._program(*self._arguments, keys, np.uint32(first), sizes=self.sizes)
+        result = self._program(*self._arguments, keys, np.uint32(first), **self._static)
         log_ratios, readings, ages = (np.asarray(array, np.float64) for array in result)
         errors = self._route.memory.probes(ages * self._route.queue._mean_gap)[0]
         return log_ratios.sum(axis=0), np.vstack([readings, readings[0] * errors])
@@ -144,7 +145,7 @@ class VaryingSampler(AbstractSampler):
             return (
                 VaryingSampler(dataclasses.replace(route, climbing=climbing)) if climbing.future < MOST_FUTURE else None
             )
-        deeper = dataclasses.replace(route, stays=3 * self.sizes.stays, customers=3 * self.sizes.customers)
+        deeper = dataclasses.replace(route, stays=3 * self._sizes.stays, customers=3 * self._sizes.customers)
         return VaryingSampler(deeper) if deeper.customers < MOST_STORED else None
 
     def parts(self, tally: Tally, answer: int, confidence: float) -> list[Verdict | None]:

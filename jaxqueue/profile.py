@@ -1,0 +1,110 @@
+"""`loss_profile`: the system as a lost customer finds it, and the way that it got there."""
+
+import dataclasses
+import math
+import time
+
+import numpy as np
+
+from .engine.driver import Run, drive
+from .estimate import checked_goal, report
+from .methods import questions
+from .methods.choice import simulated
+from .methods.occupancy import mean_counts, occupancy_sampler
+from .methods.slotted.step import is_counted
+from .model import checks
+from .model.checks import Floats, InputError
+from .model.metrics import Loss
+from .model.queue import Queue
+from .model.tail import tail_of
+from .result import Estimate
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LossProfile:
+    """Q(t, y), the mean number in service at time t with more than y left, given a loss at time 0.
+
+    Attributes:
+        times: the values of t, rising to 0.
+        residuals: the values of y, rising from 0.
+        path: Q as [times, residuals]. NaN if no loss was seen.
+        path_std_error: the standard error of each entry.
+        loss: the estimate of `Loss` from the same replications.
+    """
+
+    times: Floats
+    residuals: Floats
+    path: Floats
+    path_std_error: Floats
+    loss: Estimate
+
+    @property
+    def profile(self) -> Floats:
+        """Q(0, y). Over the servers, it is the survival function of the time left of a service at a loss."""
+        return self.path[-1]
+
+    @property
+    def profile_std_error(self) -> Floats:
+        return self.path_std_error[-1]
+
+    @property
+    def converged(self) -> bool:
+        return self.loss.converged
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.loss.warnings
+
+    def __repr__(self) -> str:
+        rise = f"{self.path[0, 0]:.4g} busy at t = {self.times[0]:.4g}, {self.path[-1, 0]:.4g} at the loss"
+        return f"LossProfile({self.times.size} x {self.residuals.size}: {rise}; Loss {self.loss})"
+
+
+def loss_profile(
+    queue: Queue,
+    *,
+    span: float | None = None,
+    points: int = 21,
+    rtol: float = 0.02,
+    seed: int = 0,
+    max_seconds: float = 60,
+) -> LossProfile:
+    """The residual times at a loss and the mean path to it, averaged over lost customers. Needs `waiting_room=0`.
+
+    This is the mean of the paths in Figure 5 of Blanchet and Lam, "Rare-Event Simulation for Many-Server Queues",
+    lined up at the loss. For Poisson arrivals the profile is the service's equilibrium law.
+
+    Args:
+        span: how far back the times go, and how far the residuals go. The default covers nearly all services.
+        points: how many of each, evenly spaced. With `Slotted` arrivals they are whole slots, and may be fewer.
+        rtol: as for `estimate`, of the loss itself. No entry's error is then more than about that share of the servers.
+    """
+    began, goal = time.monotonic(), checked_goal(rtol, 0.95, seed, "tilted", max_seconds)
+    if isinstance(queue, Queue) and queue.waiting_room != 0:
+        raise InputError(f"loss_profile needs a loss system, with waiting_room=0, not {queue.waiting_room}")
+    questions.check(queue, Loss())
+    if known := questions.known(queue, Loss(), by_formula=False):
+        raise InputError(
+            f"there is no loss profile: the loss is {math.exp(known.log_value):g} by the model's shape alone"
+        )
+    points = checks.whole("points", points, at_least=2, at_most=101)
+    if span is None:
+        usual = float(tail_of(queue.service).equilibrium_quantile(np.array([4.0]))[0])
+        span = (
+            queue.service._support[1]
+            if queue.service._support[1] < 1.5 * usual
+            else min(usual, 10 * queue.service.mean)
+        )
+    step = checks.number("span", span, above=0) / (points - 1)
+    if is_counted(queue):
+        step, points = math.ceil(step), math.ceil(span / math.ceil(step)) + 1
+
+    try:
+        run = drive(occupancy_sampler(simulated(queue, [Loss()]), step, points, goal.tolerance), goal)
+    except KeyboardInterrupt:
+        run = Run("tilted", 0, (), interrupted=True)
+    path = errors = np.full((points, points), np.nan)
+    if run.tally and run.tally.mean[0]:
+        path, errors = mean_counts(run.tally, points)
+    loss, grid = report(queue, Loss(), run, goal, time.monotonic() - began), step * np.arange(float(points))
+    return LossProfile(grid - grid[-1], grid, path, errors, loss)
