@@ -47,6 +47,14 @@ def test_text_is_one_line_and_json_has_the_same_fields(capsys):
     assert abs(record["value"] / 0.05328 - 1) < 4 * record["relative_std_error"]
 
 
+def test_units_may_differ_between_flags(capsys):
+    flags = arguments(
+        arrivals="Poisson(200/h)", service="Exponential(3min)", servers=14, waiting_room=None, metric="WaitAbove(20s)"
+    )
+    assert main([*flags, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["value"] == pytest.approx(0.1116, abs=1e-4)
+
+
 def test_missing_the_precision_exits_3_and_still_prints(capsys):
     assert main(arguments(rtol="1e-9", max_seconds="0.01")) == 3
     printed = capsys.readouterr()
@@ -94,6 +102,10 @@ def test_values_that_no_float_holds_are_valid_json(capsys):
         ({"rtol": "nan"}, "rtol"),
         ({"seed": "x"}, "--seed"),
         ({"start": "when"}, "--log"),
+        ({"bootstrap": "30"}, "--log"),
+        ({"arrivals": "Poisson(128/h)"}, "Poisson rate has a unit but Uniform high has none"),
+        ({"metric": "WaitAbove(20s)"}, "WaitAbove t has a unit but Gamma mean has none"),
+        ({"arrivals": "Poisson(1/s)", "service": "LogNormal(mu=0, sigma=1)"}, "LogNormal(mean=, sd=)"),
     ],
     ids=lambda value: str(value)[:40],
 )

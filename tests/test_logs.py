@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from truth import SHARED, needs_shared
 
+from jaxqueue import parse, read_log, replay
 from jaxqueue.cli import main
-from jaxqueue.logs.read import read_log
+from jaxqueue.logs.compare import replayed
 
 # Each is three arrivals, 90 s and then 30 s apart, that last 60, 45 and 5 s.
 SPELLINGS = {
@@ -157,9 +158,50 @@ def test_the_fire_log(capsys, servers, erlang, resampled, lost, warns):
     assert warns is None or ("contradicts" in error) == warns
 
 
+@pytest.mark.parametrize("metric", ["MeanBusy", "InSystemAtLeast(1)", "WorkloadAbove(300)"])
+def test_averages_over_time_leave_out_the_closed_hours(tmp_path, metric):
+    """Calls of 10 minutes at 10:00, 10:20 and 10:40 on two days: 50 of 100 minutes are busy, up to the last call."""
+    rows = [f"2024-03-{day} {clock},600" for day in (13, 14) for clock in ("10:00", "10:20", "10:40", "15:00")]
+    log = read_log(write(tmp_path, "\n".join(["t,d", *rows])), "t", "d", hours="10-11")
+    seen = replayed(replay(log.times, log.durations, 1), parse(metric), log)
+    assert seen.value == pytest.approx(0.25 if "Work" in metric else 0.5)
+
+
+def test_a_log_with_no_durations_is_replayed_with_drawn_ones(tmp_path, capsys):
+    path = write(tmp_path, "t\n0\n1\n2\n10\n")
+    flags = ["--start=t", "--service=Deterministic(1.5s)", "--servers=1", "--waiting-room=0", "--metric=Loss"]
+    _, record, _ = run(capsys, path, *flags, "--arrivals=poisson")
+    assert (record["replay"]["count"], record["fitted"]) == (1, {"arrivals": "Poisson(rate=0.3)"})
+    assert record["value"] == pytest.approx(0.45 / 1.45)
+
+
+BANK = ("bank_calls_1999.txt", "date+vru_exit")
+WINDOW = {"hours": "10-11", "weekdays": "Sun-Thu"}
+SERVED = {"duration": "ser_time", "where": {"outcome": "AGENT"}}
+
+
 @needs_shared
-def test_the_other_real_logs():
-    bank = read_log(SHARED / "data" / "bank_calls_1999.txt", "date+vru_exit", "ser_time", where=[("outcome", "AGENT")])
-    assert (bank.usable, bank.gaps.mean, bank.service.mean) == pytest.approx((20_899, 85.599, 171.50), abs=0.005)
-    requests = read_log(SHARED / "data" / "llm_requests.csv", "TIMESTAMP")
-    assert (requests.usable, requests.gaps.mean) == pytest.approx((8819, 0.38965), abs=5e-6)
+@pytest.mark.parametrize(
+    ("source", "options", "usable", "gaps", "durations"),
+    [
+        (("llm_requests.csv", "TIMESTAMP"), {}, 8819, (0.38965, 172.96), None),
+        (BANK, {}, 25_890, (70.042, 91.45), None),
+        (BANK, SERVED, 20_899, (85.599, 291.72), (171.50, 1.542)),
+        (BANK, WINDOW, 1922, (27.826, 1.023), None),
+        (BANK, SERVED | WINDOW, 1542, (34.727, 1.007), (191.61, 1.417)),
+        (("ev_charging.xlsx", "Arrival"), {"duration": "Stay (min)"}, 1878, (20_628.75, 93.0), (1974.95, 0.285)),
+        (("ev_charging.xlsx", "Arrival"), {"end": "Departure"}, 1878, (20_628.75, 93.0), (1914.95, 0.303)),
+        (
+            ("fire_dispatches.csv", "incident_date+dispatch_time"),
+            {"duration": "time_in_service"},
+            43_915,
+            (7904.42, 4.573),
+            (2833.65, 1.191),
+        ),
+    ],
+)
+def test_the_real_logs_give_their_facts(source, options, usable, gaps, durations):
+    log = read_log(SHARED / "data" / source[0], source[1], **options)
+    assert (log.usable, log.warnings) == (usable, ())
+    for law, facts in ((log.gaps, gaps), (log.service, durations)):
+        assert facts == (law and (pytest.approx(law.mean, rel=3e-5), pytest.approx(law.scv, rel=2e-3)))

@@ -48,11 +48,17 @@ def beside_log(answers: list[Answer], question: Question) -> list[Answer]:
         table = replay(
             log.times, durations, queue.servers, waiting_room=queue.waiting_room, patience=queue.patience, seed=seed
         )
-    is_resampled = model.arrivals_kind == "Empirical" and (model.service_kind == "Empirical" or log.durations is None)
+    is_all_the_logs = model.arrivals_kind is not None and (model.service_kind is not None or log.durations is None)
+    is_resampled = is_all_the_logs and not _fitted(model)
     of_log, completed = (*log.warnings, *_advice(model)), []
     for answer in answers:
         seen = None if table is None else compare.replayed(table, answer.metric, log)
-        clash = seen and is_resampled and compare.contradiction(queue, answer.metric, answer.result, seen)
+        clash = None
+        if seen and is_resampled:
+            clash = compare.contradiction(queue, answer.metric, answer.result, seen)
+        elif seen and is_all_the_logs and (side := compare.miss(answer.result, seen)):
+            clash = f"the replay contradicts the fitted model: it gives {seen.value:.3g}, "
+            clash += f"so the estimate is probably too {side}"
         result = dataclasses.replace(
             answer.result, warnings=(*of_log, *answer.result.warnings, *([clash] if clash else []))
         )
@@ -194,7 +200,7 @@ def answer_record(answer: Answer, question: Question) -> dict[str, Any]:
         record["log"] = model.log.to_dict() | {"mean_gap": queue._mean_gap, "mean_duration": queue.service.mean}
         record["fitted"] = {name: repr(term) for name, term in _fitted(model).items()}
         seen = answer.replayed
-        record["replay"] = seen and {**dataclasses.asdict(seen), "value": json_value(seen.value)}
+        record["replay"] = seen and {name: json_value(value) for name, value in vars(seen).items()}
         record["erlang"] = answer.erlang and {
             "formula": answer.erlang[0],
             "value": json_value(answer.erlang[1].value),

@@ -22,6 +22,9 @@ from .log import Log
 if TYPE_CHECKING:
     import pandas as pd
 
+ENOUGH_EVENTS = 20
+
+_STRETCHES = 20
 _SIMULATED_LOGS = 256
 _LONGEST_SIMULATED = 2**20
 _WORTH_A_WARNING = 1.5
@@ -29,11 +32,15 @@ _WORTH_A_WARNING = 1.5
 
 @dataclasses.dataclass(frozen=True)
 class Replayed:
-    """A metric as it was in the replay. `count` is the number of customers, for a share of arrivals."""
+    """A metric as it was in the replay.
+
+    A share of arrivals has the `count` of them, and a `std_error` from the spread among stretches of the log.
+    """
 
     value: float
     count: int | None
     customers: int
+    std_error: float = math.nan
 
 
 def durations_for(log: Log, service: AbstractLaw, seed: int) -> Floats:
@@ -47,11 +54,11 @@ def replayed(table: "pd.DataFrame", metric: AbstractMetric, log: Log) -> Replaye
     Averages over time run from the first arrival to the last, but for the hours that a filter left out.
     """
     if isinstance(metric, Loss | Abandonment | WaitAbove):
-        if isinstance(metric, WaitAbove):
-            count = int((table["wait"] > metric.t).sum())
-        else:
-            count = int((table["outcome"] == ("lost" if isinstance(metric, Loss) else "abandoned")).sum())
-        return Replayed(count / len(table), count, len(table))
+        outcome = "lost" if isinstance(metric, Loss) else "abandoned"
+        hits = (table["wait"] > metric.t if isinstance(metric, WaitAbove) else table["outcome"] == outcome).to_numpy()
+        parts = [part.mean() for part in np.array_split(hits[log._order], min(_STRETCHES, hits.size))]
+        error = float(np.std(parts, ddof=1)) / math.sqrt(len(parts))
+        return Replayed(float(hits.mean()), int(hits.sum()), hits.size, error)
     if isinstance(metric, MeanWait):
         return Replayed(float(table["wait"].mean()), None, len(table))
 
@@ -92,6 +99,16 @@ def erlang(queue: Queue, metric: AbstractMetric) -> tuple[str, Estimate] | None:
         return erlang_name(queue), estimate(erlang_model(queue), metric, method="exact")
     except InputError:
         return None
+
+
+def miss(result: Estimate, seen: Replayed) -> str | None:
+    """Says "low" or "high" if a fitted model's share of arrivals is both far from the replay's and past its noise."""
+    low, high = result.interval
+    # A single cluster of events is all noise by the stretches' account, yet a model may all but rule it out.
+    is_past_noise = abs(seen.value - result.value) > 2 * seen.std_error or seen.value > 100 * high
+    if (seen.count or 0) < ENOUGH_EVENTS or not is_past_noise:
+        return None
+    return "low" if seen.value > _WORTH_A_WARNING * high else "high" if seen.value < low / _WORTH_A_WARNING else None
 
 
 def contradiction(queue: Queue, metric: AbstractMetric, result: Estimate, seen: Replayed) -> str | None:

@@ -20,14 +20,12 @@ from ..paths import replay
 from ..planning.search import Look, fewest
 from ..result import Estimate, json_value, written
 from ..theory import log_erlang_b
-from .compare import durations_for
+from .compare import ENOUGH_EVENTS, Replayed, durations_for, miss, replayed
 from .diagnose import FEWEST, Check, Diagnosis
 from .laws import Candidate, ranked_laws
 from .log import Log
 
-_ENOUGH_LOST = 20
 _SERVER_COUNTS = 4
-_WORTH_A_WARNING = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,19 +33,21 @@ class Trial:
     """The share lost with so many servers and no waiting room.
 
     Attributes:
-        lost, replay, replay_std_error: in the replay. The error is from 20 stretches of the log.
+        replay: in the replay, as `value`, `count`, `customers` and `std_error`.
         fitted: by the fitted model.
         resampled: by independent draws of the log's own gaps and durations.
         log_erlang_b: by Erlang B, as a logarithm.
     """
 
     servers: int
-    lost: int
-    replay: float
-    replay_std_error: float
+    replay: Replayed
     fitted: Estimate
     resampled: Estimate
     log_erlang_b: float
+
+    def to_dict(self) -> dict[str, Any]:
+        estimates = {"fitted": self.fitted.to_dict(), "resampled": self.resampled.to_dict()}
+        return {**vars(self), "replay": vars(self.replay), **estimates, "log_erlang_b": json_value(self.log_erlang_b)}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -90,13 +90,7 @@ class Fit:
             "gap_scv": self.log.gaps and self.log.gaps.scv,
             "duration_scv": self.log.service and self.log.service.scv,
             "checks": {name: vars(each) | {"p_value": json_value(each.p_value)} for name, each in self.checks.items()},
-            "trials": [
-                {
-                    name: value.to_dict() if isinstance(value, Estimate) else json_value(value)
-                    for name, value in vars(each).items()
-                }
-                for each in self.trials
-            ],
+            "trials": [each.to_dict() for each in self.trials],
             "warnings": list(self.warnings),
         }
 
@@ -126,7 +120,7 @@ class Fit:
         for each in self.trials:
             logs = (each.fitted.log_value, each.resampled.log_value, each.log_erlang_b)
             lines.append(
-                f"{each.servers:9,} {each.lost:10,} {each.replay:10.3g} "
+                f"{each.servers:9,} {each.replay.count:10,} {each.replay.value:10.3g} "
                 + " ".join(f"{written(log, 3):>10}" for log in logs)
             )
         model = f'--arrivals "{with_units(self.arrivals)}"'
@@ -201,11 +195,12 @@ def _trials(
     durations = functools.cache(lambda: durations_for(log, service, seed))
 
     @functools.cache
-    def lost_at(count: int) -> Any:
-        return (replay(log.times, durations(), count, waiting_room=0)["outcome"] == "lost").to_numpy()[log._order]
+    def seen_at(count: int) -> Any:
+        return replayed(replay(log.times, durations(), count, waiting_room=0), Loss(), log)
 
     def look(count: int) -> Look:
-        return Look(lost_at(count).sum() < _ENOUGH_LOST, math.log(max(lost_at(count).sum(), 0.5) / _ENOUGH_LOST))
+        lost = seen_at(count).count
+        return Look(lost < ENOUGH_EVENTS, math.log(max(lost, 0.5) / ENOUGH_EVENTS))
 
     if servers is None:
         load = own.offered_load
@@ -214,42 +209,29 @@ def _trials(
         servers = sorted({math.ceil(count - 1e-9) for count in spaced} - {0})
     trials = []
     for count in servers:
-        lost = lost_at(count)
-        parts = [part.mean() for part in np.array_split(lost, min(20, lost.size))]
         fitted, resampled = (
             estimate(Queue(gaps, law, count, 0), Loss(), rtol=0.05, seed=seed, max_seconds=10)
             for gaps, law in ((arrivals, service), (own.arrivals, own.service))
         )
-        error = float(np.std(parts, ddof=1)) / math.sqrt(len(parts))
-        trials.append(
-            Trial(
-                count,
-                int(lost.sum()),
-                float(lost.mean()),
-                error,
-                fitted,
-                resampled,
-                log_erlang_b(own.offered_load, count),
-            )
-        )
+        trials.append(Trial(count, seen_at(count), fitted, resampled, log_erlang_b(own.offered_load, count)))
     return tuple(trials)
 
 
 def _misses(trials: Sequence[Trial]) -> list[str]:
-    """A warning for the worst trial at which the fitted model is both far from the replay and past its noise."""
-    warnings, worst = [], 0.0
-    for each in trials:
-        low, high = each.fitted.interval
-        is_far = each.replay > _WORTH_A_WARNING * high or each.replay < low / _WORTH_A_WARNING
-        is_past_noise = abs(each.replay - each.fitted.value) > 2 * each.replay_std_error
-        if each.lost >= _ENOUGH_LOST and is_far and is_past_noise:
-            size = abs(math.log(each.replay) - each.fitted.log_value)
-            if size > worst:
-                worst, side = size, "low" if each.replay > high else "high"
-                warnings = [
-                    f"the fitted model is too {side} at {each.servers:,} servers: it loses {each.fitted.value:.3g} "
-                    f"where the replay loses {each.replay:.3g}. Trust the replay where it has enough events"
-                ]
+    """A warning for the trial at which the fitted model misses the replay by most."""
+
+    def distance(trial: Trial, result: Estimate) -> float:
+        return abs(math.log(trial.replay.value) - result.log_value)
+
+    warnings = []
+    if missed := [each for each in trials if miss(each.fitted, each.replay)]:
+        worst = max(missed, key=lambda each: distance(each, each.fitted))
+        closer = "; the log's own gaps come closer" * (distance(worst, worst.resampled) < distance(worst, worst.fitted))
+        warnings.append(
+            f"the fitted model is too {miss(worst.fitted, worst.replay)} at {worst.servers:,} servers: it loses "
+            f"{written(worst.fitted.log_value, 3)} where the replay loses {worst.replay.value:.3g}{closer}. "
+            "Trust the replay where it has enough events"
+        )
     if rough := [str(each.servers) for each in trials if not (each.fitted.converged and each.resampled.converged)]:
         warnings.append(f"the estimates at {', '.join(rough)} servers did not converge, and are rough")
     return warnings

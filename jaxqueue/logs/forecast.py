@@ -55,7 +55,7 @@ def read_forecast(
     """Columns that are not named are told by their headers. No row is skipped: each interval needs its agents."""
     unit, decimal = checked_unit("--duration-unit", duration_unit), numbers.checked_decimal(decimal)
     names = [name for name in (start, volume, handle_time) if name]
-    table = read_table(source, names, recognises=_has_a_role, sheet=sheet, encoding=encoding)
+    table = read_table(source, names, recognises=_has_a_role, sheet=sheet, encoding=encoding, most_lines=MOST_INTERVALS)
     if table.lines.size > MOST_INTERVALS:
         raise InputError(f"{table.name} has {table.lines.size:,} rows; a forecast may have {MOST_INTERVALS:,}")
     warnings = list(table.warnings)

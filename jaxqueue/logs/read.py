@@ -169,8 +169,8 @@ def _conditions(where: Any) -> list[_Condition]:
 
 
 def _are_equal(*texts: str) -> bool:
-    # A spreadsheet turns 2 into 2.0, and gives a date a midnight.
-    return len({re.sub(r"(\.0|[t ]00:00:00(\.0+)?)$", "", folded(text)) for text in texts}) == 1
+    # A spreadsheet turns 2 into 2.0 and gives a date a midnight, and a typist adds a full stop.
+    return len({re.sub(r"(\.0?|[t ]00:00:00(\.0+)?)$", "", folded(text)) for text in texts}) == 1
 
 
 def _matching(table: Table, condition: _Condition, warnings: list[str]) -> Mask:

@@ -66,7 +66,9 @@ codecs.register_error("jaxqueue.windows", _as_windows)
 
 
 @contextlib.contextmanager
-def layouts(path: Path, sheet: str | None, encoding: str | None, words: Sequence[str]) -> Iterator[list[Layout]]:
+def layouts(
+    path: Path, sheet: str | None, encoding: str | None, words: Sequence[str], most_lines: int
+) -> Iterator[list[Layout]]:
     """The layouts of a file, whose kind is told by its content. `words` are expected in it, and show its code page."""
     try:
         with path.open("rb") as given, _rewindable(given) as file:
@@ -83,6 +85,7 @@ def layouts(path: Path, sheet: str | None, encoding: str | None, words: Sequence
             elif sheet is not None:
                 raise InputError(f"{path.name} is not a workbook, so it has no sheet {shown(sheet)}; leave out --sheet")
             else:
+                _refuse_if_long(file, path.name, head, most_lines)
                 yield _delimited(file, path.name, head, encoding, words)
     except OSError as error:
         raise InputError(f"cannot read {shown(str(path))}: {error.strerror}") from None
@@ -127,12 +130,15 @@ def _encoding(head: bytes, name: str, given: str | None, words: Sequence[str]) -
     return "utf-8", f"{name} is not UTF-8 and was read as Windows-1252; if that is wrong, give --encoding"
 
 
-def _delimited(file: IO[bytes], name: str, head: bytes, given: str | None, words: Sequence[str]) -> list[Layout]:
-    encoding, doubt = _encoding(head, name, given, words)
+def _refuse_if_long(file: IO[bytes], name: str, head: bytes, most_lines: int) -> None:
     line_end = b"\n" if b"\n" in head else b"\r"
     blocks = itertools.chain([head], iter(functools.partial(file.read, _HEAD), b""))
-    if sum(block.count(line_end) for block in blocks) > MOST_LINES:
-        raise InputError(f"{name} has more than {MOST_LINES:,} lines; keep only the rows needed")
+    if any(lines > most_lines for lines in itertools.accumulate(block.count(line_end) for block in blocks)):
+        raise InputError(f"{name} has more than {most_lines:,} lines; keep only the rows needed")
+
+
+def _delimited(file: IO[bytes], name: str, head: bytes, given: str | None, words: Sequence[str]) -> list[Layout]:
+    encoding, doubt = _encoding(head, name, given, words)
 
     def rows(separator: str) -> Rows:
         file.seek(0)

@@ -124,6 +124,8 @@ def schedule(
     notes, summary = list(forecast.warnings), forecast.summary
     if service is not None and forecast.handle_times is not None:
         summary += f"; each is the mean of a {type(shape).__name__} law of the shape given"
+    elif service is not None:
+        summary += f"; no column of handle times, so each is the law's mean of {shape.mean:.6g} s"
     if (means[forecast.volumes > 0] > forecast.width).any():
         notes.append("a handle time is longer than an interval, so calls spill into later ones, which is not modelled")
     if any(doubts):

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..model.checks import InputError, shown, suggestion
 from .cells import Column, Mask, folded
-from .sources import Layout, Rows, layouts, texts
+from .sources import MOST_LINES, Layout, Rows, layouts, texts
 from .units import unit_in, unit_named
 
 if TYPE_CHECKING:
@@ -63,6 +63,7 @@ def read_table(
     sheet: str | None = None,
     encoding: str | None = None,
     values: Sequence[str] = (),
+    most_lines: int = MOST_LINES,
 ) -> Table:
     """Find the header, and read the rows below it. Title rows, blank rows and a last row of totals are left out.
 
@@ -71,6 +72,7 @@ def read_table(
         names: the columns wanted, in any letter case. "A+B" joins two with a space.
         recognises: says whether a folded cell looks like a column's name. With it, every column is read.
         values: text expected in the cells, which helps to tell the code page.
+        most_lines: a longer text file is refused before it is read.
     """
     import pandas as pd
 
@@ -80,7 +82,7 @@ def read_table(
         raise InputError(f"a table must be a file's path or a DataFrame, not {shown(source)}")
     path = Path(source).expanduser()
     parts = [part for name in names for part in name.split("+")]
-    with layouts(path, sheet, encoding, [*parts, *values]) as found:
+    with layouts(path, sheet, encoding, [*parts, *values], most_lines) as found:
         wanted = {folded(name) for name in (*names, *parts)}
         layout, line, header = _find_header(
             found, lambda cell: cell in wanted or bool(recognises and recognises(cell)), names, path.name

@@ -65,6 +65,7 @@ def replay(
     in_order = None if patiences is None else patiences[order, None]
     offered = np.empty_like(arrivals)
     offered[order] = offered_waits(gaps[:, None], services[order, None], in_order, servers, waiting_room)[:, 0]
+    del order, gaps, in_order
     return customer_table(arrivals, services, patiences, offered, scale or 1.0)
 
 

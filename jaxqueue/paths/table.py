@@ -73,13 +73,13 @@ def customer_table(
     served = waits == offered
     leaves_queue = arrivals + waits
     departures = leaves_queue + np.where(served, services, 0)
-    outcomes = np.select([departures > horizon, lost, ~served], [3, 1, 2], 0)
-    times = {
-        "arrival": arrivals,
-        "service": services,
-        "wait": np.where(leaves_queue > horizon, np.nan, waits),
-        "start": np.where(served & (leaves_queue <= horizon), leaves_queue, np.nan),
-        "departure": np.where(departures > horizon, np.nan, departures),
-    }
-    columns = {name: ticks / per_unit for name, ticks in times.items()}
-    return pd.DataFrame({**leading, **columns, "outcome": pd.Categorical.from_codes(outcomes, pd.Index(OUTCOMES))})
+    outcomes = np.select([departures > horizon, lost, ~served], np.array([3, 1, 2], np.int8), np.int8(0))
+    # The table of a long log takes a good part of the memory, so its columns are made in place and not copied.
+    waits[leaves_queue > horizon] = np.nan
+    leaves_queue[~served | (leaves_queue > horizon)] = np.nan
+    departures[departures > horizon] = np.nan
+    made = {"wait": waits, "start": leaves_queue, "departure": departures}
+    for ticks in made.values():
+        ticks /= per_unit
+    columns = {**leading, "arrival": arrivals / per_unit, "service": services / per_unit, **made}
+    return pd.DataFrame(columns | {"outcome": pd.Categorical.from_codes(outcomes, pd.Index(OUTCOMES))}, copy=False)
