@@ -179,7 +179,7 @@ def test_infinite_variance_is_named_and_never_converged():
 
 def test_a_tilt_that_huge_jobs_would_defeat_is_refused():
     with pytest.raises(ValueError, match="huge jobs"):
-        jq.estimate(queue_of("Poisson(0.5)", "Lomax(5, 1)", 1, None), jq.WaitAbove(100), method="tilted")
+        jq.estimate(queue_of("Poisson(1.5)", "Lomax(5, 1)", 2, None), jq.WaitAbove(100), method="tilted")
 
 
 LOGNORMAL, BURSTY = (

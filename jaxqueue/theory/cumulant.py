@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import gammaln, logsumexp
 
 from ..model.checks import Floats
-from ..model.laws import AbstractLaw, HyperExponential
+from ..model.laws import AbstractLaw, HyperExponential, Lomax, Pareto
 from ..model.laws.gamma import AbstractGamma
 from ..model.pieces import pieces_of
 from .lundberg import FARTHEST_HAZARD
@@ -78,6 +78,13 @@ def saddlepoint(law: AbstractLaw, mean: float, greatest: float) -> float:
 
 def log_moments(law: AbstractLaw, orders: Floats) -> Floats:
     """log E (X / mean)^order for positive orders; infinite where the moment is, or lies beyond the law's table."""
+    if isinstance(law, Pareto | Lomax):
+        spare = np.where(orders < law.alpha, law.alpha - orders, np.nan)
+        if isinstance(law, Pareto):
+            logs = (1 - orders) * math.log(law.alpha) - np.log(spare)
+        else:
+            logs = gammaln(orders + 1) + gammaln(spare) - math.lgamma(law.alpha)
+        return np.where(orders < law.alpha, logs + orders * math.log(law.alpha - 1), np.inf)
     pieces = pieces_of(law)
     with np.errstate(divide="ignore"):
         logs = np.log(pieces.values / law.mean).ravel()

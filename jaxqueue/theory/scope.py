@@ -16,9 +16,13 @@ def require(holds: bool, formula: str, assumption: str) -> None:
         raise NoFormulaError(f"{formula} needs {assumption}")
 
 
-def check_question(queue: Any, metric: Any) -> None:
+def check_queue(queue: Any) -> None:
     if not isinstance(queue, Queue):
         raise InputError(f"queue must be a Queue, not {shown(queue)}")
+
+
+def check_question(queue: Any, metric: Any) -> None:
+    check_queue(queue)
     if isinstance(metric, type) and issubclass(metric, AbstractMetric):
         raise InputError(f"metric needs its brackets: {metric.__name__}(...)")
     if not isinstance(metric, AbstractMetric):

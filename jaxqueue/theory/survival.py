@@ -10,6 +10,7 @@ from ..model.laws import AbstractLaw, LogNormal, Weibull
 from ..model.laws.base import LARGEST_TIME, AbstractContinuousLaw
 from ..model.pieces import pieces_of
 from ..model.tail import Tail, tail_of
+from .scope import require
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
@@ -61,6 +62,27 @@ class SmoothTail:
 def survival_of(law: AbstractLaw) -> SmoothTail | Tail:
     """The tail of a law with a positive mean, computed once. That of atoms is exact as it is."""
     return SmoothTail(law) if isinstance(law, AbstractContinuousLaw) else tail_of(law)
+
+
+def log_excess(law: AbstractContinuousLaw, age: float) -> tuple[float, float]:
+    """log E max(X - age, 0) for an unbounded law, and the mean excess E[X - age | X > age], even beyond its table."""
+    tail, at = survival_of(law), np.array([age])
+    hazard = float(tail.hazard(at)[0])
+    if hazard < 400:
+        mean = float(tail.excess(at)[0]) * math.exp(hazard)
+    else:
+        from scipy.optimize import brentq
+
+        def short(log_hazard: float) -> float:
+            return min(float(law._quantile(np.exp([log_hazard]))[0]) / age - 1, 1.0)
+
+        nodes, weights = np.polynomial.laguerre.laggauss(24)
+        with np.errstate(over="ignore"):
+            require(short(25) > 0, "a heavy-tailed asymptote", "a level that the law's own quantiles reach")
+            hazard = math.exp(brentq(short, 5, 25, xtol=1e-14))
+            mean = float(weights @ (np.minimum(law._quantile(hazard + nodes), LARGEST_TIME) - age))
+    require(mean > 0, "a heavy-tailed asymptote", "a level that the law's own quantiles reach")
+    return math.log(mean) - hazard, mean
 
 
 def is_subexponential(law: AbstractLaw) -> bool:

@@ -28,7 +28,7 @@ _KNOTS = np.append(_KNOTS, float_grid(2.0**10, FARTHEST, 2))
 _NEVER = 700.0
 _MARGIN = 20.0
 _RUNGS = 4096
-_NEAR_CELLS = 48
+_NEAR_CELLS = 24
 
 
 def hazards_of(tail: Callable[[Floats], Floats], unit: float) -> Floats:
@@ -113,7 +113,7 @@ class Guide(eqx.Module):
     least: np.ndarray
     spacing: np.ndarray
     drops: np.ndarray
-    """The falls in the exponent at which a step's cells begin: fine near 0, since most steps change it little."""
+    """The falls in the exponent at which a step's cells begin: fine near 0, where most steps end."""
 
     def __init__(self, distances: Floats, exponents: Floats) -> None:
         span = exponents[-1] - exponents[0]
@@ -122,7 +122,8 @@ class Guide(eqx.Module):
         )
         self.least, self.spacing = np.array(exponents[0], np.float32), np.array(span / (_RUNGS - 1), np.float32)
         near = np.geomspace(min(exponents[0], 1) / 32, 1, _NEAR_CELLS)
-        far = np.linspace(1, max(span, 1) + 1, 112 if span < 64 else 720)
+        shares = np.linspace(0, 1, 40 if span < 96 else 168)
+        far = 1 + shares * shares.size / 4 + shares**2 * max(span - shares.size / 4, 0)
         self.drops = np.concatenate([[0.0], near[:-1], far]).astype(np.float32)
 
     def step(self, law: Hazards, distances: Array, draws: Array) -> tuple[Array, Array]:

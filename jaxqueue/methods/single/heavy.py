@@ -115,7 +115,7 @@ class HeavySampler(AbstractSampler):
         guide, time = Guide(distances, exponents), np.array(level.time / unit, np.float32)
         self._plan = jax.device_put(Plan(guide, Hazards(first), Hazards(solution.heights), time))
         self._waiting = jax.device_put(Waiting(queue, self._mixture, unit)) if level.behind else None
-        self.width = width_for(256 if steps + level.behind / 256 < 2**12 else 64, 8 * guide.drops.size)
+        self.width = width_for(1024 if steps + level.behind / 128 < 2**10 else 128, 8 * guide.drops.size)
         self._kernel = active_kernel()
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
@@ -137,7 +137,7 @@ class HeavySampler(AbstractSampler):
 
     def plan_error(self, tally: Tally, answer: int) -> float:
         """That of the lattice, of the tables, and of float32 at each step."""
-        return self._lattice_error + 2e-5 * (1 + self._mixture.exponent) + 2e-7 * float(tally.mean[1] / tally.mean[0])
+        return self._lattice_error + 5e-6 * (20 + self._mixture.exponent) + 2e-7 * float(tally.mean[1] / tally.mean[0])
 
     def bias(self, tally: Tally, answer: int) -> float:
         return 0.0

@@ -25,8 +25,9 @@ from ...engine.tally import Tally
 from ...engine.units import device_unit
 from ...model.checks import Floats
 from ...model.queue import Queue
-from ...theory.cumulant import cumulant, saddlepoint
+from ...theory.cumulant import cumulant
 from ...theory.levels import Level
+from ...theory.light_tails import log_chernoff
 from .sums import summed, tilted_table
 
 MOST_STEPS = 2**24
@@ -86,18 +87,17 @@ class LightSampler(AbstractSampler):
 
     def __init__(self, queue: Queue, level: Level, gamma: float) -> None:
         gaps, service = queue._gaps, queue.service
-        tilt = saddlepoint(service, level.time / level.behind, gamma) if level.behind else gamma
-        log_z = -cumulant(service, gamma).log_mgf
-        self._log_bound = level.behind * (log_z + cumulant(service, tilt).log_mgf) - tilt * level.time
+        self._log_bound, tilt = log_chernoff(queue, level, gamma)
         # Gamma and the transforms are good to about nine digits, less those lost to a load near 1.
         self._error = 1e-6 + 1e-9 * abs(self._log_bound) / (1 - queue.offered_load)
         if level.over_time:
-            self._log_bound -= log_z + math.log(gamma * gaps.mean)
+            # That bound has the mean of the device's `share`, where the greatest is needed.
+            self._log_bound -= math.log(-math.expm1(-cumulant(service, gamma).log_mgf))
         unit = device_unit(gaps, service)
         tables = tilted_table(gaps, -gamma, unit), tilted_table(service, gamma, unit), tilted_table(service, tilt, unit)
         scalars = (np.array(value, np.float32) for value in (gamma * unit, tilt * unit, level.time / unit))
         plan = Plan(*tables, *scalars, np.array(level.behind, np.int32), np.array(level.over_time))  # type: ignore
-        self.width = width_for(512 if walk_length(queue, level, gamma)[0] < 2**17 else 64, 4 * BLOCK)
+        self.width = width_for(1024 if walk_length(queue, level, gamma)[0] < 2**12 else 64, 4 * BLOCK)
         self._plan, self._kernel = jax.device_put(plan), active_kernel()
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:

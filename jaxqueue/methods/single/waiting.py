@@ -116,14 +116,17 @@ class Waiting(eqx.Module):
     def _last(self, draws: Array, greatest: Array) -> tuple[Array, Array]:
         """Either no service stands out, or by symmetry this one is the longest (Asmussen and Kroese's device).
 
-        In the second case it is drawn with its hazard stretched, so that it may well make up the whole workload.
+        In the second case it is drawn with its hazard stretched, a little or enough to make up the whole workload.
         """
         count, others = self.count.astype(jnp.float32), self.hazards(greatest)
         long = jnp.log(count) + 2
         floor = jnp.maximum(others, long)
         stretch = jnp.maximum(self.hazards(self.workload) - floor, 1)
+        stretches = jnp.stack([stretch, stretch**0.4])
         stands_out = draws[0] > math.log(2)
-        hazard = jnp.where(stands_out, floor + stretch * draws[1], draws[1])
+        beyond = draws[1] * jnp.where(draws[0] > math.log(4), stretches[0], stretches[1])
+        hazard = jnp.where(stands_out, floor + beyond, draws[1])
+        longest = jnp.log(count / jnp.mean(jnp.exp(-beyond / stretches) / stretches, axis=0)) - hazard
         usual = jnp.where(jnp.maximum(others, hazard) <= long, 0, -jnp.inf)
-        log_ratio = math.log(2) + jnp.where(stands_out, jnp.log(count * stretch) + draws[1] - hazard, usual)
+        log_ratio = math.log(2) + jnp.where(stands_out, longest, usual)
         return self.hazards.inverse(hazard), jnp.where(self.workload > 0, log_ratio, 0)

@@ -1,0 +1,137 @@
+"""Exact asymptotics of GI/G/1 with light tails: sections 2 and 3 of Asmussen and Collamore."""
+
+import math
+from typing import NamedTuple
+
+from ..engine.units import device_unit, is_whole
+from ..model.laws import AbstractDiscreteLaw, AbstractLaw
+from ..model.queue import Queue
+from .approximation import Approximation
+from .cumulant import cumulant, lundberg_root, saddlepoint
+from .decay import never_fills
+from .ladder import GREATEST_FINENESS, USUAL_FINENESS, idle_transform
+from .levels import Level, is_gi_g_1
+from .scope import check_queue, require
+from .survival import is_subexponential
+
+PAPER = "Asmussen and Collamore"
+_NAME = "the Cramer-Lundberg approximation"
+_WIDEST_LATTICE = 0.05
+"""On a lattice a tail falls in steps. Gamma times the span is the size of one, which must be small to be ignored."""
+
+
+class CramerLundberg(NamedTuple):
+    """P(wait > x) ~ c_wait e^(-gamma x), P(workload > x) ~ c_workload e^(-gamma x), P(k present) ~ c_in_system z^k."""
+
+    gamma: float
+    z: float
+    c_wait: float
+    c_workload: float
+    c_in_system: float
+    relative_error: float
+    """Of the three constants: 0 where either law is exponential, and there is a formula."""
+
+
+def decay_rate(queue: Queue) -> float:
+    """Gamma, for a queue that has one."""
+    check_queue(queue)
+    require(is_gi_g_1(queue), _NAME, "one server, independent gaps, an unlimited room and no patience")
+    queue._require_steady_state()
+    require(not never_fills(queue._gaps, queue.service, 1), _NAME, "a service that can outlast a gap")
+    gamma = None if is_subexponential(queue.service) else lundberg_root(queue._gaps, queue.service)
+    require(gamma is not None, _NAME, "a service tail light enough that E exp(gamma (service - gap)) = 1 has a root")
+    return gamma or math.nan
+
+
+def cramer_lundberg(queue: Queue) -> CramerLundberg:
+    """The decay rates and constants of a GI/G/1 queue, as in (2.3) and (2.6) of Asmussen and Collamore.
+
+    With exponential service C_W is z. Otherwise it follows from the transform of an idle period, which is
+    exponential for Poisson arrivals and is found numerically for others.
+
+    >>> from jaxqueue import Exponential, Poisson
+    >>> [round(value, 6) for value in cramer_lundberg(Queue(Poisson(rate=0.5), Exponential(mean=1), servers=1))]
+    [0.5, 0.5, 0.5, 0.5, 1.0, 0.0]
+    """
+    gamma = decay_rate(queue)
+    gaps, service = queue._gaps, queue.service
+    shortened, lengthened = cumulant(gaps, -gamma), cumulant(service, gamma)
+    require(lengthened.log_mgf < 600, _NAME, "a z that a float can hold")
+    z, error = math.exp(shortened.log_mgf), _lattice_step(gamma, gaps, service)
+    c_wait = z
+    if not service._is_exponential:
+        idle, idle_error = (z, 0.0) if gaps._is_exponential else _idle(gaps, service, gamma)
+        c_wait, error = idle * (gaps.mean - service.mean) / (lengthened.mean - shortened.mean), error + idle_error
+    c_workload = c_wait * math.expm1(lengthened.log_mgf) / (gamma * gaps.mean)
+    return CramerLundberg(gamma, z, c_wait, c_workload, c_workload / z, error)
+
+
+def _idle(gaps: AbstractLaw, service: AbstractLaw, gamma: float) -> tuple[float, float]:
+    """The idle period's transform, and how far it moved from that on a coarser lattice."""
+    value = idle_transform(gaps, service, gamma, USUAL_FINENESS - 1)
+    for fineness in range(USUAL_FINENESS, GREATEST_FINENESS + 1):
+        before, value = value, idle_transform(gaps, service, gamma, fineness)
+        if abs(before / value - 1) < 1e-3:
+            break
+    return value, abs(before / value - 1) + 1e-6
+
+
+def _lattice_step(gamma: float, *laws: AbstractLaw) -> float:
+    if not all(isinstance(law, AbstractDiscreteLaw) for law in laws):
+        return 0.0
+    unit = device_unit(*laws)
+    step = gamma * unit if all(is_whole(law, unit) for law in laws) else 0.0
+    require(step < _WIDEST_LATTICE, _NAME, f"times that are not all multiples of {unit:g}, or a tail falls in steps")
+    return step
+
+
+def light_asymptote(queue: Queue, level: Level) -> Approximation:
+    """(2.1), (1.1), (1.2), and Theorems 3.1 and 3.2."""
+    gamma, z, c_wait, c_workload, _, error = cramer_lundberg(queue)
+    time, count, service = level.time, level.behind + 1, queue.service
+    log_workload, log_count = math.log(c_workload) - gamma * time, math.log(c_workload) + level.behind * math.log(z)
+    parameters, warnings = {"gamma": gamma, "z": z}, []
+    if not level.over_time:
+        log_value, regime, source = math.log(c_wait) - gamma * time, "light tail", "(2.1)"
+    elif not level.behind:
+        log_value, regime, source = log_workload, "light tail", "(1.1)"
+    elif not time:
+        log_value, regime, source = log_count, "light tail", "(1.2)"
+    else:
+        ratio, plain, tilted = time / count, cumulant(service, 0.0), cumulant(service, gamma)
+        on_lower, on_upper = (math.isclose(ratio, end, rel_tol=1e-7) for end in (service.mean, tilted.mean))
+        if on_lower or on_upper or service.mean < ratio < tilted.mean:
+            error += _lattice_step(gamma, service)
+        if on_lower:
+            log_value, regime, source = log_count - math.log(2), "lower boundary", "Theorem 3.2 (i)"
+        elif on_upper:
+            log_value, regime, source = log_workload - math.log(2), "upper boundary", "Theorem 3.2 (ii)"
+        elif ratio < service.mean:
+            log_value, regime, source = log_count, "the count decides", "Theorem 3.2 (i)"
+        elif ratio > tilted.mean:
+            log_value, regime, source = log_workload, "the workload decides", "Theorem 3.2 (ii)"
+        else:
+            tilt = parameters["s"] = saddlepoint(service, ratio, gamma)
+            log_mgf, _, variance = cumulant(service, tilt)
+            # The paper's (3.1) counts one service too many, and so is larger by a factor exp(log_mgf).
+            log_value = log_count + level.behind * log_mgf - tilt * time
+            log_value += math.log(gamma / (tilt * (gamma - tilt))) - math.log(2 * math.pi * count * variance) / 2
+            regime, source = "both matter", "Theorem 3.1"
+        for end, on_it in ((plain, on_lower), (tilted, on_upper)):
+            if not on_it and abs(ratio - end.mean) < 3 * math.sqrt(end.variance / count):
+                warnings.append(f"workload over count is near {end.mean:.4g}, where regimes meet and the limit is slow")
+    if level.time + level.behind * queue._gaps.mean < 3 * service.mean and not service._is_exponential:
+        warnings.append("the level is only a few services high, so it may be far from the limit")
+    source = f"{PAPER}, {source}"
+    return Approximation(log_value, "asymptote", regime, source, log_value >= 0, error, parameters, tuple(warnings))
+
+
+def log_chernoff(queue: Queue, level: Level, gamma: float) -> tuple[float, float]:
+    """What Kingman's P(wait > x) <= exp(-gamma x) gives for any level, and the saddlepoint tilt that it takes."""
+    service = queue.service
+    tilt = saddlepoint(service, level.time / level.behind, gamma) if level.behind else gamma
+    log_mgf = cumulant(service, gamma).log_mgf
+    log_bound = level.behind * (cumulant(service, tilt).log_mgf - log_mgf) - tilt * level.time
+    if level.over_time:
+        log_bound += log_mgf + math.log(-math.expm1(-log_mgf) / (gamma * queue._gaps.mean))
+    return log_bound, tilt
