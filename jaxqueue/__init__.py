@@ -28,7 +28,7 @@ from .model.queue import Queue
 from .model.text import parse
 from .model.varying import MarkovModulated, Periodic, Slotted
 from .paths import replay, simulate
-from .planning import Sizing, size
+from .planning import Sensitivity, Sizing, sensitivity, size
 from .profile import LossProfile, loss_profile
 from .result import Estimate
 
@@ -62,6 +62,7 @@ __all__ = [
     "Periodic",
     "Poisson",
     "Queue",
+    "Sensitivity",
     "Sizing",
     "Slotted",
     "StationaryDraws",
@@ -76,6 +77,7 @@ __all__ = [
     "read_log",
     "replay",
     "sample_stationary",
+    "sensitivity",
     "simulate",
     "size",
     "staff",

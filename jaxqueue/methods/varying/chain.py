@@ -61,11 +61,11 @@ def favour_for(
             logs[cell] = np.log(steps[cell] @ np.exp(logs[cell + 1] - top)) + top + shifts[cell]
         return logs
 
-    # Theta lies between those for Poisson arrivals at the greatest rate and at the mean one.
+    # Theta lies between those for Poisson arrivals at the greatest rate and at the least.
     area = max(float(areas.sum()), 1e-300)
     low, high = (
         np.clip(math.log(max(count, 1e-9) / area / rate), 0, 200)
-        for rate in (arrivals.rates.max(), arrivals._mean_rate)
+        for rate in (arrivals.rates.max(), arrivals.rates.min() + 1e-6 * arrivals._mean_rate)
     )
     theta = float(low)
     if high > low:

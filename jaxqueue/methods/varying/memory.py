@@ -63,7 +63,9 @@ class VaryingMemory(Memory):
         errors = favour * np.ptp(arrivals.rates) * np.minimum(left, lasting * self._swing)
         if is_thin:
             crowding = np.minimum(favour * self._peak * tail.excess(self._ages / 2), 1)
-            errors += favour * self._peak * lasting * service.mean + math.exp(self._log_fills) * crowding**2
+            # One who leaves before the event matters only while the servers are all but full.
+            nearly_full = service.mean * min(2 / queue.servers / max(-math.expm1(-self._at_peak.tilt), 1e-9) ** 2, 1)
+            errors += favour * self._peak * lasting * nearly_full + math.exp(self._log_fills) * crowding**2
         self._errors = np.minimum(self._errors + errors, 1)
         self._backlog_time = self._peak_backlog_time(queue, dispersion)
 

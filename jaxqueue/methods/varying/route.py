@@ -25,6 +25,8 @@ from .cycle import MOST_INTERVALS_AHEAD, cycle_cells, cycle_climb, with_climb
 from .memory import VaryingMemory, poisson_like
 from .sampler import Climbing, VaryingRoute
 
+_MOST_OWN_TILTS = 8
+
 
 def varying_route(queue: Queue, metric: AbstractMetric, tolerance: float, reach: float = 0.0) -> VaryingRoute:
     """The route for a relative bias under `tolerance`, and a past longer by `reach`. It may raise `InputError`."""
@@ -77,9 +79,13 @@ def _steady(
         return cells, [], most
     with np.errstate(divide="ignore"):
         masses = np.log(arrivals._arrival_shares)
-    favour = favour_for(arrivals, aimed.tail, aimed.count, masses + log_gains)
-    chances = _log_chance(favour, 1.0, aimed.count) + log_gains
-    return Cells(np.arange(masses.size), masses, chances), [favour], arrivals.rates.max() * aimed.tail.beyond[0]
+    # A rare phase needs no tilt to stay in, once time 0 is known to fall in it. So each gets a tilt of its own.
+    phases = np.arange(masses.size)
+    tilts = phases * (phases.size <= _MOST_OWN_TILTS)
+    weights = (np.where(tilts == tilt, np.maximum(masses + log_gains, -1e4), -np.inf) for tilt in np.unique(tilts))
+    favours = [favour_for(arrivals, aimed.tail, aimed.count, each) for each in weights]
+    chances = np.array([_log_chance(favour, 1.0, aimed.count) for favour in favours])[tilts, phases] + log_gains
+    return Cells(phases, masses, chances, tilts=tilts), favours, arrivals.rates.max() * aimed.tail.beyond[0]
 
 
 def _log_chance(favour: Favour, part: Floats | float, count: Floats | float) -> Floats:
