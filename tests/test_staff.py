@@ -18,7 +18,7 @@ from truth import SHARED, event_loop, needs_shared
 
 import jaxqueue as jq
 from jaxqueue.cli import main
-from jaxqueue.planning.staffing import Promise, fewest_agents, with_mean, with_shrinkage
+from jaxqueue.planning.staffing import Promise, fewest_agents, with_shrinkage
 
 CLEAN = "Start,Calls,AHT\n08:00,100,180\n08:30,0,\n09:00,2860,90\n"
 
@@ -89,19 +89,9 @@ def test_the_service_level_counts_only_answered_calls(service, patience):
     assert levels(row["agents"] - 1).mean() < 0.7 < enough.mean()
 
 
-@pytest.mark.parametrize(
-    "law",
-    [
-        "LogNormal(mean=1, sd=2)",
-        "Uniform(1, 3)",
-        "Erlang(3, 5)",
-        "Discrete([1, 4], [0.5, 0.5])",
-        "Scipy(gamma, 2, 1, 3)",
-    ],
-)
-def test_a_stretched_law_keeps_its_shape(law):
-    stretched = with_mean(jq.parse(law), 180)
-    assert (stretched.mean, stretched.scv) == pytest.approx((180, jq.parse(law).scv))
+@pytest.mark.parametrize("law", ["Exponential(1)", "Gamma(mean=5min, scv=1)"])
+def test_a_service_law_is_stretched_to_each_handle_time(tmp_path, capsys, law):
+    assert agents(run(tmp_path, capsys, CLEAN, "--service", law)[1]) == [14, 0, 148]
 
 
 @pytest.mark.parametrize(

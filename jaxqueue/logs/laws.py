@@ -38,11 +38,16 @@ class Candidate:
 
 
 class _Family(NamedTuple):
-    """Laws of mean 1, as a function of parameters between bounds."""
+    """Laws of mean 1, as a function of parameters between bounds.
+
+    If the law `has_edge`, noise in the sample's mean would put some values beyond its range, and so rule it out. Its
+    shape is then fitted with the mean let move by a few standard errors.
+    """
 
     law: Callable[[Any, float], AbstractLaw]
     survival: Callable[[Any, Floats], Floats]
     bounds: Sequence[tuple[float, float]] = ()
+    has_edge: bool = False
 
 
 def _phases(free: Floats) -> tuple[Floats, Floats]:
@@ -85,11 +90,13 @@ _FAMILIES = (
         lambda free, mean: Pareto(1 + math.exp(free[0]), mean),
         lambda free, x: np.minimum(special.expit(free[0]) / x, 1) ** (1 + math.exp(free[0])),
         [(-3, 5)],
+        has_edge=True,
     ),
     _Family(
         lambda free, mean: Uniform(mean * (1 - math.exp(free[0])), mean * (1 + math.exp(free[0]))),
         lambda free, x: np.clip((1 - x) / math.exp(free[0]) + 1, 0, 2) / 2,
         [(-7, 0)],
+        has_edge=True,
     ),
     _mixture(2),
     _mixture(3),
@@ -113,9 +120,10 @@ def ranked_laws(samples: Floats) -> tuple[Candidate, ...]:
     cuts = np.unique(np.minimum(np.searchsorted(below, levels), below.size - 1))
     edges, binned = (values[cuts] + values[cuts + 1]) / 2 / mean, np.diff([0, *below[cuts], samples.size])
 
+    slack = min(5 * float(samples.std()) / mean / math.sqrt(samples.size), 1.0)
     fits: dict[type, Candidate] = {}
     for family in _FAMILIES:
-        free, cost = _most_likely(family, edges, binned)
+        free, cost = _most_likely(family, edges, binned, slack)
         distance = float(np.max(abs(_survival(family, free, 1.0)(edges) - (1 - below[cuts] / samples.size))))
         law, bic = family.law(free, mean), 2 * cost + free.size * math.log(samples.size)
         if type(law) not in fits or bic < fits[type(law)].bic:
@@ -135,23 +143,23 @@ def _survival(family: _Family, free: Floats, mean: float) -> Callable[[Floats], 
     return survival
 
 
-def _most_likely(family: _Family, edges: Floats, binned: Floats) -> tuple[Floats, float]:
+def _most_likely(family: _Family, edges: Floats, binned: Floats, slack: float) -> tuple[Floats, float]:
     """The parameters and their negative log likelihood, from the best of a spread of starts."""
     from scipy import optimize
 
     def cost(free: Floats) -> float:
-        probs = -np.diff([1, *_survival(family, free, 1.0)(edges), 0])
+        mean = math.exp(slack * free[-1]) if family.has_edge else 1.0
+        probs = -np.diff(_survival(family, free, mean)(edges), prepend=1, append=0)
         return float(-binned @ np.log(np.maximum(probs, 1e-15)))
 
     if not family.bounds:
         return np.empty(0), cost(np.empty(0))
-    low, high = np.array(family.bounds).T
+    bounds = [*family.bounds, *[(-1.0, 1.0)] * family.has_edge]
+    low, high = np.array(bounds).T
     # Multiples of square roots of primes spread evenly over the box.
     starts = low + (high - low) * (np.arange(48 * low.size)[:, None] * np.sqrt([2, 3, 5, 7])[: low.size] % 1)
     results = [
-        optimize.minimize(
-            cost, start, method="Nelder-Mead", bounds=family.bounds, options={"fatol": 0.01, "xatol": 1e-3}
-        )
+        optimize.minimize(cost, start, method="Nelder-Mead", bounds=bounds, options={"fatol": 0.01, "xatol": 1e-3})
         for start in sorted(starts, key=cost)[: low.size]
     ]
     best = min(results, key=lambda result: result.fun)

@@ -11,7 +11,7 @@ from ..model import checks
 from ..model.checks import InputError
 from ..model.laws import as_law
 from ..model.laws.gamma import Exponential
-from ..planning.staffing import Promise, fewest_agents, with_mean, with_shrinkage
+from ..planning.staffing import Promise, fewest_agents, with_shrinkage
 from .cells import folded
 from .forecast import Forecast, read_forecast
 
@@ -101,7 +101,9 @@ def schedule(
         raise InputError("service must have a mean above 0")
     means = np.full(forecast.volumes.size, shape.mean) if forecast.handle_times is None else forecast.handle_times
     solve = functools.cache(
-        lambda calls, mean: fewest_agents(calls / forecast.width, with_mean(shape, mean) if calls else shape, promise)
+        lambda calls, mean: fewest_agents(
+            calls / forecast.width, shape._scaled(float(mean / shape.mean)) if calls else shape, promise
+        )
     )
     found, doubts = zip(
         *(solve(*row) for row in progress(list(zip(forecast.volumes, means, strict=True)))), strict=True

@@ -5,7 +5,6 @@ import functools
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,10 +13,7 @@ from ..estimate import estimate
 from ..model.arrivals import Poisson
 from ..model.checks import Floats, InputError
 from ..model.laws import AbstractContinuousLaw, AbstractDiscreteLaw, AbstractLaw
-from ..model.laws.closed_form import LogNormal
-from ..model.laws.from_scipy import Scipy, as_law
 from ..model.metrics import Abandonment, AbstractMetric, WaitAbove
-from ..model.quantities import TIMES
 from ..model.queue import MOST_SERVERS, Queue
 from ..model.tail import tail_of
 from ..theory import log_erlang_c
@@ -72,18 +68,6 @@ def fewest_agents(rate: float, service: AbstractLaw, promise: Promise) -> tuple[
 def with_shrinkage(agents: int, shrinkage: float) -> int:
     """Agents to schedule, when that share of them is away. In floats 21 / 0.7 is just over 30."""
     return math.ceil(agents / (1 - Fraction(shrinkage).limit_denominator(10**6)))
-
-
-def with_mean(law: AbstractLaw, mean: float) -> AbstractLaw:
-    """The law of the same shape, stretched."""
-    factor = mean / law.mean
-    if isinstance(law, LogNormal):
-        return LogNormal(mu=law.mu + math.log(factor), sigma=law.sigma)
-    if isinstance(law, Scipy):
-        shapes, loc, scale = law.frozen.dist._parse_args(*law.frozen.args, **law.frozen.kwds)
-        return as_law("service", law.frozen.dist(*shapes, loc=loc * factor, scale=scale * factor))
-    build: Any = type(law)
-    return build(**{name: value * factor if name in TIMES else value for name, value in law._arguments().items()})
 
 
 def _search(staffing: Callable[[int], Staffing], promise: Promise, least: int, guess: int) -> int:
