@@ -6,10 +6,12 @@ from typing import Any
 import typer
 
 from ..estimate import checked_goal, estimate
-from . import options
+from ..planning.elasticities import drivers
+from . import options, picture
 from .cache import use_private_cache
 from .flags import question_from
 from .report import Answer, beside_log, check_bootstrap, print_answers, spreads
+from .sensitivity import Flag as SensitivityFlag
 
 NOT_CONVERGED = 3
 
@@ -25,6 +27,9 @@ def estimate_command(
     metric: options.Metrics,
     log: options.LogFlags,
     bootstrap: options.Bootstrap = None,
+    sensitivity: SensitivityFlag = False,
+    plot: picture.File = None,
+    plot_kind: picture.Kind = None,
     rtol: options.Rtol = 0.01,
     confidence: options.Confidence = 0.95,
     seed: options.Seed = 0,
@@ -44,6 +49,7 @@ def estimate_command(
         "max_seconds": max_seconds,
     }
     checked_goal(**settings)
+    picture.check_plot(plot)
     question = question_from(
         log,
         arrivals=arrivals,
@@ -54,6 +60,7 @@ def estimate_command(
         metrics=metric,
     )
     check_bootstrap(bootstrap, question)
+    kind = picture.checked_kind(plot, plot_kind, question, sensitivity)
 
     use_private_cache()
     results = estimate(question.queue, question.metrics, **settings)
@@ -69,6 +76,12 @@ def estimate_command(
             seed,
         )
         answers = [dataclasses.replace(answer, spread=each) for answer, each in zip(answers, found, strict=True)]
+    if sensitivity:
+        answers = [
+            dataclasses.replace(each, drivers=drivers(question.queue, each.metric, **settings)) for each in answers
+        ]
     print_answers(answers, question, as_json)
-    if not all(answer.result.converged for answer in answers):
+    if plot and kind:
+        picture.draw_answers(plot, kind, answers, question, settings)
+    if not all(each.result.converged and (each.drivers is None or each.drivers.converged) for each in answers):
         raise typer.Exit(NOT_CONVERGED)

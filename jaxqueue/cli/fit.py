@@ -9,7 +9,8 @@ import typer
 
 from ..logs.fit import fit
 from ..model.checks import InputError
-from . import options
+from ..plot import fit as draw_fit
+from . import options, picture
 from .cache import use_private_cache
 from .flags import log_from, term
 from .options import flag
@@ -24,12 +25,14 @@ def fit_command(
     service: Annotated[str | None, flag("LAW", "The service time, for a log that has no durations.")] = None,
     cycle: Annotated[str | None, flag("day|week", "For the rates by hour. Default: a week if weekdays differ.")] = None,
     servers: Annotated[list[int] | None, flag("N", "Where to compare with the replay. May be repeated.")] = None,
+    plot: picture.File = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to a log, check it, and print it ready to paste."""
     if (file is None) == (log.log is None):
         raise InputError("give one log, as in: jaxqueue fit --log FILE --start COLUMN --duration COLUMN")
+    picture.check_plot(plot)
     given = term("--service", service)
     recorded = log_from(dataclasses.replace(log, log=file or log.log), True, False)
     assert recorded is not None
@@ -37,3 +40,6 @@ def fit_command(
     result = fit(recorded, service=given, cycle=cycle and cycle.lower(), servers=servers or None, seed=seed)
     print(json.dumps({"format_version": FORMAT_VERSION, **result.to_dict()}, allow_nan=False) if as_json else result)
     warn(result.warnings)
+    if plot:
+        with picture.picture(plot, 2, 2) as axes:
+            draw_fit(result, axes=axes)

@@ -15,8 +15,10 @@ from ..model.quantities import with_units
 from ..model.queue import Queue
 from ..model.varying import Periodic
 from ..paths import replay
+from ..planning.elasticities import Drivers
 from ..result import Estimate, json_value, written
 from .flags import Question
+from .sensitivity import driver_lines, driver_record
 
 FORMAT_VERSION = 1
 """Of everything that --json prints, since people store it."""
@@ -33,6 +35,7 @@ class Answer:
     spread: Spread | None = None
     intervals: list[str] | None = None
     of_log: tuple[str, ...] = ()
+    drivers: Drivers | None = None
 
 
 def beside_log(answers: list[Answer], question: Question) -> list[Answer]:
@@ -127,7 +130,7 @@ def print_answers(answers: list[Answer], question: Question, as_json: bool) -> N
     warn(
         f"{_name(answer.metric)}: {warning}" if len(answers) > 1 and warning not in answer.of_log else warning
         for answer in answers
-        for warning in answer.result.warnings
+        for warning in (*answer.result.warnings, *(answer.drivers.warnings if answer.drivers else ()))
     )
 
 
@@ -168,7 +171,7 @@ def answer_lines(answer: Answer) -> list[str]:
         lines.append(spread_line(answer.spread))
     for name, part in zip(answer.intervals or (), getattr(answer.result, "by_interval", None) or (), strict=False):
         lines.append(f"  from {name}: {_brief(part)}")
-    return lines
+    return lines + (driver_lines(answer.drivers, answer.result) if answer.drivers else [])
 
 
 def _brief(result: Estimate) -> str:
@@ -207,4 +210,6 @@ def answer_record(answer: Answer, question: Question) -> dict[str, Any]:
             "log_value": json_value(answer.erlang[1].log_value),
         }
         record["bootstrap"] = spread_record(answer.spread)
+    if answer.drivers:
+        record["sensitivity"] = driver_record(answer.drivers, answer.result)
     return record

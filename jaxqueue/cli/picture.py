@@ -1,0 +1,103 @@
+"""What `--plot FILE` draws, and its file."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+from .. import plot
+from ..logs.write import check_output, replace_file
+from ..model.checks import InputError, shown, suggestion
+from ..model.metrics import AbstractMetric
+from ..plot.canvas import figure_size, require_matplotlib
+from ..profile import loss_profile
+from ..theory.levels import is_gi_g_1, level_of
+from .flags import Question
+from .options import flag
+from .report import Answer
+
+KINDS = ("servers", "tail", "build-up", "elasticities")
+
+File = Annotated[Path | None, flag("FILE", "Also draw a picture, as .png, .svg or .pdf.")]
+Kind = Annotated[str | None, flag("KIND", "servers, tail, build-up or elasticities. Default: what suits the question.")]
+
+
+def check_plot(path: Path | None) -> None:
+    if path is not None:
+        check_output(path, (".png", ".svg", ".pdf"))
+        try:
+            require_matplotlib()
+        except ImportError as error:
+            raise InputError(f"--plot: {error}") from None
+
+
+@contextlib.contextmanager
+def picture(path: Path, rows: int = 1, columns: int = 1) -> Iterator[Any]:
+    """A flat array of axes, saved on leaving. No window is opened."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figure_size(rows, columns), layout="constrained")
+    yield figure.subplots(rows, columns, squeeze=False).ravel()
+    replace_file(path, lambda draft: figure.savefig(draft, dpi=130))
+
+
+def checked_kind(path: Path | None, kind: str | None, question: Question, has_drivers: bool) -> str | None:
+    """The picture that `estimate` is to draw, if any."""
+    if path is None:
+        if kind is not None:
+            raise InputError("--plot-kind needs --plot FILE")
+        return None
+    queue, are_tails = question.queue, all(map(level_of, question.metrics))
+    has_one_size = is_gi_g_1(queue) or queue.servers == math.inf
+    kind = (kind or ("elasticities" if has_drivers else "tail" if are_tails and has_one_size else "servers")).lower()
+    if kind not in KINDS:
+        raise InputError(f"--plot-kind {shown(kind)} is unknown; {suggestion(kind, KINDS)}")
+    holds, needs = {
+        "servers": (queue.servers < math.inf, "a finite --servers"),
+        "tail": (are_tails, "a tail, such as --metric 'WaitAbove(10)'"),
+        "build-up": (queue.waiting_room == 0, "--waiting-room 0"),
+        "elasticities": (has_drivers, "--sensitivity"),
+    }[kind]
+    if not holds:
+        raise InputError(f"the {kind} plot needs {needs}")
+    return kind
+
+
+def draw_answers(path: Path, kind: str, answers: list[Answer], question: Question, settings: dict[str, Any]) -> None:
+    """One picture for each metric. `settings` are those of `estimate`."""
+    queue, rough = question.queue, rough_settings(settings)
+    answers = answers[:1] if kind == "build-up" else answers
+    with picture(path, len(answers)) as axes:
+        for ax, answer in zip(axes, answers, strict=True):
+            if kind == "servers":
+                plot.servers(queue, answer.metric, log=question.log if answer.replayed else None, ax=ax, **rough)
+            elif kind == "tail":
+                plot.tail(queue, _levels(answer.metric, queue.service.mean), ax=ax, **rough)
+            elif kind == "build-up":
+                plot.build_up(loss_profile(queue, seed=settings["seed"], max_seconds=settings["max_seconds"]), ax=ax)
+            elif answer.drivers:
+                plot.elasticities(answer.drivers, ax=ax).set_ylabel(repr(answer.metric).removesuffix("()"))
+
+
+def rough_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """For each point of a curve, so that the whole takes about as long as the answer may."""
+    return settings | {"rtol": max(settings["rtol"], 0.05), "max_seconds": settings["max_seconds"] / 8}
+
+
+def _levels(metric: AbstractMetric, mean_service: float) -> list[AbstractMetric]:
+    """Tails like `metric`, from a sixth of its level to a third beyond it."""
+    build: Any = type(metric)
+    given = metric._arguments()
+    if not any(given.values()):
+        given = dict.fromkeys(given, 3 * mean_service)
+    scaled = [
+        build(
+            **{
+                name: math.ceil(value * sixths / 6) if isinstance(value, int) else value * sixths / 6
+                for name, value in given.items()
+            }
+        )
+        for sixths in range(1, 9)
+    ]
+    return list(dict.fromkeys(scaled))

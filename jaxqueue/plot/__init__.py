@@ -1,0 +1,7 @@
+"""Pictures. Each function draws on the axes given, or on new ones, and returns them. They need matplotlib."""
+
+from .causes import build_up, elasticities
+from .curves import servers, tail
+from .fits import fit
+
+__all__ = ["build_up", "elasticities", "fit", "servers", "tail"]

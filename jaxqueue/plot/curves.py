@@ -1,0 +1,140 @@
+"""A metric against the number of servers, or against its own level."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import theory
+from ..estimate import estimate
+from ..logs import compare
+from ..logs.log import Log
+from ..model import checks
+from ..model.checks import InputError
+from ..model.metrics import AbstractMetric
+from ..model.queue import MOST_SERVERS, Queue
+from ..paths import replay
+from ..planning.sizing import with_servers
+from ..planning.textbook import erlang_name
+from ..result import Estimate
+from ..theory.levels import level_of
+from ..theory.scope import check_question
+from .canvas import OTHER, RECORDED, TEXTBOOK, LogAxis, axes, require_matplotlib, whole_ticks
+
+_ROUGH: dict[str, Any] = {"rtol": 0.05, "max_seconds": 10}
+_POINTS = 9
+
+
+def servers(
+    queue: Queue,
+    metric: AbstractMetric,
+    servers: Iterable[int] | None = None,
+    *,
+    target: float | None = None,
+    log: Log | None = None,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """A metric against the number of servers, with its band and the Erlang curve.
+
+    Args:
+        servers: the counts, by default nine around the queue's own. Those with no steady state are left out.
+        target: a level to mark.
+        log: its replay is marked too, where it has any events.
+        options: for `estimate`. Each point has `rtol=0.05` and `max_seconds=10` unless they say otherwise.
+    """
+    require_matplotlib()
+    check_question(queue, metric)
+    level = [] if target is None else [math.log(checks.number("target", target, above=0))]
+    results: dict[int, Estimate] = {}
+    problem = InputError("servers is empty; give some counts, such as range(10, 20)")
+    for count in sorted({checks.whole("servers", each, at_most=MOST_SERVERS) for each in _counts(queue, servers)}):
+        try:
+            results[count] = estimate(with_servers(queue, count), metric, **_ROUGH | options)
+        except InputError as error:
+            problem = error
+    if not results:
+        raise problem
+
+    counts, ax = list(results), axes(ax)
+    textbook = [compare.erlang(with_servers(queue, count), metric) for count in counts]
+    logs = [each[1].log_value if each else math.nan for each in textbook]
+    # However far off Erlang is, the start of its curve stays in the picture.
+    axis = LogAxis(ax, [*_anchors(results.values()), *level, *[each for each in logs if math.isfinite(each)][:1]])
+    axis.estimates(counts, list(results.values()), _label(results.values()))
+    if any(textbook):
+        ax.plot(counts, axis.heights(logs), ".--", color=TEXTBOOK, label=erlang_name(queue))
+    if log is not None and log.times is not None:
+        durations = compare.durations_for(log, queue.service, 0)
+        tables = (
+            replay(log.times, durations, count, waiting_room=queue.waiting_room, patience=queue.patience)
+            for count in counts
+        )
+        seen = [compare.replayed(table, metric, log) for table in tables]
+        logs = [math.log(each.value) if each and each.value > 0 else math.nan for each in seen]
+        ax.plot(counts, axis.heights(logs), "x", color=RECORDED, label="replay of the log")
+    if level:
+        ax.axhline(axis.heights(level)[0], color=OTHER, linestyle=":", label=f"target {target:g}")
+    whole_ticks(ax)
+    return axis.finish("servers", repr(metric).removesuffix("()"))
+
+
+def _counts(queue: Queue, given: Iterable[int] | None) -> Iterable[int]:
+    if given is not None:
+        if not isinstance(given, Iterable):
+            raise InputError(f"servers must be several counts, such as range(10, 20), not {checks.shown(given)}")
+        return given
+    if queue.servers == math.inf:
+        raise InputError("with infinitely many servers there is no curve against servers; give the counts to draw")
+    step = max(round(math.sqrt(queue.servers) / 3), 1)
+    counts = int(queue.servers) + step * (np.arange(_POINTS) - _POINTS // 2)
+    return counts[(counts > 0) & (counts <= MOST_SERVERS)].tolist()
+
+
+def _anchors(results: Iterable[Estimate]) -> list[float]:
+    return [each.log_value if each.log_value > -math.inf else each.log_interval[1] for each in results]
+
+
+def _label(results: Iterable[Estimate]) -> str:
+    simulated = [each for each in results if each.method != "exact"]
+    return f"estimate, with {100 * simulated[0].confidence:g}% band" if simulated else "exact"
+
+
+def tail(queue: Queue, metrics: Sequence[AbstractMetric], *, ax: Any = None, **options: Any) -> Any:
+    """Tail probabilities against their level, beside `theory.asymptote` and any bound that is not vacuous.
+
+    Args:
+        metrics: of one kind, such as `[WaitAbove(t) for t in range(0, 50, 5)]`.
+        options: for `estimate`. Each point has `rtol=0.05` and `max_seconds=10` unless they say otherwise.
+    """
+    require_matplotlib()
+    metrics = list(metrics) if isinstance(metrics, Iterable) else []
+    if len(set(metrics)) < 2 or len(set(map(type, metrics))) > 1 or not all(map(level_of, metrics)):
+        raise InputError("tail takes two or more tails of one kind, such as [WaitAbove(t) for t in (1, 2, 3)]")
+    name = next(name for name in metrics[0]._arguments() if len({getattr(each, name) for each in metrics}) > 1)
+    metrics = sorted(metrics, key=lambda each: getattr(each, name))
+    levels, results = (
+        [getattr(each, name) for each in metrics],
+        [estimate(queue, each, **_ROUGH | options) for each in metrics],
+    )
+
+    curves: dict[str, list[float]] = {}
+    for place, metric in enumerate(metrics):
+        for source in (lambda *question: [theory.asymptote(*question)], lambda *question: theory.bounds(*question)[:1]):
+            with contextlib.suppress(InputError):
+                for each in source(queue, metric):
+                    if not each.vacuous:
+                        curves.setdefault(each.kind, [math.nan] * len(metrics))[place] = each.log_value
+
+    ax = axes(ax)
+    axis = LogAxis(ax, _anchors(results))
+    axis.estimates(levels, results, _label(results))
+    for (kind, logs), style in zip(curves.items(), ("--", ":", "-."), strict=False):
+        ax.plot(levels, axis.heights(logs), style, color=OTHER if "bound" in kind else TEXTBOOK, label=kind)
+    if not curves:
+        ax.set_title("no asymptote or bound applies", fontsize="medium")
+    if levels[0] > 0 and levels[-1] > 50 * levels[0]:
+        ax.set_xscale("log")
+    return axis.finish(name.replace("_", " "), type(metrics[0]).__name__)
