@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 from scipy import special, stats
-from single_truth import log_wait_above
+from single_truth import log_in_system, log_wait_above
 from truth import queue_of
 
 import jaxqueue as jq
@@ -60,6 +60,13 @@ def test_the_waits_constant_is_within_its_stated_error(stages, service):
     truth = math.exp(log_wait_above(1.5, stages, queue.service, 16, 2000) + 16 * found.gamma)
     assert (found.relative_error > 0) == (stages > 1)
     assert abs(found.c_wait / truth - 1) < found.relative_error + 1e-6 < 1e-3
+
+
+def test_a_level_too_low_for_the_limit_warns():
+    queue, metric = single("Poisson(1e-4)", "Uniform(0, 2)"), jq.InSystemAtLeast(4)
+    assert math.exp(asymptote(queue, metric).log_value - log_in_system(1e-4, queue.service, 4)) > 10
+    assert "far from the limit" in asymptote(queue, metric).warnings[0]
+    assert asymptote(single("Poisson(0.5)", "Uniform(0, 2)"), jq.InSystemAtLeast(40)).warnings == ()
 
 
 def test_a_power_tail_tends_to_its_sampler():

@@ -11,9 +11,11 @@ from truth import assert_agrees, queue_of, z_score
 
 import jaxqueue as jq
 from jaxqueue.engine.streams import make_keys
+from jaxqueue.engine.tally import Tally
 from jaxqueue.methods.single import heavy, light, single_route
 from jaxqueue.theory.cumulant import lundberg_root
 from jaxqueue.theory.ladder import ladder
+from jaxqueue.theory.levels import Level
 
 slow = pytest.mark.slow
 
@@ -125,6 +127,7 @@ def test_heavy_counts_and_joint_tails(service, workload, count, top):
         pytest.param("Discrete([0, 5], [0.6, 0.4])", "Weibull(0.7, 1)", marks=slow),
         pytest.param("Lomax(2.2, 2)", "Pareto(3.5, 1)", marks=slow),
         pytest.param("Lomax(2.2, 2)", "Deterministic(1)", marks=slow),
+        pytest.param("Pareto(1.8, 3)", "Pareto(1.8, 1)", marks=slow),
     ],
 )
 def test_common_levels_match_a_plain_loop(arrivals, service):
@@ -132,6 +135,29 @@ def test_common_levels_match_a_plain_loop(arrivals, service):
     metrics = [jq.WaitAbove(0), jq.WaitAbove(3), jq.WorkloadAbove(3), jq.InSystemAtLeast(3), jq.JointTail(4, 3)]
     for metric, truth in zip(metrics, plain_shares(queue, metrics), strict=True):
         assert_agrees(simulated(queue, metric, 0.01), *truth)
+
+
+def test_a_record_rarer_than_rounding_noise():
+    # The second customer of a busy period waits if the first is served for over a gap, and hardly any other does.
+    queue = single("Deterministic(1)", "LogNormal(mean=0.5, sd=0.05)")
+    assert_agrees(simulated(queue, jq.WaitAbove(0.1)), frozen(queue.service).logsf(1.1))
+
+
+def test_past_the_table_a_heavy_tail_is_refused_unless_it_is_still_light():
+    with pytest.raises(ValueError, match="table of a heavy tail ends"):
+        jq.estimate(single("Poisson(0.5)", "Weibull(0.5, 1)"), jq.WaitAbove(1e7), method="tilted")
+    narrow = single("Poisson(0.5)", "LogNormal(mean=1, sd=0.1)")
+    near, further = (log_wait_above(2, 1, narrow.service, time) for time in (20, 40))
+    assert_agrees(simulated(narrow, jq.WaitAbove(500)), near + 24 * (further - near))
+
+
+@pytest.mark.parametrize("gaps", ["Gamma(1000, 3)", pytest.param("Gamma(1e4, 10)", marks=slow)])
+def test_a_coarse_lattice_owns_up_to_its_error(gaps):
+    queue = single(gaps, "Exponential(1)")
+    sampler = heavy.HeavySampler(queue, Level(5, 0, False), 0.01)
+    tally = Tally.of(*sampler.run(make_keys(0), 0))
+    error = tally.log_scale + math.log(tally.mean[0]) - jq.estimate(queue, jq.WaitAbove(5)).log_value
+    assert 4 * tally.std_error[0] / tally.mean[0] < abs(error) < 2 * sampler.plan_error(tally, 0)
 
 
 def test_the_heavy_samplers_relative_error_stays_bounded():

@@ -65,53 +65,73 @@ def idle_transform(gaps: AbstractLaw, service: AbstractLaw, rate: float, finenes
 class _Lattice:
     """Both laws rounded up or down to multiples of `step`, at random so that their means are kept.
 
-    `idle[j]` is proportional to P(idle period > j steps), and `mean_idle` to the mean in the same proportion.
+    `idle[j]` is proportional to P(idle period > j steps), and `mean_idle` to the mean in the same proportion. What lies
+    past the lattice's reach, which matters when both tails are long, is given its asymptotic shape on a coarse grid.
     """
 
     def __init__(self, gaps: AbstractLaw, service: AbstractLaw, fineness: int) -> None:
         self._gaps, size = gaps, 2 ** (11 + 2 * fineness)
         self.step = step = _coarsest_step(gaps, service) / 2**fineness
-        points = step * np.arange(2 * size + 1)
-        gap_excess, service_excess = survival_of(gaps).excess(points), survival_of(service).excess(points)
+        points, drift = step * np.arange(2 * size + 1), gaps.mean - service.mean
+        gap_law, service_law = survival_of(gaps), survival_of(service)
+        gap_excess, service_excess = gap_law.excess(points), service_law.excess(points)
         gap_tail, service_tail = -np.diff(gap_excess) / step, -np.diff(service_excess) / step
         self._gap_probs, service_probs = (-np.diff(tail[:size], prepend=1) for tail in (gap_tail, service_tail))
-        sojourns, before = service_probs, np.zeros(size)
+
+        self._points, self._reach = points[:size], step * (size - 0.5)
+        edges = self._reach * float_grid(1.0, 2.0**60, 2)
+        self._far, self._widths = np.sqrt(edges[:-1] * edges[1:]), np.diff(edges)
+        shares = np.maximum(-np.diff(service_law.excess(edges)), 0) + 1e-300 * (edges[:-1] == edges[0])
+        shares /= shares.sum()
+        knots = np.linspace(0, self._reach, 33)
+        far_idle = np.interp(self._points, knots, np.exp(-gap_law.hazard(knots[:, None] + self._far)) @ shares)
+        far_excess, far_tails = (
+            gap_law.excess(self._far) @ shares,
+            np.exp(-service_law.hazard(knots[:, None] + self._far)),
+        )
+
+        sojourns, beyond, before = service_probs, 0.0, np.zeros(size)
         for _ in range(_MOST_ROUNDS):
-            self.idle, self.mean_idle = _correlate(gap_tail, sojourns), float(sojourns @ gap_excess[:size])
-            self._lows, self._sojourns = np.cumsum(_reciprocal(self.idle)), float(sojourns.sum())
-            if abs(self.idle / self.mean_idle - before).sum() * step < 1e-8:
+            self.idle = _correlate(gap_tail, sojourns) + beyond * far_idle
+            self.mean_idle = float(sojourns @ gap_excess[:size] + beyond * far_excess)
+            self._lows = np.cumsum(_reciprocal(self.idle))
+            self._sojourns = _merged(np.append(self._points, self._far), np.append(sojourns, beyond * shares), step, 1)
+            if abs(self.idle / self.mean_idle - before).sum() * step < 1e-7:
                 break
             before = self.idle / self.mean_idle
             tail = _correlate(service_tail, _convolve(self._lows, self._gap_probs))
-            tail += service_excess[size:-1] / self.mean_idle
-            tail /= tail[0] + (gaps.mean - service.mean) / self.mean_idle
+            tail += service_excess[size:-1] / self.mean_idle + np.interp(self._points, knots, far_tails @ self._extra())
+            tail /= tail[0] + drift / self.mean_idle
             sojourns = _convolve(_reciprocal(np.append(1.0, np.diff(tail))), service_probs)
+            beyond = max(1 / (1 - tail[0]) - sojourns.sum(), 0)
+
+    def _density(self, depths: Floats) -> Floats:
+        """That of the renewal theorem, with the idle period cut off at each depth."""
+        sojourns, masses = self._sojourns
+        return 1 / (self.mean_idle - survival_of(self._gaps).excess(depths[:, None] + sojourns) @ masses)
+
+    def _extra(self) -> Floats:
+        """The renewals in each far cell, beyond those of the limiting density."""
+        return (self._density(self._far) - 1 / self.mean_idle) * self._widths
 
     def renewals(self) -> tuple[Floats, Floats, float, float]:
         """The fields of a `Ladder`, up to a common factor.
 
-        The first gap is not rounded. Further on, the lattice fades into the density of the renewal theorem, which
-        for long-tailed gaps reaches its limit only slowly.
+        The first gap is not rounded. Over its second half, the lattice fades into the renewal theorem's density.
         """
-        size, pieces = self.idle.size, pieces_of(self._gaps).summary
-        points, reach = self.step * np.arange(size), self.step * (size - 0.5)
-        edges = reach * float_grid(1.0, 2.0**40, 3)
-        far = np.sqrt(edges[:-1] * edges[1:])
 
         def kept(depths: Floats) -> Floats:
-            return np.sin(np.pi * np.clip(1 - depths / reach, 0, 0.5)) ** 2
+            return np.sin(np.pi * np.clip(1 - depths / self._reach, 0, 0.5)) ** 2
 
-        def limit(depths: Floats) -> Floats:
-            return 1 / (self.mean_idle - self._sojourns * survival_of(self._gaps).excess(np.maximum(depths, reach / 2)))
-
-        later = np.maximum(_convolve(np.append(0.0, self._lows[1:]), self._gap_probs), 0)
-        masses = [
-            self._lows[0] * np.exp(pieces.log_probs.ravel()) * kept(pieces.values.ravel()),
-            later * kept(points) + self.step * limit(points) * (1 - kept(points)),
-            (limit(far) - 1 / self.mean_idle) * np.diff(edges),
-        ]
-        depths = np.concatenate([pieces.values.ravel(), points, far])
-        return *_merged(depths, np.concatenate(masses), self.step * 2.0**-16), reach, 1 / self.mean_idle
+        pieces, knots = pieces_of(self._gaps).summary, np.linspace(0.5, 1, 17) * self._reach
+        later = _convolve(np.append(0.0, self._lows[1:]), self._gap_probs)
+        # Rounding noise at a depth that no gap reaches would swamp a very rare record.
+        later[later < 1e-10 * later.max()] = 0
+        faded = self.step * np.interp(self._points, knots, self._density(knots)) * (1 - kept(self._points))
+        first = self._lows[0] * np.exp(pieces.log_probs.ravel()) * kept(pieces.values.ravel())
+        depths = np.concatenate([pieces.values.ravel(), self._points, self._far])
+        masses = np.concatenate([first, later * kept(self._points) + faded, self._extra()])
+        return *_merged(depths, masses, self.step * 2.0**-16, 8), self._reach, 1 / self.mean_idle
 
 
 @functools.lru_cache(maxsize=4)
@@ -127,10 +147,10 @@ def _coarsest_step(gaps: AbstractLaw, service: AbstractLaw) -> float:
     return max(min(spread, 2 * service.mean, gaps.mean) / 16, max(8 * gaps.mean, long_gap) / 2**11)
 
 
-def _merged(depths: Floats, masses: Floats, least: float) -> tuple[Floats, Floats]:
-    """Two points for each eighth of a doubling in depth, which keep its mass, mean and variance."""
+def _merged(depths: Floats, masses: Floats, least: float, parts: int) -> tuple[Floats, Floats]:
+    """Two points for each of so many parts of a doubling in depth, which keep its mass, mean and variance."""
     depths, masses = depths[masses > 1e-250], masses[masses > 1e-250]
-    _, cells = np.unique(np.floor(8 * np.log2(np.maximum(depths, least))), return_inverse=True)
+    _, cells = np.unique(np.floor(parts * np.log2(np.maximum(depths, least))), return_inverse=True)
     totals = np.bincount(cells, masses)
     means = np.bincount(cells, masses * depths) / totals
     spreads = np.minimum(np.sqrt(np.bincount(cells, masses * (depths - means[cells]) ** 2) / totals), means)

@@ -39,7 +39,11 @@ def decay_rate(queue: Queue) -> float:
     queue._require_steady_state()
     require(not never_fills(queue._gaps, queue.service, 1), _NAME, "a service that can outlast a gap")
     gamma = None if is_subexponential(queue.service) else lundberg_root(queue._gaps, queue.service)
-    require(gamma is not None, _NAME, "a service tail light enough that E exp(gamma (service - gap)) = 1 has a root")
+    require(
+        gamma is not None,
+        _NAME,
+        "a service tail light enough that E exp(gamma (service - gap)) = 1 has a root in reach",
+    )
     return gamma or math.nan
 
 
@@ -120,10 +124,22 @@ def light_asymptote(queue: Queue, level: Level) -> Approximation:
         for end, on_it in ((plain, on_lower), (tilted, on_upper)):
             if not on_it and abs(ratio - end.mean) < 3 * math.sqrt(end.variance / count):
                 warnings.append(f"workload over count is near {end.mean:.4g}, where regimes meet and the limit is slow")
-    if level.time + level.behind * queue._gaps.mean < 3 * service.mean and not service._is_exponential:
-        warnings.append("the level is only a few services high, so it may be far from the limit")
+    if not service._is_exponential and _is_low(queue, level, gamma):
+        warnings.append("the level is too few services high to smooth out their steps, so it may be far from the limit")
     source = f"{PAPER}, {source}"
     return Approximation(log_value, "asymptote", regime, source, log_value >= 0, error, parameters, tuple(warnings))
+
+
+def climb(queue: Queue, level: Level, gamma: float) -> tuple[float, float, float]:
+    """The height that the tilted walk must usually climb, and the mean and variance of its steps."""
+    gaps, services = cumulant(queue._gaps, -gamma), cumulant(queue.service, gamma)
+    height = level.behind * gaps.mean + max(level.time - level.behind * services.mean, 0)
+    return height, services.mean - gaps.mean, gaps.variance + services.variance
+
+
+def _is_low(queue: Queue, level: Level, gamma: float) -> bool:
+    height, drift, variance = climb(queue, level, gamma)
+    return height < 3 * cumulant(queue.service, gamma).mean or height * variance < 0.25 * drift**3
 
 
 def log_chernoff(queue: Queue, level: Level, gamma: float) -> tuple[float, float]:

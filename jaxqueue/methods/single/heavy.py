@@ -147,14 +147,16 @@ class HeavySampler(AbstractSampler):
 
 
 def _settled(queue: Queue, level: Level, tolerance: float) -> tuple[Solution, float]:
-    """A solution on a lattice fine enough, and how far the answer moved from the one before."""
+    """A solution on a lattice fine enough, and its relative error, judged by the move from the one before."""
     if queue._gaps._is_exponential:
         return _solved(queue, level, USUAL_FINENESS), 0.0
-    solution = _solved(queue, level, USUAL_FINENESS - 1)
+    solution, error = _solved(queue, level, USUAL_FINENESS - 1), math.inf
     for fineness in range(USUAL_FINENESS, GREATEST_FINENESS + 1):
-        before, solution = solution, _solved(queue, level, fineness)
+        before, earlier, solution = solution, error, _solved(queue, level, fineness)
         count = min(before.exponents.size, solution.exponents.size) - 1
         error = float(abs(before.exponents[:count] - solution.exponents[:count]).max())
-        if error <= 4 * tolerance:
+        if error <= 4 * tolerance or error > 0.4 * earlier:
             break
-    return solution, error
+    # Usually what is left is a third of the last move. Where the moves shrink slowly, it is the sum of those to come.
+    shrinking = min(max(error / earlier, 0.5 if math.isfinite(queue._gaps.scv) else 0.7), 0.95)
+    return solution, error * shrinking / (1 - shrinking)

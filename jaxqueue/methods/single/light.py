@@ -27,7 +27,7 @@ from ...model.checks import Floats
 from ...model.queue import Queue
 from ...theory.cumulant import cumulant
 from ...theory.levels import Level
-from ...theory.light_tails import log_chernoff
+from ...theory.light_tails import climb, log_chernoff
 from .sums import summed, tilted_table
 
 MOST_STEPS = 2**24
@@ -74,9 +74,7 @@ def run_light(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
 
 def walk_length(queue: Queue, level: Level, gamma: float) -> tuple[float, float]:
     """The steps that a long replication takes, and gamma times the spread of one, which the variance grows with."""
-    gaps, services = cumulant(queue._gaps, -gamma), cumulant(queue.service, gamma)
-    drift, variance = services.mean - gaps.mean, gaps.variance + services.variance
-    height = level.behind * gaps.mean + max(level.time - level.behind * services.mean, 0)
+    height, drift, variance = climb(queue, level, gamma)
     return level.behind + height / drift + 4 * variance / drift**2, gamma * math.sqrt(variance)
 
 

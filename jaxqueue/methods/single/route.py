@@ -1,7 +1,7 @@
 """Which sampler serves a tail of GI/G/1."""
 
-import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -12,8 +12,10 @@ from ...model.metrics import AbstractMetric
 from ...model.queue import Queue
 from ...theory.cumulant import lundberg_root
 from ...theory.levels import Level, is_gi_g_1, level_of
-from ...theory.survival import is_subexponential
-from ..route import AbstractRoute
+from ...theory.light_tails import log_chernoff
+from ...theory.lundberg import farthest_service
+from ...theory.survival import is_subexponential, log_excess
+from ..route import AbstractRoute, no_tilt
 from .heavy import HeavySampler
 from .light import MOST_STEPS, LightSampler, walk_length
 
@@ -40,16 +42,33 @@ class SingleRoute(AbstractRoute):
 
 
 def single_route(queue: Queue, metric: AbstractMetric, tolerance: float) -> SingleRoute | None:
-    """The route for a tail of a stable GI/G/1 queue in which some wait. None for any other, or one out of reach."""
+    """The route for a tail of a stable GI/G/1 queue in which some wait. None leaves it to the other samplers.
+
+    Raises `InputError` for a heavy tail out of reach, which their exponential tilts would put too low.
+    """
     level = level_of(metric)
     if level is None or not is_gi_g_1(queue) or level == Level(0, 0, True):
         return None
-    gamma = None if is_subexponential(queue.service) else lundberg_root(queue._gaps, queue.service)
+    is_heavy, light = is_subexponential(queue.service), None
+    gamma = lundberg_root(queue._gaps, queue.service)
     steps, spread = (math.inf, math.inf) if gamma is None else walk_length(queue, level, gamma)
+    if gamma and steps <= MOST_STEPS and not (is_heavy and _huge_job_matters(queue, level, gamma)):
+        light = functools.partial(LightSampler, queue, level, gamma)
     # With Poisson arrivals the ladder would only repeat the formula for a delay, where a simulation was asked for.
     is_formula = queue._gaps._is_exponential and level == Level(0, 0, False)
     has_ladder = isinstance(queue.service, AbstractContinuousLaw) and not is_formula
-    if has_ladder and (steps > MOST_STEPS or spread > _WIDEST_STEP):
-        with contextlib.suppress(InputError):
+    if has_ladder and (is_heavy or light is None or spread > _WIDEST_STEP):
+        try:
             return SingleRoute(HeavySampler(queue, level, tolerance))
-    return SingleRoute(LightSampler(queue, level, gamma)) if gamma and steps <= MOST_STEPS else None
+        except InputError as error:
+            if is_heavy and light is None:
+                raise no_tilt(str(error)) from None
+    return SingleRoute(light()) if light else None
+
+
+def _huge_job_matters(queue: Queue, level: Level, gamma: float) -> bool:
+    """For a heavy tail that is light as far as its table goes, such as a narrow log-normal: whether the rest counts."""
+    assert isinstance(queue.service, AbstractContinuousLaw)
+    log_bound, _ = log_chernoff(queue, level, gamma)
+    size = max(-log_bound / gamma, farthest_service(queue))
+    return log_excess(queue.service, size)[0] - math.log(queue._gaps.mean - queue.service.mean) > log_bound - 30
