@@ -155,7 +155,8 @@ def test_past_the_table_a_heavy_tail_is_refused_unless_it_is_still_light():
 def test_a_coarse_lattice_owns_up_to_its_error(gaps):
     queue = single(gaps, "Exponential(1)")
     sampler = heavy.HeavySampler(queue, Level(5, 0, False), 0.01)
-    tally = Tally.of(*sampler.run(make_keys(0), 0))
+    chunks = [Tally.of(*sampler.run(make_keys(0), index * sampler.width)) for index in range(32)]
+    tally = sum(chunks[1:], chunks[0])
     error = tally.log_scale + math.log(tally.mean[0]) - jq.estimate(queue, jq.WaitAbove(5)).log_value
     assert 4 * tally.std_error[0] / tally.mean[0] < abs(error) < 2 * sampler.plan_error(tally, 0)
 
