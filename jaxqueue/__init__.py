@@ -1,6 +1,7 @@
 """How often do all servers fill, and how long do customers wait? Answers for general laws, however rare."""
 
 from . import theory
+from .comparison import ComparisonBounds, comparison_bounds
 from .estimate import estimate
 from .logs.fit import Fit, fit
 from .logs.log import Log
@@ -36,6 +37,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Abandonment",
+    "ComparisonBounds",
     "Cycles",
     "Deterministic",
     "Discrete",
@@ -70,6 +72,7 @@ __all__ = [
     "WaitAbove",
     "Weibull",
     "WorkloadAbove",
+    "comparison_bounds",
     "estimate",
     "fit",
     "loss_profile",

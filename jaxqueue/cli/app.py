@@ -13,6 +13,7 @@ from .fit import fit_command
 from .sample import sample_command
 from .size import size_command
 from .staff import staff_command
+from .theory import theory_command
 
 BAD_INPUT = 2
 
@@ -21,6 +22,7 @@ app.command("estimate")(estimate_command)
 app.command("size")(size_command)
 app.command("fit")(fit_command)
 app.command("staff")(staff_command)
+app.command("theory")(theory_command)
 app.command("sample")(sample_command)
 
 # Typer exports only this one of its usage errors by name.

@@ -15,7 +15,7 @@ from jax import Array, lax
 from scipy.special import gammaln
 
 from ...engine.hazards import NEVER, HazardTable
-from ...engine.lookup import take
+from ...engine.lookup import bits_of, take
 from ...engine.phases import Clock
 from ...engine.quantiles import QuantileTable
 from ...engine.step import Customer
@@ -120,26 +120,27 @@ def draw_past(plan: Plan, keys: Array, replications: Array, stays: int, customer
     )
     staying = stayers.equilibrium(-jnp.log(jnp.exp(-_at(hazards, stay + 1)) + share))
     staying = jnp.clip(staying, _at(edges, stay), _at(edges, stay + 1))
-    staying_hazards = stayers.hazard(staying) + draws(Source.START, 4, rows)
 
     steady = jnp.cumsum(draws(Source.GAPS, 0, customers), axis=0)
     passed = jnp.cumsum(jnp.vstack([0 * edges[:1], speeds[:-1] * jnp.diff(edges[:-1], axis=0)]), axis=0)
     stay = _search(passed[1:], steady, "right")
     leaving = _at(edges, stay) + (steady - _at(passed, stay)) / jnp.maximum(_at(speeds, stay), 1e-30)
-    leaving_hazards = draws(Source.SERVICES, 0, customers)
-    leaves = (tables.services(leaving_hazards) <= leaving + stayers.lasting) & (leaving < opened.time)
+    leaves = (tables.services(draws(Source.START, 4, customers)) <= leaving + stayers.lasting) & (leaving < opened.time)
 
-    # A hazard's sign carries through the sort whether its customer stays.
     is_drawn = jnp.arange(rows, dtype=jnp.float32)[:, None] < number
-    ages = jnp.vstack([jnp.where(is_drawn, staying, jnp.inf), jnp.where(leaves, leaving, jnp.inf)])
-    ages, signed = _oldest_first(ages, jnp.vstack([staying_hazards, -leaving_hazards]))
-    is_real, stays_on = ages < jnp.inf, (ages < jnp.inf) & (signed > 0)
-    ages = jnp.where(is_real, ages, jnp.where(is_real, ages, 0).max(axis=0))
-    services = jnp.where(is_real, tables.services(abs(signed)), 0)
-    services = jnp.where(stays_on, jnp.maximum(services, (ages + stayers.lasting) * (1 + 3e-7)), services)
+    ages, stays_on = _merged(jnp.where(is_drawn, staying, jnp.inf), jnp.where(leaves, leaving, jnp.inf))
+    is_real = ages < jnp.inf
+    ages, stays_on = jnp.where(is_real, ages, jnp.where(is_real, ages, 0).max(axis=0)), stays_on & is_real
+
+    # Services are drawn given which of the two each customer is.
+    thresholds, excess = stayers.hazard(ages), draws(Source.SERVICES, 0, len(ages))
+    short = -jnp.log1p(jnp.maximum(-jnp.expm1(-thresholds) * jnp.expm1(-excess), -0.99999994))
+    hazards = jnp.where(stays_on, thresholds + excess, jnp.where(is_real, jnp.maximum(short, 1e-30), 0))
+    services, needed = tables.services(hazards), ages + stayers.lasting
+    services = jnp.where(stays_on, jnp.maximum(services, needed * (1 + 3e-7)), jnp.minimum(services, needed) * is_real)
     patiences = tables.patiences(draws(Source.PATIENCES, 0, len(ages))) if tables.patiences else None
     block = Customer(services, -jnp.diff(ages, axis=0, append=0 * ages[:1]), patiences)
-    drawn = Drawn(block, ages, jnp.where(is_real, abs(signed), 0), jnp.where(stays_on, stayers.hazard(ages), NEVER))
+    drawn = Drawn(block, ages, hazards, jnp.where(stays_on, thresholds, NEVER))
     log_ratios = jnp.stack([opened.log_ratio, chain_ratio, count_ratio])
     return Past(drawn, clock, log_ratios, jnp.minimum(edges[-2], leaving[-1]), opened.time)
 
@@ -175,7 +176,11 @@ def _at(columns: Array, rows: Array) -> Array:
     return take(columns.ravel(), rows * columns.shape[1] + jnp.arange(columns.shape[1], dtype=jnp.int32))
 
 
-def _oldest_first(ages: Array, values: Array) -> tuple[Array, Array]:
-    # Bits of floats of 0 or more sort as the floats do, and several times faster on a CPU.
-    bits, values = lax.sort((-lax.bitcast_convert_type(abs(ages), jnp.int32).T, values.T), is_stable=False, num_keys=1)
-    return lax.bitcast_convert_type(-bits.T, jnp.float32), values.T
+def _merged(staying: Array, leaving: Array) -> tuple[Array, Array]:
+    """Both sets of ages, oldest first, and which are stayers'.
+
+    That rides in an age's last bit, since on a CPU one array sorts over three times as fast as two.
+    """
+    bits = jnp.vstack([bits_of(abs(staying)) | 1, bits_of(abs(leaving)) & ~1])
+    bits = lax.sort(bits.T, is_stable=False).T[::-1]
+    return lax.bitcast_convert_type(bits & ~1, jnp.float32), (bits & 1) > 0
