@@ -81,6 +81,7 @@ def test_a_few_bad_rows_are_skipped_and_named(tmp_path):
         ("times,d\n5,2\n5,2", "every gap is zero"),
         ("times,d\n1,2", "at least 2"),
         ("", "empty"),
+        ("\x89PNG\r\n\x1a\n\0\0\1\2\3", "neither plain text"),
         ("PK\3\4\0\0", "spreadsheet"),
         (None, "No such file"),
     ],

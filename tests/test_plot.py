@@ -13,7 +13,6 @@ from matplotlib import pyplot
 import jaxqueue as jq
 from jaxqueue import plot
 from jaxqueue.cli import main
-from jaxqueue.planning.gradients import sensitivity
 
 matplotlib.use("agg")
 
@@ -65,7 +64,7 @@ def test_elasticities_are_sorted_bars():
     def build(params):
         return jq.Queue(jq.Poisson(params["rate"]), jq.Exponential(params["$mean_$"]), 1)
 
-    ax = plot.elasticities(sensitivity(build, {"rate": 0.5, "$mean_$": 1.0}, jq.MeanWait()))
+    ax = plot.elasticities(jq.sensitivity(build, {"rate": 0.5, "$mean_$": 1.0}, jq.MeanWait()))
     ax.figure.canvas.draw()
     assert [bar.get_width() for bar in ax.patches] == pytest.approx([2, 3], rel=1e-4)
     assert "rate" in ax.get_yticklabels()[0].get_text()

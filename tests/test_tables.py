@@ -140,6 +140,14 @@ def test_workbooks_with_typed_cells_a_row_of_units_and_other_sheets(tmp_path):
     assert read_log(path, "day+time", "stay", sheet="APRIL").usable == 2
 
 
+def test_a_typed_length_of_over_a_day(tmp_path):
+    book = openpyxl.load_workbook(workbook(tmp_path, log=[["d"], [0.5], [1.5]]))
+    for cell in book["log"]["A"]:
+        cell.number_format = "h:mm:ss"
+    book.save(tmp_path / "log.xlsx")
+    assert read_log(tmp_path / "log.xlsx", duration="d").durations.tolist() == [12 * 3600, 36 * 3600]
+
+
 def test_a_typed_midnight_and_three_decimals_are_not_misread(tmp_path):
     path = workbook(tmp_path, log=[["at", "d"], [dt.datetime(2024, 3, 13), 1.234], [dt.datetime(2024, 3, 13, 1), 5]])
     log = read_log(path, "at", "d")
@@ -193,6 +201,7 @@ def test_skipped_rows_have_their_reasons_and_lines(tmp_path):
 @pytest.mark.parametrize(
     ("at", "hint"),
     [
+        (["1.71037E+12", "1.71037E+12", "1.71038E+12"], "last digits"),
         ([990_201, 990_202, 990_203], "YYMMDD"),
         (["2024-03-13 9:00"] * 10 + ["2024-03-14 9:00"] * 10 + ["2042-03-14 9:00"], "line 21"),
     ],

@@ -55,7 +55,7 @@ def _day(fields: tuple[int, int, int], order: str) -> float:
     year, month, day = (fields[position] for position in _POSITIONS[order])
     year += 0 if year >= 100 else 2000 if year < 69 else 1900
     try:
-        return (datetime.date(year, month, day) - datetime.date(1970, 1, 1)).days if 1900 < year < 2200 else math.nan
+        return (datetime.date(year, month, day) - datetime.date(1970, 1, 1)).days if 1700 < year < 2200 else math.nan
     except ValueError:
         return math.nan
 

@@ -12,6 +12,9 @@ from .units import SECONDS, unit_in, unit_named
 
 DECIMALS = ("point", "comma")
 
+_LARGEST = 1e20
+"""Beyond Unix time in nanoseconds. A larger number stands for a missing one."""
+
 _TAIL = r"(?:e(?P<power_sign>[-+]?)(?P<power>0{1,3}))?\s*(?P<unit>[^\W\d_]+\.?)?"
 _NUMBERS = [
     re.compile(
@@ -114,7 +117,7 @@ def _number(shape: str, digits: Digits) -> tuple[list[Any], str | None] | None:
             # No one writes 0,125 for 125, or marks thousands before an exponent.
             leading_zero = digits.codes[digits.starts + match.start("whole")] == ord("0")
             value = np.where(leading_zero | bool(match["power"]), np.nan, value)
-        readings.append(np.where(np.isfinite(value), value, np.nan))
+        readings.append(np.where(abs(value) < _LARGEST, value, np.nan))
         word = match["unit"]
     return None if all(reading is np.nan for reading in readings) else (readings, word)
 

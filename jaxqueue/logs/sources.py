@@ -117,7 +117,7 @@ def _encoding(head: bytes, name: str, given: str | None, words: Sequence[str]) -
     for first, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if head[first:4096:2].count(0) > len(head[:4096]) / 4 > 4 * head[1 - first : 4096 : 2].count(0):
             return encoding, None
-    if sum(byte < 9 for byte in head[:4096]) > len(head[:4096]) / 20 and b"\n" not in head[: head.find(b"\0")]:
+    if sum(0 < byte < 9 for byte in head[:4096]) > len(head[:4096]) / 100 or head.startswith(b"\0\0"):
         raise InputError(f"{name} is neither plain text nor a spreadsheet; save it as CSV, TSV or xlsx")
     with contextlib.suppress(UnicodeDecodeError):
         codecs.getincrementaldecoder("utf-8")().decode(head, len(head) < _HEAD)
@@ -190,12 +190,19 @@ def _sheets(file: IO[bytes], name: str, wanted: str | None) -> list[Layout]:
         ) from None
 
     def rows(values: list[list[Any]]) -> Rows:
-        return ((line, [as_text(cell) for cell in cells]) for line, cells in enumerate(values, 1))
+        return ((line, [as_text(_undated(cell)) for cell in cells]) for line, cells in enumerate(values, 1))
 
     return [
         Layout(list(itertools.islice(rows(values), 50)), functools.partial(rows, values), sheet=title)
         for title, values in sheets.items()
     ]
+
+
+def _undated(cell: Any) -> Any:
+    """A length of a day or more, or a database's bare clock time, comes as a date in a workbook's first days."""
+    if isinstance(cell, datetime.datetime) and cell < datetime.datetime(1900, 3, 1):
+        return cell.time() if cell.year < 1900 else cell - datetime.datetime(1899, 12, 31)
+    return cell
 
 
 def _refuse_if_large(archive: zipfile.ZipFile, name: str) -> None:

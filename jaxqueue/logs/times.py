@@ -204,6 +204,8 @@ def _counted(
         return dataclasses.replace(_written(name, days - dates.SERIAL_OF_1970, fields, zone), warnings=tuple(warnings))
     scale = SECONDS[unit or "seconds"]
     seconds, dated = values * scale if scale >= 1 else values / round(1 / scale), 1e8 < typical * scale < 7e9
+    if dated and not (known * scale % 1000).any():
+        warnings.append(f"{name} has lost its last digits, as when a spreadsheet saves 1.71E+09; export it again")
     offsets = _offsets(np.where(abs(seconds) < 7e9, seconds, np.nan), zone, is_local=False) if zone and dated else 0.0
     return Moments(seconds, offsets, dated, is_utc=dated and zone is None, warnings=tuple(warnings))
 

@@ -13,6 +13,7 @@ SECONDS = {
     "minutes": 60.0,
     "hours": 3600.0,
     "days": 86_400.0,
+    "weeks": 604_800.0,
 }
 
 _WORDS = {
@@ -23,6 +24,7 @@ _WORDS = {
     "minutes": "m|mins?|minutes?|minuten|minutos?|minuti|mm?:ss|min:sec|\u5206",
     "hours": "h|hrs?|hours?|std|stunden?|heures?|horas?|hh?:mm",
     "days": "d|days?|tage|jours?",
+    "weeks": "weeks|wks",
 }
 
 
