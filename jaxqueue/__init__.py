@@ -1,6 +1,6 @@
 """How often do all servers fill, and how long do customers wait? Answers for general laws, however rare."""
 
-from . import theory
+from . import plot, theory
 from .comparison import ComparisonBounds, comparison_bounds
 from .estimate import estimate
 from .logs.fit import Fit, fit
@@ -77,6 +77,7 @@ __all__ = [
     "fit",
     "loss_profile",
     "parse",
+    "plot",
     "read_log",
     "replay",
     "sample_stationary",

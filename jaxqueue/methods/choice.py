@@ -74,8 +74,8 @@ def _simulate_group(queue: Queue, metrics: Sequence[AbstractMetric], method: str
 
 
 def _route(queue: Queue, metric: AbstractMetric, tolerance: float) -> AbstractRoute:
-    if isinstance(metric, OverflowBy) and queue.waiting_room != 0:
-        raise no_tilt("OverflowBy has a tilt only with waiting_room=0")
+    if isinstance(metric, OverflowBy) and not (queue.waiting_room == 0 and queue.servers and queue.service.mean):
+        raise no_tilt("OverflowBy has a tilt only with a server, some service and waiting_room=0")
     if is_counted(queue):
         return slot_route(queue, metric, tolerance)
     if not queue._is_renewal:

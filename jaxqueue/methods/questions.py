@@ -29,6 +29,8 @@ def check(queue: Queue, metric: AbstractMetric) -> None:
             "OverflowBy needs an arrival to be turned away, but an unlimited waiting room turns nobody away; "
             "use waiting_room=0 (--waiting-room 0)"
         )
+    if queue.servers == 0 and queue.waiting_room:
+        raise InputError("with 0 servers nobody's wait ends in service; give at least 1 server, or waiting_room=0")
     if metric.t > 1e9 * queue._mean_gap:
         raise InputError(f"OverflowBy t={metric.t:g} spans over 1e9 arrivals; for the long run ask for {Loss()!r}")
 

@@ -38,7 +38,7 @@ from ..route import AbstractRoute
 from ..tilted.aim import favour_passing
 from ..tilted.gap_tilt import GapTilt, choose_levels
 from .crude import Path, advance, opened, run_until
-from .given import residual_rows
+from .given import departures, residual_rows, still_needed
 
 _TILTED = 2**31
 """Where the tilted customers' positions begin in each stream."""
@@ -155,21 +155,24 @@ class WindowRoute(AbstractRoute):
 
 def window_route(queue: Queue, metric: OverflowBy) -> WindowRoute:
     build_up = BuildUp(queue._gaps, queue.service, queue.servers)
-    residuals, gap = np.sort(metric.residuals[metric.residuals > 0]), queue._mean_gap
 
-    def tilts(times: Floats) -> tuple[Floats, Floats, Floats]:
-        """Theta, the exponent and the tilted arrival rate."""
-        needed = queue.servers - residuals.size + np.searchsorted(residuals, times, side="right")
-        thetas, exponents = tilts_by_horizon(build_up, times, needed)
-        rates = build_up.growth.rate(log_factor(thetas, build_up.tail.hazards[:1])) / gap
+    def tilts(edges: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each cell's theta, exponent and tilted arrival rate, at their most favourable."""
+        needed = still_needed(queue, metric, edges[:-1])
+        thetas, exponents = tilts_by_horizon(build_up, edges[1:], needed)
+        rates = build_up.growth.rate(log_factor(thetas, build_up.tail.hazards[:1])) / queue._mean_gap
         return thetas, exponents + np.log1p(-np.expm1(-thetas) * np.sqrt(2 * np.pi * needed)), rates
 
-    edges = fine_at_both_ends(metric.t, queue.service.mean / queue.servers / 4, 512) if metric.t else np.zeros(2)
+    edges = np.zeros(2)
+    if metric.t:
+        edges = np.union1d(
+            fine_at_both_ends(metric.t, queue.service.mean / queue.servers / 4, 512), departures(metric, 64)
+        )
     # Join cells shorter than a window, working back from the horizon.
-    spans = np.append(0.0, np.cumsum((tilts(edges[1:])[2] * np.diff(edges))[::-1])) / 1.5
+    spans = np.append(0.0, np.cumsum((tilts(edges)[2] * np.diff(edges))[::-1])) / 1.5
     kept = np.unique(np.floor(spans), return_index=True)[1]
     edges = np.append(0.0, edges[::-1][kept[(kept < spans.size - 1) | (kept == 0)]][::-1])
-    thetas, exponents, rates = tilts(edges[1:])
+    thetas, exponents, rates = tilts(edges)
     windows = np.clip(np.rint(rates * np.diff(edges) / 1.5), 1, 2**14)
     numbers = np.arange(windows.size)
     return WindowRoute(

@@ -26,6 +26,7 @@ from ...model.metrics import AbstractMetric, InSystemAtLeast, Loss, OverflowBy
 from ...model.queue import Queue
 from ...model.varying import Slotted
 from ..opening import Cells, Opening, guess_poisson_tail
+from ..overflow.given import still_needed
 from ..route import AbstractRoute, no_tilt
 from .crude import ROW_COST, given_rows, still_there
 from .step import Push, Slots, Witness, lasting_means
@@ -149,9 +150,12 @@ def slot_route(queue: Queue, metric: AbstractMetric, tolerance: float, reach: in
         if metric.t > LONGEST_PAST:
             raise no_tilt(f"t is over {LONGEST_PAST:,} slots")
         times, length = np.arange(1.0, metric.t // 1 + 1), max(int(metric.t), len(lasting))
-        lasting = lasting * (np.arange(len(lasting)) < times[-1])[:, None]
-    residuals = np.sort(getattr(metric, "residuals", np.zeros(0)))
-    needed = count - residuals.size + np.searchsorted(residuals, times, side="right")
+    needed = still_needed(queue, metric, times) + 1 if isinstance(metric, OverflowBy) else np.array([count], float)
+    # An early slot has only a part of the past to draw on. The chain is tilted for the likeliest slot.
+    last_lags = np.minimum(times, len(lasting)).astype(int) - 1
+    usual, greatest = (np.cumsum(means)[last_lags] for means in (lasting @ arrivals._shares, lasting.max(axis=1)))
+    main = np.argmax(guess_poisson_tail(greatest, needed))
+    lasting = lasting * (np.arange(len(lasting)) < times[main])[:, None]
     with np.errstate(divide="ignore"):
         log_back, log_shares = np.log(_backward(arrivals)), np.log(arrivals._shares)
 
@@ -162,17 +166,16 @@ def slot_route(queue: Queue, metric: AbstractMetric, tolerance: float, reach: in
         return logs
 
     def log_bound(theta: float) -> float:
-        return float(logsumexp(log_shares + favours(theta)[0]) - theta * needed[-1])
+        return float(logsumexp(log_shares + favours(theta)[0]) - theta * needed[main])
 
-    means = lasting.max(axis=1).sum(), (lasting @ arrivals._shares).sum()
-    low, high = (max(math.log(needed[-1] / mean), 0) for mean in means)
+    low, high = (max(math.log(needed[main] / mean), 0) for mean in (greatest[main], usual[main]))
     theta = optimize.minimize_scalar(log_bound, bounds=(low, min(high, low + 12))).x if high > low else low
-    # An earlier slot has only a part of the past to draw on.
-    parts = np.cumsum(lasting @ arrivals._shares)[np.minimum(times, len(lasting)).astype(int) - 1] / means[1]
-    tails = guess_poisson_tail(min(needed[-1] * math.exp(-theta), means[0]) * parts, needed)
-    by_phase = favours(theta)[0] - theta * needed[-1] - math.log1p(-math.expm1(-theta) * math.sqrt(2 * math.pi * count))
+    tails = guess_poisson_tail(min(needed[main] * math.exp(-theta), greatest[main]) * usual / usual[main], needed)
+    by_phase = (
+        favours(theta)[0] - theta * needed[main] - math.log1p(-math.expm1(-theta) * math.sqrt(2 * math.pi * count))
+    )
     phases = np.arange(times.size * log_shares.size) % log_shares.size
-    chances = np.minimum((tails - tails[-1])[:, None] + by_phase, 0).ravel()
+    chances = np.minimum((tails - tails[main])[:, None] + by_phase, 0).ravel()
     cells = Cells(phases, log_shares[phases], chances, times=np.repeat(times, log_shares.size))
     return SlotRoute(queue, metric, count, cells, favours(theta), length)
 

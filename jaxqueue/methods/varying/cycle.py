@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import logsumexp
@@ -16,11 +17,15 @@ _LAGS = 2048
 
 
 def cycle_cells(
-    arrivals: Periodic, tail: Tail, count: float, horizon: float | None = None, residuals: Floats | None = None
+    arrivals: Periodic,
+    tail: Tail,
+    count: float,
+    horizon: float | None = None,
+    needed: Callable[[Floats], Floats] | None = None,
 ) -> tuple[Cells, float]:
     """Cells with the chance that an arrival finds `count` present, and the greatest mean number present.
 
-    They cover one cycle in steady state or, from sorted `residuals` at the start of a cycle, the time to `horizon`.
+    They cover one cycle in steady state or else the time to `horizon`, in which the number `needed` grows.
     """
     rates, width = arrivals.rates, arrivals.width
     intervals = np.arange(rates.size if horizon is None else math.ceil(horizon / width))
@@ -35,8 +40,7 @@ def cycle_cells(
     means = (np.maximum(-np.diff(left), 0) @ felt + older).T
 
     times = width * intervals[:, None] + edges
-    counts = count - (0 if residuals is None else residuals.size - np.searchsorted(residuals, times, side="right"))
-    chances = guess_poisson_tail(means, counts)
+    chances = guess_poisson_tail(np.maximum(means[:, :-1], means[:, 1:]), needed(times[:, :-1]) if needed else count)
     widths = np.diff(np.minimum(times, horizon or math.inf))
     phases = np.broadcast_to(intervals[:, None] % rates.size, widths.shape)
     with np.errstate(divide="ignore"):
@@ -44,7 +48,7 @@ def cycle_cells(
     cells = Cells(
         phases.ravel(),
         masses.ravel(),
-        np.maximum(chances[:, :-1], chances[:, 1:]).ravel(),
+        chances.ravel(),
         np.tile(edges[:-1], intervals.size),
         widths.ravel(),
         math.inf if horizon is None else times[:, :-1].ravel(),

@@ -1,6 +1,7 @@
 """Planning the tilt for varying arrivals: where the servers fill, and any climb that follows."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...model.varying import MarkovModulated, Periodic
 from ...theory.decay import BuildUp, log_factor
 from ...theory.lundberg import lundberg
 from ..opening import Cells, fine_at_both_ends
+from ..overflow.given import departures, still_needed
 from ..route import no_tilt
 from ..tilted.ascent import Ascent
 from ..tilted.base import MOST_STORED
@@ -98,22 +100,20 @@ def _ahead(
     queue: Queue, arrivals: MarkovModulated | Periodic, aimed: BuildUp, metric: OverflowBy, memory: float
 ) -> tuple[Cells, list[Favour], float]:
     """`_steady` for the arrivals between a given state and a horizon."""
-    tail, residuals = aimed.tail, np.sort(metric.residuals[metric.residuals > 0])
+    tail, needed = aimed.tail, functools.partial(still_needed, queue, metric)
     if isinstance(arrivals, Periodic):
         if metric.t > MOST_INTERVALS_AHEAD * arrivals.width:
             raise no_tilt(f"t spans over {MOST_INTERVALS_AHEAD:,} intervals")
-        cells, most = cycle_cells(arrivals, tail, aimed.count, metric.t, residuals)
+        cells, most = cycle_cells(arrivals, tail, aimed.count, metric.t, needed)
         return cells, [], most
 
-    def needed(times: Floats) -> np.ndarray:
-        return aimed.count - residuals.size + np.searchsorted(residuals, times, side="right")
-
     # The chain gets a tilt for each of a few times. A cell uses that of the next such time.
-    marks = np.append(np.geomspace(min(memory, queue.service.mean) / 30, memory, 11), metric.t)
+    marks = np.geomspace(min(memory, queue.service.mean) / 30, memory, 10)
+    marks = np.sort(np.concatenate([marks, np.resize(np.append(metric.t, departures(metric, 5)), 6)]))
     edges = np.union1d(fine_at_both_ends(metric.t, queue.service.mean / aimed.count / 4, 128), marks)
     with np.errstate(divide="ignore"):
         rates = np.log(arrivals._shares * arrivals.rates)
-    favours = [favour_for(arrivals, tail, float(needed(mark)), rates, mark) for mark in marks]
+    favours = [favour_for(arrivals, tail, float(needed(mark * (1 - 1e-9))), rates, mark) for mark in marks]
     tilts = np.searchsorted(marks, edges[1:])
     present = tail.beyond[0] - tail.excess(np.append(edges[1:], marks))
     parts, counts = present[: tilts.size] / present[tilts.size + tilts], needed(edges[:-1])
