@@ -185,3 +185,16 @@ def test_the_real_logs():
     fire = fitted("fire_dispatches.csv", "incident_date+dispatch_time", "time_in_service")
     assert "arrivals come in batches" in fire.checks["batches"].finding
     assert isinstance(fitted("llm_requests.csv", "timestamp").arrivals, jq.MarkovModulated)
+
+
+def test_a_formula_can_be_contradicted_but_not_by_windows_that_start_empty(tmp_path, capsys):
+    def warnings(times, *flags):
+        pd.DataFrame({"at": pd.to_datetime(MONDAY + times, unit="s")}).to_csv(tmp_path / "log.csv")
+        main(["estimate", "--log", str(tmp_path / "log.csv"), "--start=at", "--service=Exponential(600)", *flags])
+        return capsys.readouterr()
+
+    rng = np.random.default_rng(0)
+    rush = warnings(poisson_times(rng, [5] * 99 + [100] * 9), "--servers=12", "--waiting-room=0", "--metric=Loss")
+    assert "(exact)" in rush.out and "probably too low" in rush.err
+    busy = warnings(poisson_times(rng, [60] * 24 * 20), "--servers=11", "--metric=WaitAbove(300)", "--hours=10-11")
+    assert ("each window starts empty" in busy.out, busy.err) == (True, "")

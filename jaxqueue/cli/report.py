@@ -57,11 +57,12 @@ def beside_log(answers: list[Answer], question: Question) -> list[Answer]:
     for answer in answers:
         seen = None if table is None else compare.replayed(table, answer.metric, log)
         clash = None
-        if seen and is_resampled:
+        if seen and is_resampled and answer.result.method != "exact":
             clash = compare.contradiction(queue, answer.metric, answer.result, seen)
         elif seen and is_all_the_logs and (side := compare.miss(answer.result, seen)):
-            clash = f"the replay contradicts the fitted model: it gives {seen.value:.3g}, "
-            clash += f"so the estimate is probably too {side}"
+            clash = (
+                f"the replay contradicts the model: it gives {seen.value:.3g}, so the estimate is probably too {side}"
+            )
         result = dataclasses.replace(
             answer.result, warnings=(*of_log, *answer.result.warnings, *([clash] if clash else []))
         )
@@ -164,7 +165,8 @@ def answer_lines(answer: Answer) -> list[str]:
     if seen := answer.replayed:
         what = " lost" if isinstance(answer.metric, Loss) else ""
         count = "" if seen.count is None else f" ({seen.count:,}{what} of {seen.customers:,})"
-        lines.append(f"  replay of the log: {seen.value:.4g}{count}")
+        windows = "; each window starts empty" if seen.by_window else ""
+        lines.append(f"  replay of the log: {seen.value:.4g}{count}{windows}")
     if answer.erlang:
         lines.append(f"  {answer.erlang[0]}: {written(answer.erlang[1].log_value, 4)}")
     if answer.spread:

@@ -35,12 +35,14 @@ class Replayed:
     """A metric as it was in the replay.
 
     A share of arrivals has the `count` of them, and a `std_error` from the spread among stretches of the log.
+    A replay `by_window` starts each window of a filter empty, so it runs low and cannot show a model to be too high.
     """
 
     value: float
     count: int | None
     customers: int
     std_error: float = math.nan
+    by_window: bool = False
 
 
 def durations_for(log: Log, service: AbstractLaw, seed: int) -> Floats:
@@ -49,10 +51,13 @@ def durations_for(log: Log, service: AbstractLaw, seed: int) -> Floats:
 
 
 def replayed(table: "pd.DataFrame", metric: AbstractMetric, log: Log) -> Replayed | None:
-    """Measure a metric on the table of a log's replay, if it is a long-run average.
+    """Measure a metric on the table of a log's replay, if it is a long-run average."""
+    seen = _measured(table, metric, log)
+    return seen and dataclasses.replace(seen, by_window=log._hours is not None)
 
-    Averages over time run from the first arrival to the last, but for the hours that a filter left out.
-    """
+
+def _measured(table: "pd.DataFrame", metric: AbstractMetric, log: Log) -> Replayed | None:
+    """Averages over time run from the first arrival to the last, but for the hours that a filter left out."""
     if isinstance(metric, Loss | Abandonment | WaitAbove):
         outcome = "lost" if isinstance(metric, Loss) else "abandoned"
         hits = (table["wait"] > metric.t if isinstance(metric, WaitAbove) else table["outcome"] == outcome).to_numpy()
@@ -101,14 +106,19 @@ def erlang(queue: Queue, metric: AbstractMetric) -> tuple[str, Estimate] | None:
         return None
 
 
-def miss(result: Estimate, seen: Replayed) -> str | None:
-    """Says "low" or "high" if a fitted model's share of arrivals is both far from the replay's and past its noise."""
+def _side(result: Estimate, seen: Replayed) -> str | None:
+    """Says "low" or "high" if the estimate is that by enough to matter."""
     low, high = result.interval
+    if seen.value > _WORTH_A_WARNING * high:
+        return "low"
+    return "high" if seen.value < low / _WORTH_A_WARNING and not seen.by_window else None
+
+
+def miss(result: Estimate, seen: Replayed) -> str | None:
+    """The side on which any model's share of arrivals is both far from the replay's and past its noise."""
     # A single cluster of events is all noise by the stretches' account, yet a model may all but rule it out.
-    is_past_noise = abs(seen.value - result.value) > 2 * seen.std_error or seen.value > 100 * high
-    if (seen.count or 0) < ENOUGH_EVENTS or not is_past_noise:
-        return None
-    return "low" if seen.value > _WORTH_A_WARNING * high else "high" if seen.value < low / _WORTH_A_WARNING else None
+    is_past_noise = abs(seen.value - result.value) > 2 * seen.std_error or seen.value > 100 * result.interval[1]
+    return _side(result, seen) if (seen.count or 0) >= ENOUGH_EVENTS and is_past_noise else None
 
 
 def contradiction(queue: Queue, metric: AbstractMetric, result: Estimate, seen: Replayed) -> str | None:
@@ -116,8 +126,7 @@ def contradiction(queue: Queue, metric: AbstractMetric, result: Estimate, seen: 
 
     Events come in clusters, so a Poisson test of their count would cry wolf.
     """
-    low, high = result.interval
-    if result.method == "exact" or not (seen.value > _WORTH_A_WARNING * high or seen.value < low / _WORTH_A_WARNING):
+    if not (side := _side(result, seen)):
         return None
     customers = min(seen.customers, _LONGEST_SIMULATED)
     values = short_run_values(queue, metric, customers, _SIMULATED_LOGS, result.seed)
@@ -127,5 +136,5 @@ def contradiction(queue: Queue, metric: AbstractMetric, result: Estimate, seen: 
     return (
         f"the replay contradicts the model: it gives {seen.value:.3g}, outside the range of {_SIMULATED_LOGS} logs "
         f"simulated from the model ({max(values.min(), 0):.2g} to {values.max():.2g}). The log's gaps and durations "
-        f"are not independent draws, so the estimate is probably too {'low' if seen.value > high else 'high'}"
+        f"are not independent draws, so the estimate is probably too {side}"
     )
