@@ -158,6 +158,12 @@ def test_formulas_stay_text_and_the_output_can_be_read_again(tmp_path, capsys):
     assert written == ["'=Team", "'=1+1", "'@SUM(A1)", "'-2+3;'=4"]
 
 
+def test_labels_are_printed_in_utf_8_whatever_the_locale(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    assert run(tmp_path, capsys, CLEAN.replace("Start", "D\xe9but"))[0] == 0
+    assert stream.buffer.getvalue().decode().startswith("D\xe9but,")
+
+
 def test_typed_cells():
     forecast = pd.DataFrame(
         {"Start": [dt.time(8), dt.time(8, 30)], "Calls": [100.0, 170.0], "AHT": pd.Timedelta("3min")}

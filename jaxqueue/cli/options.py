@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import inspect
+import io
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -81,6 +83,12 @@ class LogFlags:
     encoding: Encoding = None
 
 
+def print_any_text(encoding: str | None = None) -> None:
+    """Names and cells from a user's file may be in any script, whatever the locale can show."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+
+
 def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Show the command's parameter `log: LogFlags` to Typer as one flag for each field."""
     fields = inspect.signature(LogFlags).parameters
@@ -88,6 +96,7 @@ def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def gathered(**flags: Any) -> None:
         log = LogFlags(**{name: flags.pop(name) for name in fields})
+        print_any_text()
         command(log=log, **flags)
 
     parameters = [

@@ -88,6 +88,7 @@ def staff_command(
     rounded = table.round({"erlangs": 3, "service_level": 4, "occupancy": 4, "abandonment": 4})
     if output is not None:
         write_table(rounded, output)
+    options.print_any_text("utf-8")
     if as_json:
         rows = [{name: json_value(value) for name, value in row.items()} for row in table.to_dict("records")]
         record = {"format_version": FORMAT_VERSION, "interval": intervals.width, "intervals": rows}
