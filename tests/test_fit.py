@@ -3,6 +3,7 @@
 import json
 import math
 import shlex
+import types
 
 import numpy as np
 import pandas as pd
@@ -198,3 +199,13 @@ def test_a_formula_can_be_contradicted_but_not_by_windows_that_start_empty(tmp_p
     assert "(exact)" in rush.out and "probably too low" in rush.err
     busy = warnings(poisson_times(rng, [60] * 24 * 20), "--servers=11", "--metric=WaitAbove(300)", "--hours=10-11")
     assert ("each window starts empty" in busy.out, busy.err) == (True, "")
+
+
+def test_an_interrupt_ends_the_bootstrap_and_keeps_the_answer(tmp_path, capsys, monkeypatch):
+    stopped = types.SimpleNamespace(warnings=["interrupted before reaching any result"])
+    monkeypatch.setattr("jaxqueue.planning.series.estimate", lambda *_, **__: [stopped])
+    pd.DataFrame({"d": range(1, 40)}).to_csv(tmp_path / "log.csv")
+    flags = ["--log", str(tmp_path / "log.csv"), "--duration=d", "--arrivals=Poisson(0.05)", "--bootstrap=10", "--json"]
+    assert main(["estimate", *flags, "--servers=1", "--waiting-room=0", "--metric=Loss"]) == 0
+    printed = capsys.readouterr()
+    assert (json.loads(printed.out)["value"], "interrupted" in printed.err) == (pytest.approx(0.5), True)

@@ -7,6 +7,7 @@ import typer
 
 from ..estimate import checked_goal, estimate
 from ..planning.elasticities import drivers
+from ..planning.series import step_estimate
 from . import options, picture
 from .cache import use_private_cache
 from .flags import question_from
@@ -69,7 +70,7 @@ def estimate_command(
         rough = settings | {"rtol": max(rtol, 0.05), "max_seconds": max(max_seconds / bootstrap, 2)}
         found = spreads(
             question,
-            lambda queue: [each.value for each in estimate(queue, question.metrics, **rough)],
+            lambda queue: [each.value for each in step_estimate(queue, question.metrics, **rough)],
             [result.value for result in results],
             bootstrap,
             confidence,

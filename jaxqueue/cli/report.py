@@ -4,7 +4,7 @@ import dataclasses
 import json
 import math
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from ..logs import compare
@@ -116,10 +116,14 @@ def spreads(
     resamples: int,
     confidence: float,
     seed: int,
-) -> list[Spread]:
+) -> Sequence[Spread | None]:
     """How far each of `centre`, which `answer` gave, would move with another log of the same length."""
     assert question.model is not None
-    return question.model.spread(question.queue, answer, centre, resamples, confidence, seed)
+    try:
+        return question.model.spread(question.queue, answer, centre, resamples, confidence, seed)
+    except KeyboardInterrupt:
+        warn(["the bootstrap was interrupted, and is left out"])
+        return [None] * len(centre)
 
 
 def print_answers(answers: list[Answer], question: Question, as_json: bool) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..estimate import estimate
 from ..model import checks
 from ..model.checks import InputError
 from ..model.laws import AbstractLaw, as_law
@@ -18,6 +17,7 @@ from ..model.queue import MOST_SIMULATED, Queue
 from ..model.varying import MarkovModulated, Periodic
 from ..paths import replay
 from ..planning.search import Look, fewest
+from ..planning.series import step_estimate
 from ..result import Estimate, json_value, written
 from ..theory import log_erlang_b
 from .compare import ENOUGH_EVENTS, Replayed, durations_for, miss, replayed
@@ -210,7 +210,7 @@ def _trials(
     trials = []
     for count in servers:
         fitted, resampled = (
-            estimate(Queue(gaps, law, count, 0), Loss(), rtol=0.05, seed=seed, max_seconds=10)
+            step_estimate(Queue(gaps, law, count, 0), Loss(), rtol=0.05, seed=seed, max_seconds=10)
             for gaps, law in ((arrivals, service), (own.arrivals, own.service))
         )
         trials.append(Trial(count, seen_at(count), fitted, resampled, log_erlang_b(own.offered_load, count)))

@@ -163,5 +163,5 @@ def _interval(centre: float, values: Floats, confidence: float, freedom: int) ->
     if centre > 0 and ((values > 0) & np.isfinite(values)).all():
         reach = special.stdtrit(freedom, (1 + confidence) / 2) * np.log(values).std(ddof=1)
         return centre * math.exp(-reach), centre * math.exp(min(reach, 700))
-    outer, ordered = int(values.size * (1 - confidence) / 2), np.sort(values)
+    outer, ordered = int(values.size * (1 - confidence) / 2), np.sort(np.where(np.isnan(values), math.inf, values))
     return min(centre, float(ordered[outer])), max(centre, float(ordered[-1 - outer]))

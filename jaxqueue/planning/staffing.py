@@ -9,7 +9,6 @@ from fractions import Fraction
 import numpy as np
 from scipy import special
 
-from ..estimate import estimate
 from ..model.arrivals import Poisson
 from ..model.checks import Floats, InputError
 from ..model.laws import AbstractContinuousLaw, AbstractDiscreteLaw, AbstractLaw
@@ -18,6 +17,7 @@ from ..model.queue import MOST_SERVERS, Queue
 from ..model.tail import tail_of
 from ..theory import log_erlang_c
 from .search import Look, fewest
+from .series import step_estimate
 
 _MOST_STATES = 2**22
 _RTOLS = (0.05, 0.01)
@@ -120,7 +120,7 @@ def _simulated(rate: float, service: AbstractLaw, agents: int, promise: Promise)
     if promise.patience is not None:
         metrics, weights = [*metrics, Abandonment()], np.append(weights, 0)
     for rtol in _RTOLS:
-        results = estimate(queue, metrics, rtol=rtol, seed=promise.seed, max_seconds=10)
+        results = step_estimate(queue, metrics, rtol=rtol, seed=promise.seed, max_seconds=10)
         values, highs = np.nan_to_num([[each.value, min(each.interval[1], 1)] for each in results]).T
         level, error = float(1 - weights @ values), float(weights @ (highs - values))
         if abs(level - promise.service_level) > 2 * error:

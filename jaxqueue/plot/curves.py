@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .. import theory
-from ..estimate import estimate
 from ..logs import compare
 from ..logs.log import Log
 from ..model import checks
@@ -16,6 +15,7 @@ from ..model.checks import InputError
 from ..model.metrics import AbstractMetric
 from ..model.queue import MOST_SERVERS, Queue
 from ..paths import replay
+from ..planning.series import step_estimate
 from ..planning.sizing import with_servers
 from ..planning.textbook import erlang_name
 from ..result import Estimate
@@ -52,7 +52,7 @@ def servers(
     problem = InputError("servers is empty; give some counts, such as range(10, 20)")
     for count in sorted({checks.whole("servers", each, at_most=MOST_SERVERS) for each in _counts(queue, servers)}):
         try:
-            results[count] = estimate(with_servers(queue, count), metric, **_ROUGH | options)
+            results[count] = step_estimate(with_servers(queue, count), metric, **_ROUGH | options)
         except InputError as error:
             problem = error
     if not results:
@@ -117,7 +117,7 @@ def tail(queue: Queue, metrics: Sequence[AbstractMetric], *, ax: Any = None, **o
     metrics = sorted(metrics, key=lambda each: getattr(each, name))
     levels, results = (
         [getattr(each, name) for each in metrics],
-        [estimate(queue, each, **_ROUGH | options) for each in metrics],
+        [step_estimate(queue, each, **_ROUGH | options) for each in metrics],
     )
 
     curves: dict[str, list[float]] = {}
