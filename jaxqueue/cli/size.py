@@ -11,7 +11,8 @@ from ..model.checks import InputError, shown
 from ..model.metrics import AbstractMetric, MeanWait
 from ..model.queue import Queue
 from ..planning.sizing import size, with_servers
-from . import options
+from ..plot import servers as draw_servers
+from . import options, picture
 from .cache import use_private_cache
 from .estimate import NOT_CONVERGED
 from .flags import Question, question_from
@@ -42,6 +43,7 @@ def size_command(
     servers: Annotated[str | None, typer.Option(hidden=True)] = None,
     log: options.LogFlags,
     bootstrap: options.Bootstrap = None,
+    plot: picture.File = None,
     rtol: Annotated[float, flag("X", "The finest precision at which to tell a count from the target.")] = 0.005,
     confidence: options.Confidence = 0.95,
     seed: options.Seed = 0,
@@ -61,6 +63,7 @@ def size_command(
         "max_seconds": max_seconds,
     }
     checked_goal(**settings)
+    picture.check_plot(plot)
     question = question_from(
         log,
         arrivals=arrivals,
@@ -105,6 +108,10 @@ def size_command(
         redrawn = [spread_line(spread, ".0f")] if spread else []
         print(*log_lines(question), result, *redrawn, f"With {result.servers:,}, {first}", *rest, *fewer, sep="\n")
     warn(result.warnings)
+    if plot:
+        with picture.picture(plot) as (ax,):
+            log_drawn, quick = question.log if answer.replayed else None, picture.rough_settings(settings)
+            draw_servers(question.queue, asked, target=result.target, log=log_drawn, ax=ax, **quick)
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
 

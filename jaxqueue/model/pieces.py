@@ -19,7 +19,7 @@ LEAST_HAZARD, GREATEST_HAZARD = 2.0**-100, 2.0**9
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
-_TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
+TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
 _MOST_SUMMARY_ATOMS = 2**14
 
 
@@ -48,7 +48,7 @@ class Pieces:
     @property
     def polynomials(self) -> Floats:
         """Coefficients, lowest first, in the share of the cell that has been crossed."""
-        return self.values if self.is_discrete else self.values @ _TO_CUBIC.T
+        return self.values if self.is_discrete else self.values @ TO_CUBIC.T
 
     @property
     def node_hazards(self) -> Floats:
@@ -130,7 +130,7 @@ def _refined(law: AbstractContinuousLaw) -> Pieces:
         times = np.minimum(law._quantile(distinct), LARGEST_TIME)[index].reshape(hazards.shape)
         if np.isnan(times).any():
             raise InputError(f"the quantiles of {shown(law)} cannot be computed; use less extreme parameters")
-        cubic = times[:, :4] @ _TO_CUBIC.T
+        cubic = times[:, :4] @ TO_CUBIC.T
         error = np.maximum(abs(cubic[:, 0] - times[:, 4]), abs(cubic.sum(axis=1) - times[:, 5]))
         rough = (error * np.exp(-starts) * (ends - starts) > 1e-9 * law.mean) & (starts < 32) & (halvings_left > 0)
         done_starts.append(starts[~rough])

@@ -78,7 +78,7 @@ class Parameters:
 
         def moved(by: float) -> Queue:
             queue = self.queue(values + by * np.eye(1, values.size, index)[0])
-            if _frame(queue) != _frame(centre):
+            if frame(queue) != frame(centre):
                 raise InputError("the servers, the waiting room or the kind of a law changes with it")
             return queue
 
@@ -119,7 +119,7 @@ def _checked(name: str, leaf: Any) -> Floats:
     return array.astype(np.float64)
 
 
-def _frame(queue: Queue) -> tuple[Any, ...]:
+def frame(queue: Queue) -> tuple[Any, ...]:
     """What no continuous parameter can change."""
     terms = queue.arrivals, queue.service, queue.patience
     return queue.servers, queue.waiting_room, *((type(term), getattr(term, "stages", 0)) for term in terms)

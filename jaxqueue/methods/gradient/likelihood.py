@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln, log_softmax
 
 from ...engine.hazards import HazardTable
 from ...engine.scores import GRID, ScoreTable, cell_probs, cell_scores
@@ -36,11 +36,12 @@ class Likelihood:
     load_slopes: Floats
     """Of the log of the offered load."""
 
-    def table(self, role: str, unit: float) -> ScoreTable | None:
+    def table(self, role: str, unit: float | None) -> ScoreTable | None:
+        """With no unit, it cannot score by age."""
         if role not in self.lifts:
             return None
         law = getattr(self.queue, role)
-        hazard_at = None if role == "_gaps" else HazardTable(tail_of(law), tail_of(law).ages, unit)
+        hazard_at = None if role == "_gaps" or unit is None else HazardTable(tail_of(law), tail_of(law).ages, unit)
         return ScoreTable(cell_starts(law), self.lifts[role], hazard_at)
 
     def residual_lifts(self) -> Floats:
@@ -59,10 +60,15 @@ class Likelihood:
         return Scorer(*(self.table(role, unit) for role in ROLES), *terms)  # type: ignore[arg-type]
 
 
+def start_logs(queue: Queue, start_load: float) -> Floats:
+    """The log chance of each number busy at the start."""
+    counts = np.arange(queue.servers + 1)
+    return log_softmax(counts * math.log(start_load) - gammaln(counts + 1))
+
+
 def start_response(queue: Queue, start_load: float) -> tuple[float, float]:
     """The start's mean number busy, and the derivative of the log of its load by the log of the queue's."""
-    counts = np.arange(queue.servers + 1)
-    probs = softmax(counts * math.log(start_load) - gammaln(counts + 1))
+    counts, probs = np.arange(queue.servers + 1), np.exp(start_logs(queue, start_load))
     mean = float(probs @ counts)
     # Where all are served, the start's load is the one at which its mean number busy is the offered load.
     return mean, mean / max(float(probs @ (counts - mean) ** 2), 1e-300) if queue._holds_everyone else 1.0

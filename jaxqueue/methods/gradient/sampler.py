@@ -18,8 +18,8 @@ from ..tilted.base import AbstractTiltedSampler
 
 LOOSER = 2.5
 """A gradient's interval may be this many times `rtol` of it."""
-_WORK = 1e9
-"""Plain customers' worth of work that any gradient is given. Zero can never be known to a share of itself."""
+_WORK = 4e5
+"""Plain customers' worth of work, over `rtol` squared, that any gradient is given. Zero is never known to a share."""
 _MORE_WORK = 8
 """How many times that to spend on one whose precision is then in sight."""
 
@@ -98,7 +98,7 @@ class GradientSampler(AbstractSampler):
         shortfalls = (self._reach * std_errors / np.maximum(LOOSER * rtol * abs(values), rtol / 20)) ** 2
         is_doubted = (tally.largest_share[1 : 1 + a.size] > LARGEST_SHARE) & (aa > 0)
         spent = tally.count * self._inner.work
-        allowed = max(_WORK, 4 * spent * yy * (self._reach / y / rtol) ** 2)
+        allowed = max(_WORK, 4 * spent * yy * (self._reach / y) ** 2) / rtol**2
         worth_it = (spent < allowed) | ((abs(values) > 4 * std_errors) & (spent * shortfalls < _MORE_WORK * allowed))
         is_cut_short = (((shortfalls > 1) & worth_it) | (is_doubted & (spent < _MORE_WORK * allowed))).any()
         return Gradient(values, std_errors, shortfalls <= 1, is_doubted, bool(is_cut_short))

@@ -1,0 +1,266 @@
+"""`optimize`: the cheapest continuous design that keeps a metric under a target.
+
+Each round plans and runs afresh, and takes the log metric as linear about where it stands. The design is moved on to
+that constraint, and Optax moves it along the constraint the way that the cost falls.
+"""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..engine.driver import Goal
+from ..estimate import checked_goal, estimate
+from ..model import checks
+from ..model.checks import Floats, InputError
+from ..model.metrics import AbstractMetric
+from ..model.queue import Queue
+from ..result import Estimate
+from ..theory.scope import check_question
+from .gradients import differentiate
+from .parameters import Parameters, flat
+from .sizing import checked_target
+
+_MOST_ROUNDS = 200
+_LONGEST_STEP = 0.3
+_ROUGH_RTOL = 0.08
+_CHECKS = 4
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Design:
+    """The parameters that `optimize` found.
+
+    Attributes:
+        params: shaped like those given.
+        estimate: the metric at `params`, from random numbers that the search never saw.
+        meets_target: whether the whole of that estimate's interval is at or below the target.
+        converged: whether it does, on an estimate that converged, and the search had come to rest.
+        rounds: how many gradients the search took.
+    """
+
+    params: Any
+    cost: float
+    estimate: Estimate
+    meets_target: bool
+    converged: bool
+    warnings: tuple[str, ...]
+    rounds: int
+    seconds: float
+
+    def __repr__(self) -> str:
+        rounded = jax.tree.map(lambda leaf: np.vectorize(lambda x: float(f"{x:.5g}"))(leaf).tolist(), self.params)
+        return f"{rounded} at a cost of {self.cost:.5g}{'' if self.converged else ' (not converged)'}: {self.estimate}"
+
+
+class _Local(NamedTuple):
+    """The problem about a point, with each parameter counted in its `lengths`."""
+
+    lengths: Floats
+    excess: float
+    """The log of the metric over the level aimed at."""
+    noise: float
+    slopes: Floats
+    cost_slopes: Floats
+    low: Floats
+    high: Floats
+
+    def project(self, step: Floats, is_tight: bool) -> Floats:
+        """The nearest step within bounds that meets the constraint: exactly if `is_tight`, or else at least."""
+
+        def shifted(by: float) -> Floats:
+            return np.clip(step - by * self.slopes / (np.linalg.norm(self.slopes) or 1), self.low, self.high)
+
+        low, high = -1e3 * is_tight, 1e3
+        for _ in range(70):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.excess + self.slopes @ shifted(middle) > 0 else (low, middle)
+        return shifted(high)
+
+
+def optimize(
+    build: Callable[[Any], Queue],
+    params: Any,
+    metric: AbstractMetric,
+    target: float,
+    *,
+    cost: Callable[[Any], Any],
+    bounds: tuple[Any, Any] = (-math.inf, math.inf),
+    rtol: float = 0.02,
+    seed: int = 0,
+    method: str = "auto",
+    confidence: float = 0.95,
+    max_seconds: float = 120,
+) -> Design:
+    """The parameters of least `cost` at which the metric of `build(params)` is at or below `target`; a local optimum.
+
+    Args:
+        build, params: as for `sensitivity`. The search starts at `params`, which need not meet the target.
+        cost: a smooth function of the parameters, by any arithmetic. To make a rate as high as can be, return minus it.
+        bounds: the least and the greatest parameters; each a number, or a pytree like `params`.
+        rtol: the precision of the final check. A simulated design aims about twice that far under the target.
+        seed, method, confidence, max_seconds: as for `estimate`; the time is for the whole search.
+
+    >>> from jaxqueue import Exponential, Loss, Poisson
+    >>> optimize(lambda rate: Queue(Poisson(rate), Exponential(1), 2, 0), 3.0, Loss(), 0.2, cost=lambda rate: -rate)
+    1.0 at a cost of -1: 0.1999... (exact)
+    """
+    began = time.monotonic()
+    goal = checked_goal(rtol, confidence, seed, method, max_seconds)
+    parameters = Parameters(build, params)
+    check_question(parameters.queue(parameters.values), metric)
+    search = _Search(parameters, metric, checked_target(metric, target), cost, bounds, method, goal)
+    values, local, is_settled = search.run()
+    values, result, meets = search.checked(values, local)
+    warnings = list(result.warnings)
+    if not is_settled:
+        warnings.append(
+            "the search stopped before it came to rest; give more max_seconds, or bounds if the cost has no least"
+        )
+    if not meets:
+        warnings.append(
+            "the design is not shown to meet the target" + is_settled * "; it may be out of reach within the bounds"
+        )
+    converged = is_settled and meets and result.converged
+    seconds = time.monotonic() - began
+    return Design(
+        parameters.shaped(values),
+        search.cost(values),
+        result,
+        meets,
+        converged,
+        tuple(warnings),
+        search.rounds,
+        seconds,
+    )
+
+
+class _Search:
+    def __init__(
+        self,
+        parameters: Parameters,
+        metric: AbstractMetric,
+        target: float,
+        cost: Any,
+        bounds: Any,
+        method: str,
+        goal: Goal,
+    ) -> None:
+        if not callable(cost):
+            raise InputError(f"cost must be a function of params, such as lambda rate: -rate, not {checks.shown(cost)}")
+        self._parameters, self._metric, self._cost, self._method, self._goal = parameters, metric, cost, method, goal
+        self._log_target, self.rounds = math.log(target), 0
+        self._low, self._high = _checked_bounds(bounds, parameters)
+        self._seeds = iter(np.random.SeedSequence(goal.seed).generate_state(4 * _MOST_ROUNDS).tolist())
+
+    def cost(self, values: Floats) -> float:
+        return checks.number("the value of cost", self._parameters.call(self._cost, values))
+
+    def _local(self, values: Floats, rtol: float) -> _Local:
+        """Raises `InputError` where there is no queue, no steady state or no gradient."""
+        parameters, now = self._parameters, time.monotonic()
+        self.rounds += 1
+        goal = dataclasses.replace(
+            self._goal, rtol=rtol, seed=next(self._seeds), deadline=now + (self._goal.deadline - now) / 8
+        )
+        directions, lengths = parameters.directions(values)
+        found = differentiate(parameters.queue(values), self._metric, directions, self._method, goal, now)
+        if any(warning.startswith("interrupted") for warning in found.warnings):
+            raise KeyboardInterrupt
+        if not np.isfinite(found.log_gradient).all():
+            raise InputError(
+                f"{self._metric!r} was never seen at {parameters.shaped(values)}; start where it is less rare"
+            )
+        noise = found.estimate.relative_std_error
+        aim = self._log_target - (2 * self._goal.rtol if noise else 1e-7)
+        low, high = (
+            np.maximum((self._low - values) / lengths, -_LONGEST_STEP),
+            np.minimum((self._high - values) / lengths, _LONGEST_STEP),
+        )
+        ends = (values + np.diag(np.clip(way * 1e-4, low, high) * lengths) for way in (-1, 1))
+        below, above = (np.array([self.cost(row) for row in rows]) for rows in ends)
+        cost_slopes = (above - below) / np.maximum(np.minimum(1e-4, high) - np.maximum(-1e-4, low), 1e-300)
+        cost_slopes /= np.linalg.norm(cost_slopes) or 1
+        return _Local(lengths, found.estimate.log_value - aim, noise, found.log_gradient, cost_slopes, low, high)
+
+    def run(self) -> tuple[Floats, _Local, bool]:
+        """Resilient backpropagation: its steps grow while they keep their way and halve when they turn, noise or no."""
+        import optax
+
+        values = np.clip(self._parameters.values, self._low, self._high)
+        rtol = max(_ROUGH_RTOL, self._goal.rtol)
+        local = self._local(values, rtol)
+        optimizer = optax.scale_by_rprop(0.05, min_step_size=1e-8, max_step_size=_LONGEST_STEP)
+        state: Any = optimizer.init(values.astype(np.float32))
+        while self.rounds < _MOST_ROUNDS and time.monotonic() < self._goal.deadline:
+            strides = np.asarray(state.step_sizes, np.float64)
+            is_tight = bool(local.cost_slopes @ local.slopes < 0 and local.excess + abs(local.slopes) @ strides > 0)
+            base = local.project(np.zeros(values.size), is_tight)
+            uphill = (base - local.project(base - 1e-4 * local.cost_slopes, False)) / 1e-4
+            uphill[abs(uphill) < 1e-7] = 0
+            # The state holds the latest step, whereas `update` returns the one before.
+            state = optimizer.update(uphill.astype(np.float32), state)[1]
+            step = local.project(base - np.asarray(state.prev_updates, np.float64), is_tight)
+            rest = 0.01 if local.noise else 1e-4
+            has_stopped = (np.asarray(state.step_sizes)[uphill != 0] < rest).all()
+            if has_stopped and abs(local.slopes @ base) < max(3 * local.noise, 1e-8):
+                return values, local, True
+            try:
+                values, local = self._stepped(values, local, step, rtol)
+            except (InputError, KeyboardInterrupt):
+                break
+        return values, local, False
+
+    def _stepped(
+        self, values: Floats, local: _Local, step: Floats, rtol: float, tries: int = 12
+    ) -> tuple[Floats, _Local]:
+        """A step is halved until it lands on a queue that can be answered."""
+        moved = np.clip(values + step * local.lengths, self._low, self._high)
+        try:
+            return moved, self._local(moved, rtol)
+        except InputError:
+            if not tries or time.monotonic() > self._goal.deadline:
+                raise
+            return self._stepped(values, local, step / 2, rtol, tries - 1)
+
+    def checked(self, values: Floats, local: _Local) -> tuple[Floats, Estimate, bool]:
+        """Close in on the level aimed at with precise estimates. The last of them has had no part in the design."""
+        goal = self._goal
+        options: dict[str, Any] = {"rtol": goal.rtol, "confidence": goal.confidence, "method": self._method}
+        for check in range(_CHECKS):
+            seconds = max(goal.deadline - time.monotonic(), 1e-3) / 2
+            result = estimate(
+                self._parameters.queue(values), self._metric, seed=next(self._seeds), max_seconds=seconds, **options
+            )
+            meets = result.log_interval[1] <= self._log_target
+            if not local.noise or (meets and check) or check == _CHECKS - 1 or not result.converged:
+                break
+            local = local._replace(excess=result.log_value - self._log_target + 2 * goal.rtol)
+            is_tight = bool(local.cost_slopes @ local.slopes < 0 and local.excess > -4 * _ROUGH_RTOL)
+            step = local.project(np.zeros(values.size), is_tight)
+            if abs(step).max() > _LONGEST_STEP / 3:
+                break
+            values = np.clip(values + step * local.lengths, self._low, self._high)
+            local = local._replace(low=local.low - step, high=local.high - step)
+        return values, result, meets
+
+
+def _checked_bounds(bounds: Any, parameters: Parameters) -> tuple[Floats, Floats]:
+    def spread(end: Any, part: Any) -> Any:
+        return np.broadcast_to(end, np.shape(part) if np.ndim(end) else flat(part).size)
+
+    try:
+        low, high = (flat(jax.tree.map(spread, side, parameters.shaped(parameters.values))) for side in bounds)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"bounds must be (least, greatest), each a number or shaped like params, not {checks.shown(bounds)}"
+        ) from None
+    for index in np.flatnonzero(~(low <= high)):
+        raise InputError(
+            f"the bounds of {parameters.names[index]} run from {low[index]:g} down to {high[index]:g}; swap them"
+        )
+    return low, high
