@@ -167,3 +167,5 @@ def test_the_command_explains_when_nothing_applies(capsys):
     assert (status, "not applicable" in text, "unlimited room" in text) == (0, True, True)
     status, text, error = command(capsys, "Poisson(5)", "Exponential(1)", 3)
     assert (status, text, "at least 6 servers" in error) == (2, "", True)
+    status, text, error = command(capsys, "Poisson(1)", "Exponential(1)", 3, "--metric", "Loss")
+    assert (status, text, "turns nobody away" in error) == (2, "", True)

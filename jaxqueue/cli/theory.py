@@ -11,6 +11,7 @@ import typer
 from .. import theory
 from ..comparison import ComparisonBounds, comparison_bounds
 from ..estimate import checked_goal, estimate
+from ..methods.exact import refuse_if_unanswerable
 from ..model.checks import InputError
 from ..model.metrics import AbstractMetric, InSystemAtLeast, MeanWait
 from ..model.queue import Queue
@@ -79,15 +80,15 @@ def theory_command(
         metrics=metric or (),
     )
     queue, reasons = question.queue, list[str]()
-    queue._require_steady_state()
+    metrics = question.metrics or [MeanWait()]
+    for each in metrics:
+        refuse_if_unanswerable(queue, each)
     staffing = None if target is None else theory.square_root_staffing(queue, target)
     constants = _tried(reasons, theory.cramer_lundberg, queue) if queue.servers == 1 else None
     scaling = _tried(reasons, theory.scaling, queue) if queue.servers != 1 else None
     if simulate:
         use_private_cache()
-    findings = [
-        _findings(queue, each, settings if simulate else None, reasons) for each in question.metrics or [MeanWait()]
-    ]
+    findings = [_findings(queue, each, settings if simulate else None, reasons) for each in metrics]
     warnings = [*(question.log.warnings if question.log else ()), *_warnings(findings)]
     if as_json:
         record = {

@@ -45,7 +45,7 @@ def heavy_asymptote(queue: Queue, level: Level) -> Approximation:
     log_value -= math.log(drift)
     warnings = []
     if _usual_backlog(queue, size) > 0.05 * mean_excess:
-        warnings.append("ordinary backlogs still matter at this level, so the truth may be far higher")
+        warnings.append("ordinary backlogs still matter at this level, so it may be far from the limit")
     return Approximation(log_value, kind, regime, f"{PAPER}, {source}", log_value >= 0, 0.0, {"c": size}, (*warnings,))
 
 
