@@ -164,6 +164,10 @@ def test_labels_are_printed_in_utf_8_whatever_the_locale(tmp_path, capsys, monke
     assert stream.buffer.getvalue().decode().startswith("D\xe9but,")
 
 
+def test_endless_patience_needs_what_erlang_c_does(tmp_path, capsys):
+    assert agents(run(tmp_path, capsys, CLEAN, "--patience=1000d")[1]) == [14, 0, 148]
+
+
 def test_typed_cells():
     forecast = pd.DataFrame(
         {"Start": [dt.time(8), dt.time(8, 30)], "Calls": [100.0, 170.0], "AHT": pd.Timedelta("3min")}

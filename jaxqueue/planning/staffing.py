@@ -56,7 +56,7 @@ def fewest_agents(rate: float, service: AbstractLaw, promise: Promise) -> tuple[
     # Fewer than this cannot do the work of the calls that must be answered.
     least = math.floor(load * (1 if promise.patience is None else promise.service_level) * (1 + 1e-12)) + 1
     by_formula = functools.cache(lambda agents: _erlang(rate, service.mean, agents, promise))
-    agents = _search(by_formula, promise, least, least)
+    agents = _search(by_formula, promise, least, math.floor(load) + 1)
     if service._is_exponential and (promise.patience is None or promise.patience._is_exponential):
         return by_formula(agents), False
     simulated = functools.cache(lambda agents: _simulated(rate, service, agents, promise))
@@ -78,7 +78,7 @@ def _search(staffing: Callable[[int], Staffing], promise: Promise, least: int, g
         excess = math.log(max(1 - found.service_level, 1e-12) / (1 - promise.service_level))
         return Look(found.service_level >= promise.service_level, excess)
 
-    agents = fewest(look, least, MOST_SERVERS, guess, slope=-1 / math.sqrt(guess))
+    agents = fewest(look, least, MOST_SERVERS, max(guess, least), slope=-1 / math.sqrt(guess))
     if agents is None:
         raise InputError(f"more than {MOST_SERVERS:,} agents would be needed; check the units")
     return agents
@@ -99,7 +99,9 @@ def _erlang(rate: float, mean: float, agents: int, promise: Promise) -> Staffing
     states = max(callers - ratio, 0) + 12 * math.sqrt(callers) + 60
     if agents > load:
         states = min(states, 60 / (1 - load / agents))
-    if states > _MOST_STATES:
+    shortest_queue = callers - ratio - 12 * math.sqrt(callers)
+    if states > _MOST_STATES or shortest_queue > 10 * (agents / mean + rate) * promise.within + 100:
+        # So overloaded that no one is answered in time.
         return Staffing(agents, 0.0, 1.0)
     ahead = np.arange(math.ceil(states))
     free = -np.cumsum(np.log(load / np.arange(agents, 0, -1)))
