@@ -145,7 +145,7 @@ def lifts(law: AbstractLaw, direction: Direction, role: str, rate: float) -> Flo
         beyond = np.cumsum(probs[::-1])[::-1]
         return np.where(beyond > 0.5, np.cumsum(gains) - gains, -np.cumsum(gains[::-1])[::-1]) / beyond
     assert isinstance(law, AbstractContinuousLaw)
-    rates = np.full(GRID.size, -rate)
+    rates = np.full(GRID.size, -rate, np.float64)
     if direction.moves(role):
         rates += direction.combine([_log_quantiles(each, GRID) for each in direction.laws(role)])
     rates[abs(rates) < _STILL] = 0
