@@ -109,7 +109,9 @@ class AbstractTiltedSampler(AbstractSampler):
             np.array(blocks, np.int32),
             np.array(math.ceil(min(depth.lead, MOST_LEAD) / BLOCK), np.int32),
         )
-        capacity = max(8, 1 << (blocks - 1).bit_length())
+        # Spare blocks cost little unless a climb reads them all, and save a sweep over rates from compiling again.
+        roomy = 0 if depth.future else min(16 * int(queue.servers) // BLOCK, 128)
+        capacity = 1 << (max(blocks, roomy, 8) - 1).bit_length()
         rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in self._gauges)
         floats = self._floats_per_customer * (capacity * BLOCK + int(depth.future)) + 12 * rows
         self.width = width_for(self._cpu_width, max(floats, int(min(depth.lead, MOST_LEAD))))
