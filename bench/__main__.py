@@ -11,7 +11,7 @@ import jax
 from jaxqueue.engine.kernel import VARIABLE, active_kernel
 from jaxqueue.engine.sampler import worker_count
 
-from . import contenders, perfect
+from . import contenders, exponents, logs, perfect, published, tails
 from .contenders import Timing
 from .model import PAPER, Model
 from .output import peak_megabytes, shown
@@ -105,6 +105,14 @@ if __name__ == "__main__":
         "tables": perfect.tables,
         "crude": crude,
         "rare": rare,
+        "cycles": published.cycles,
+        "constants": published.constants,
+        "slots": published.slots,
+        "heavy": tails.heavy,
+        "asymptotes": tails.asymptotes,
+        "bounds": tails.bounds,
+        "exponents": exponents.exponents,
+        "logs": logs.reading,
     }
     if set(sys.argv[1:]) - set(parts):
         sys.exit(f"usage: python -m bench [{' | '.join(parts)}] ...")

@@ -12,6 +12,7 @@ from truth import assert_agrees, queue_of
 
 import jaxqueue as jq
 from jaxqueue.engine import kernel
+from jaxqueue.engine.driver import Run
 from jaxqueue.engine.streams import make_keys
 from jaxqueue.methods import schedule
 from jaxqueue.methods.crude import CrudeSampler, run_crude
@@ -70,6 +71,51 @@ def test_lowers_for_accelerators_with_no_callback(name, monkeypatch):
     else:
         program, arguments, static = sampler._program, sampler._arguments, sampler._static | {"width": 2**14}
     assert_lowers(program, (*arguments, make_keys(0), np.uint32(0)), static)
+
+
+TWO_PHASES = "MarkovModulated([4, 9], [[-1, 1], [2, -2]])"
+SLOTS = queue_of("Slotted([1, 2], [[0.7, 0.3], [0.4, 0.6]])", "Discrete([1, 3], [0.5, 0.5])", 20)
+BURSTY = queue_of("Gamma(0.1, 2)", "Exponential(1)", 40)
+PROGRAMS = {
+    "crude.run_crude": (queue_of("Periodic([0, 9], 1)", "Exponential(1)", 9), jq.MeanBusy(), "crude"),
+    "varying.sampler.run_arrival": (queue_of(TWO_PHASES, "Exponential(1)", 40), jq.InSystemAtLeast(35), "tilted"),
+    "varying.sampler.run_surge": (
+        queue_of("Periodic([0, 9], 1)", "Exponential(1)", 9, None),
+        jq.InSystemAtLeast(40),
+        "tilted",
+    ),
+    "varying.sampler.run_first_loss": (queue_of(TWO_PHASES, "Exponential(1)", 40), jq.OverflowBy(2), "tilted"),
+    "overflow.crude.run_overflow": (queue_of(TWO_PHASES, "Exponential(1)", 9, 2), jq.OverflowBy(2), "crude"),
+    "overflow.tilted.run_window": (BURSTY, jq.OverflowBy(2), "tilted"),
+    "slotted.crude.run_slots": (SLOTS, jq.Loss(), "crude"),
+    "slotted.crude.run_slots_until": (SLOTS, jq.OverflowBy(2), "crude"),
+    "slotted.tilted.run_last_slot": (SLOTS, jq.Loss(), "tilted"),
+    "cycles.slots.run_slot_cycle": (SLOTS, jq.Loss(), "cycles"),
+    "cycles.renewal.run_cycle": (BURSTY, jq.Loss(), "cycles"),
+    "occupancy.run_renewal": (BURSTY, None, None),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_more_programs_lower_and_stay_in_float32_with_x64_on(name, monkeypatch, x64):
+    class CalledError(Exception):
+        pass
+
+    def capture(*arguments, **static):
+        raise CalledError(arguments, static)
+
+    module, _, function = f"jaxqueue.methods.{name}".rpartition(".")
+    program, (queue, metric, method) = getattr(sys.modules[module], function), PROGRAMS[name]
+    monkeypatch.setattr(sys.modules[module], function, capture)
+    if method == "cycles":
+        monkeypatch.setattr(schedule, "drive", lambda sampler, goal: Run(sampler.name, 0, ()))
+    with pytest.raises(CalledError) as called:
+        jq.estimate(queue, metric, method=method) if metric else jq.loss_profile(queue)
+    arguments, static = called.value.args
+    results = jax.tree.leaves(program.eval_shape(*arguments, **static))
+    assert {result.dtype.name for result in results} <= {"float32", "bool"}
+    jax.config.update("jax_enable_x64", False)
+    assert_lowers(program, arguments, static)
 
 
 def assert_lowers(program, arguments, static):

@@ -125,6 +125,8 @@ class OccupancySampler(AbstractSampler):
 def occupancy_sampler(queue: Queue, step: float, points: int, tolerance: float) -> OccupancySampler:
     span = step * (points - 1)
     if is_counted(queue):
+        if span * (queue.service._support[1] + 8) > 2**21 or span > slotted.LONGEST_PAST:
+            raise InputError(f"span={span:g} holds too many slots to store; shorten it")
         loss = slotted.slot_route(queue, Loss(), tolerance, int(span)).sampler([])
         return OccupancySampler(loss, run_slotted, lambda is_settled: [1 - is_settled], int(step), points)
     unit = unit_of(queue)

@@ -147,8 +147,9 @@ def slot_route(queue: Queue, metric: AbstractMetric, tolerance: float, reach: in
     count = metric.k if isinstance(metric, InSystemAtLeast) else int(queue.servers) + 1
     times, length = np.array([math.inf]), settling_slots(queue, tolerance) + len(lasting) + reach
     if isinstance(metric, OverflowBy):
-        if metric.t > LONGEST_PAST:
-            raise no_tilt(f"t is over {LONGEST_PAST:,} slots")
+        longest = min(LONGEST_PAST, 4 * LONGEST_PAST // arrivals.rates.size)
+        if metric.t > longest:
+            raise no_tilt(f"t is over {longest:,} slots")
         times, length = np.arange(1.0, metric.t // 1 + 1), max(int(metric.t), len(lasting))
     needed = still_needed(queue, metric, times) + 1 if isinstance(metric, OverflowBy) else np.array([count], float)
     # An early slot has only a part of the past to draw on. The chain is tilted for the likeliest slot.

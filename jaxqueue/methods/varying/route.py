@@ -114,7 +114,7 @@ def _ahead(
     with np.errstate(divide="ignore"):
         rates = np.log(arrivals._shares * arrivals.rates)
     favours = [favour_for(arrivals, tail, float(needed(mark * (1 - 1e-9))), rates, mark) for mark in marks]
-    tilts = np.searchsorted(marks, edges[1:])
+    tilts: np.ndarray = np.searchsorted(marks, edges[1:])
     present = tail.beyond[0] - tail.excess(np.append(edges[1:], marks))
     parts, counts = present[: tilts.size] / present[tilts.size + tilts], needed(edges[:-1])
     chances = [_log_chance(favours[tilt], *rest) for tilt, *rest in zip(tilts, parts, counts, strict=True)]
