@@ -29,7 +29,7 @@ from .model.queue import Queue
 from .model.text import parse
 from .model.varying import MarkovModulated, Periodic, Slotted
 from .paths import replay, simulate
-from .planning import Sensitivity, Sizing, sensitivity, size
+from .planning import Design, Sensitivity, Sizing, differentiable, optimize, sensitivity, size
 from .profile import LossProfile, loss_profile
 from .result import Estimate
 
@@ -39,6 +39,7 @@ __all__ = [
     "Abandonment",
     "ComparisonBounds",
     "Cycles",
+    "Design",
     "Deterministic",
     "Discrete",
     "Empirical",
@@ -73,9 +74,11 @@ __all__ = [
     "Weibull",
     "WorkloadAbove",
     "comparison_bounds",
+    "differentiable",
     "estimate",
     "fit",
     "loss_profile",
+    "optimize",
     "parse",
     "plot",
     "read_log",

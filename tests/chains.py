@@ -30,7 +30,7 @@ def evolve(law, moves, time):
     jumps = np.arange(int(rate * time + 12 * math.sqrt(rate * time)) + len(moves) + 50)
     end, mean = np.zeros_like(law), np.zeros_like(law)
     for at, beyond in zip(stats.poisson.pmf(jumps, rate * time), stats.poisson.sf(jumps, rate * time), strict=True):
-        end, mean, law = end + at * law, mean + beyond * law / (rate * time), law @ step
+        end, mean, law = end + at * law, mean + beyond * law / max(rate * time, 1e-300), law @ step
     return end, mean
 
 

@@ -71,7 +71,9 @@ def test_a_rise_after_a_quiet_spell_takes_effect_at_once():
     firsts = table.groupby("replication")["arrival"].min()
     assert stats.kstest(firsts - 2, "expon", (0, 1 / 50)).pvalue > 1e-3
     counts, means = np.histogram(table["arrival"], np.arange(9))[0], 1000 * np.tile([0, 0, 50, 2], 2)
-    assert np.all(abs(counts - means) <= 4 * np.sqrt(means))
+    assert np.all((abs(counts - means) <= 4 * np.sqrt(means))[means > 0])
+    # Gaps are float32, so a time can round across the edge of a quiet spell.
+    assert not (table["arrival"] % 4).between(1e-5, 2 - 1e-5).any()
 
 
 def from_laws(metric, found, over_time, queue, patience):

@@ -1,5 +1,6 @@
 """A progress bar on a terminal or in a notebook, and silence anywhere else."""
 
+import importlib.util
 import sys
 import time
 from typing import TYPE_CHECKING
@@ -14,7 +15,9 @@ class ProgressBar:
     """Appears only once a run has gone on for a moment, and leaves nothing behind."""
 
     def __init__(self) -> None:
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        # Rich draws in a notebook through ipywidgets, and complains at every call if that is missing.
+        in_notebook = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets") is not None
+        watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
         self._due = time.monotonic() + _QUIET_SECONDS if watched else float("inf")
         self._bar: Progress | None = None
 
