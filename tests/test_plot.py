@@ -67,7 +67,7 @@ def test_elasticities_are_sorted_bars():
     ax = plot.elasticities(jq.sensitivity(build, {"rate": 0.5, "$mean_$": 1.0}, jq.MeanWait()))
     ax.figure.canvas.draw()
     assert [bar.get_width() for bar in ax.patches] == pytest.approx([2, 3], rel=1e-4)
-    assert "rate" in ax.get_yticklabels()[0].get_text()
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["rate", "$mean_$"]
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """How a loss comes about, and what drives a metric."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,8 @@ def elasticities(result: Sensitivity | Drivers, *, ax: Any = None) -> Any:
     elif isinstance(result, Sensitivity):
         values, slopes = flat(result.elasticity), flat(result.log_gradient)
         errors = abs(flat(result.log_gradient_std_error) * values / np.where(slopes == 0, 1, slopes))
-        rows = list(zip(names_in(result.elasticity), values, errors, strict=True))
+        labels = [re.sub(r"^params\['([^']*)'\]", r"\1", name) for name in names_in(result.elasticity)]
+        rows = list(zip(labels, values, errors, strict=True))
     else:
         raise InputError(f"elasticities takes the result of sensitivity(...), not {shown(result)}")
     rows = sorted((row for row in rows if np.isfinite(row[1])), key=lambda row: abs(row[1]))

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import theory
 from ..logs import compare
 from ..logs.log import Log
 from ..model import checks
@@ -19,6 +18,7 @@ from ..planning.series import step_estimate
 from ..planning.sizing import with_servers
 from ..planning.textbook import erlang_name
 from ..result import Estimate
+from ..theory import asymptote, bounds
 from ..theory.levels import level_of
 from ..theory.scope import check_question
 from .canvas import OTHER, RECORDED, TEXTBOOK, LogAxis, axes, require_matplotlib, whole_ticks
@@ -122,7 +122,7 @@ def tail(queue: Queue, metrics: Sequence[AbstractMetric], *, ax: Any = None, **o
 
     curves: dict[str, list[float]] = {}
     for place, metric in enumerate(metrics):
-        for source in (lambda *question: [theory.asymptote(*question)], lambda *question: theory.bounds(*question)[:1]):
+        for source in (lambda *question: [asymptote(*question)], lambda *question: bounds(*question)[:1]):
             with contextlib.suppress(InputError):
                 for each in source(queue, metric):
                     if not each.vacuous:
