@@ -209,3 +209,11 @@ def test_an_interrupt_ends_the_bootstrap_and_keeps_the_answer(tmp_path, capsys, 
     assert main(["estimate", *flags, "--servers=1", "--waiting-room=0", "--metric=Loss"]) == 0
     printed = capsys.readouterr()
     assert (json.loads(printed.out)["value"], "interrupted" in printed.err) == (pytest.approx(0.5), True)
+
+
+def test_one_cluster_of_losses_counts_against_a_model_that_all_but_rules_it_out():
+    times = np.append(np.arange(2000) * 100.0, np.full(30, 50.0))
+    model = jq.fit(log_of(times, 10.0), servers=[5])
+    (trial,) = model.trials
+    assert (trial.replay.count, trial.replay.std_error) == (25, pytest.approx(trial.replay.value, rel=0.01))
+    assert "too low at 5 servers" in model.warnings[-1]

@@ -117,7 +117,7 @@ def _side(result: Estimate, seen: Replayed) -> str | None:
 def miss(result: Estimate, seen: Replayed) -> str | None:
     """The side on which any model's share of arrivals is both far from the replay's and past its noise."""
     # A single cluster of events is all noise by the stretches' account, yet a model may all but rule it out.
-    is_past_noise = abs(seen.value - result.value) > 2 * seen.std_error or seen.value > 100 * result.interval[1]
+    is_past_noise = abs(seen.value - result.value) > 2 * seen.std_error or seen.value > 10 * result.interval[1]
     return _side(result, seen) if (seen.count or 0) >= ENOUGH_EVENTS and is_past_noise else None
 
 
