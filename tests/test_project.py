@@ -29,6 +29,7 @@ LAYERS = [
     "paths",
     "planning",
     "logs",
+    "batch",
     "plot",
     "__init__",
     "cli",
