@@ -45,7 +45,7 @@ def cycles() -> None:
             table.add_row(str(servers), f"{printed:.3g}", *cells)
 
 
-def constants(runs: int = 9, each: int = 2**15) -> None:
+def constants(runs: int = 6, each: int = 2**13) -> None:
     """Do the paper's own constants explain its low figures? Change them one at a time."""
     title = f"The median of {runs} runs of {each:,} replications, over the true value"
     with shown(

@@ -41,7 +41,12 @@ class Favour:
 
 
 def favour_for(
-    arrivals: MarkovModulated, tail: Tail, count: float, log_masses: Floats, oldest: float = math.inf
+    arrivals: MarkovModulated,
+    tail: Tail,
+    count: float,
+    log_masses: Floats,
+    oldest: float = math.inf,
+    ceiling: float = math.inf,
 ) -> Favour:
     """The tilt that gives the least Chernoff bound on `count` being present, of those younger than `oldest`."""
     ages, jumps = tail.equilibrium_quantile(_HAZARDS), _backward_jumps(arrivals)
@@ -64,7 +69,7 @@ def favour_for(
     # Theta lies between those for Poisson arrivals at the greatest rate and at the least.
     area = max(float(areas.sum()), 1e-300)
     low, high = (
-        np.clip(math.log(max(count, 1e-9) / area / rate), 0, 200)
+        np.clip(math.log(max(count, 1e-9) / area / rate), 0, min(ceiling, 200))
         for rate in (arrivals.rates.max(), arrivals.rates.min() + 1e-6 * arrivals._mean_rate)
     )
     theta = float(low)

@@ -22,8 +22,8 @@ def cycle_cells(
     count: float,
     horizon: float | None = None,
     needed: Callable[[Floats], Floats] | None = None,
-) -> tuple[Cells, float]:
-    """Cells with the chance that an arrival finds `count` present, and the greatest mean number present.
+) -> tuple[Cells, Floats]:
+    """Cells with the chance that an arrival finds `count` present, and the greatest mean number present in each.
 
     They cover one cycle in steady state or else the time to `horizon`, in which the number `needed` grows.
     """
@@ -40,7 +40,8 @@ def cycle_cells(
     means = (np.maximum(-np.diff(left), 0) @ felt + older).T
 
     times = width * intervals[:, None] + edges
-    chances = guess_poisson_tail(np.maximum(means[:, :-1], means[:, 1:]), needed(times[:, :-1]) if needed else count)
+    means = np.maximum(means[:, :-1], means[:, 1:])
+    chances = guess_poisson_tail(means, needed(times[:, :-1]) if needed else count)
     widths = np.diff(np.minimum(times, horizon or math.inf))
     phases = np.broadcast_to(intervals[:, None] % rates.size, widths.shape)
     with np.errstate(divide="ignore"):
@@ -53,7 +54,7 @@ def cycle_cells(
         widths.ravel(),
         math.inf if horizon is None else times[:, :-1].ravel(),
     )
-    return cells, float(means.max())
+    return cells, means.ravel()
 
 
 @dataclasses.dataclass(frozen=True)

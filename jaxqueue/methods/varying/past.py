@@ -55,13 +55,16 @@ class Stayers(eqx.Module):
         self.count, counts = np.array(count, np.float32), np.arange(rows + 1)
         self.log_probs = (counts * math.log(count) - count - gammaln(counts + 1)).astype(np.float32)
 
-    def draw_number(self, mean: Array, needed: Array, slack: np.ndarray, draws: Array) -> tuple[Array, Array]:
+    def draw_number(
+        self, mean: Array, needed: Array, slack: np.ndarray, ceiling: np.ndarray, draws: Array
+    ) -> tuple[Array, Array]:
         """A Poisson in which each one short of `needed` is made rarer, and its log likelihood ratio.
 
-        The penalty is `slack` above the plain tilt; `tilted.base` says why it is small where customers wait.
+        The penalty is `slack` above the plain tilt, which is cut at `ceiling`.
+        `tilted.base` says why it is small where customers wait.
         """
         counts, mean = jnp.arange(self.log_probs.size, dtype=jnp.float32)[:, None], jnp.maximum(mean, 1e-30)
-        tilt = jnp.maximum(jnp.log(jnp.maximum(needed, 1) / mean), 0)
+        tilt = jnp.clip(jnp.log(jnp.maximum(needed, 1) / mean), 0, ceiling)
         penalty = tilt + 0.1 * jnp.minimum(tilt, 1) + slack
         logs = counts * jnp.log(mean / self.count) + (self.count - mean) + self.log_probs[:, None]
         logs -= penalty * jnp.maximum(needed - counts, 0)
@@ -76,6 +79,7 @@ class Plan(NamedTuple):
     chain: ChainTilt | None
     stayers: Stayers
     slack: np.ndarray
+    ceiling: np.ndarray
     residuals: np.ndarray | None
     """The given state, if the past reaches back only to one."""
 
@@ -111,7 +115,9 @@ def draw_past(plan: Plan, keys: Array, replications: Array, stays: int, customer
             (plan.residuals[:, None] > opened.time) & (plan.residuals[:, None] < jnp.inf), axis=0, dtype=jnp.float32
         )
     rows = stayers.log_probs.size - 1
-    number, count_ratio = stayers.draw_number(older[-1], needed, plan.slack, draws(Source.START, 2, rows + 1))
+    number, count_ratio = stayers.draw_number(
+        older[-1], needed, plan.slack, plan.ceiling, draws(Source.START, 2, rows + 1)
+    )
     wanted = older[-1] * jnp.exp(-draws(Source.START, 3, rows))
     back = jnp.minimum(_search(older, wanted, "left"), stays)
     stay = stays - back

@@ -23,13 +23,14 @@ from ...model.varying import AbstractVarying, MarkovModulated
 from ...theory.decay import BuildUp
 from .. import intervals
 from ..gauges import Gauge
-from ..opening import Cells, Opening
+from ..opening import Opening
 from ..overflow.given import residual_rows
 from ..route import AbstractRoute
 from ..tilted.ascent import Ascent
 from ..tilted.base import HARD, MOST_STORED, Result, patient_log_scale
 from ..tilted.climb import MOST_FUTURE, climb_for
-from .chain import ChainTilt, Favour
+from .chain import ChainTilt
+from .filling import Filling
 from .memory import VaryingMemory
 from .past import Plan, Stayers
 from .runs import Reading, Sizes, Surge, run_arrival, run_first_loss, run_surge
@@ -56,9 +57,7 @@ class VaryingRoute(AbstractRoute):
     metric: AbstractMetric
     aimed: BuildUp
     """Only its count, its tail and how long they must last are used."""
-    cells: Cells
-    favours: Sequence[Favour]
-    most_present: float
+    filling: Filling
     memory: VaryingMemory
     stays: float
     customers: float
@@ -67,13 +66,13 @@ class VaryingRoute(AbstractRoute):
     @property
     def cost(self) -> float:
         each = _STEP * (
-            self.customers + self.most_present + self.stays + (self.climbing.future if self.climbing else 0)
+            self.customers + self.filling.most + self.stays + (self.climbing.future if self.climbing else 0)
         )
         return each * (20 if self.climbing else 4)
 
     @property
     def crude_cost(self) -> float:
-        rarity = math.exp(min(-self.cells.log_total, 600))
+        rarity = math.exp(min(-self.filling.cells.log_total, 600))
         return rarity * (self.metric.t / self.queue._mean_gap + 64 if isinstance(self.metric, OverflowBy) else 8)
 
     @property
@@ -92,15 +91,16 @@ class VaryingSampler(AbstractSampler):
     def __init__(self, route: VaryingRoute) -> None:
         self._route, queue, metric, unit = route, route.queue, route.metric, route.queue._mean_gap
         tail, count, arrivals = route.aimed.tail, route.aimed.count, queue.arrivals
-        most = max(route.most_present, count)
+        most = max(route.filling.most, count)
         rows = bucket(int(most + 7 * math.sqrt(most) + 12), 32)
         self._shares = intervals.shares(queue, metric)
         plan = Plan(
             Tables(queue, unit),
-            Opening(route.cells, 0.4 if self._shares.size and not route.climbing else 0.05, unit),
-            ChainTilt(arrivals, tail, route.favours, unit) if isinstance(arrivals, MarkovModulated) else None,
+            Opening(route.filling.cells, 0.4 if self._shares.size and not route.climbing else 0.05, unit),
+            ChainTilt(arrivals, tail, route.filling.favours, unit) if isinstance(arrivals, MarkovModulated) else None,
             Stayers(tail, route.aimed.lasting, count, rows, unit),
             np.array(HARD if queue.waiting_room == 0 else 1e-3, np.float32),
+            np.array(route.filling.ceiling, np.float32),
             residual_rows(queue, metric, unit) if isinstance(metric, OverflowBy) else None,
         )
         reading, future = Reading(np.array(queue.servers, np.int32)), 0
