@@ -15,7 +15,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from ...engine.kernel import active_kernel
-from ...engine.sampler import AbstractSampler, width_for
+from ...engine.sampler import AbstractUnbiasedSampler, width_for
 from ...engine.streams import Source, exponentials
 from ...engine.tables import numbered
 from ...engine.tally import Tally
@@ -81,7 +81,7 @@ def _solved(queue: Queue, level: Level, fineness: int) -> Solution:
     )
 
 
-class HeavySampler(AbstractSampler):
+class HeavySampler(AbstractUnbiasedSampler):
     """For any continuous service law. Raises `InputError` if the level is out of reach.
 
     It is unbiased for the tabulated ladder, whose own error is measured against a coarser one and kept under
@@ -138,12 +138,6 @@ class HeavySampler(AbstractSampler):
     def plan_error(self, tally: Tally, answer: int) -> float:
         """That of the lattice, of the tables, and of float32 at each step."""
         return self._lattice_error + 5e-6 * (20 + self._mixture.exponent) + 2e-7 * float(tally.mean[1] / tally.mean[0])
-
-    def bias(self, tally: Tally, answer: int) -> float:
-        return 0.0
-
-    def deepened(self, tally: Tally) -> None:
-        return None
 
 
 def _settled(queue: Queue, level: Level, tolerance: float) -> tuple[Solution, float]:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from ...engine.blocks import BLOCK
 from ...engine.kernel import active_kernel
 from ...engine.quantiles import QuantileTable
-from ...engine.sampler import AbstractSampler, width_for
+from ...engine.sampler import AbstractUnbiasedSampler, width_for
 from ...engine.streams import Source, exponentials
 from ...engine.tables import numbered
 from ...engine.tally import Tally
@@ -78,7 +78,7 @@ def walk_length(queue: Queue, level: Level, gamma: float) -> tuple[float, float]
     return level.behind + height / drift + 4 * variance / drift**2, gamma * math.sqrt(variance)
 
 
-class LightSampler(AbstractSampler):
+class LightSampler(AbstractUnbiasedSampler):
     """Unbiased, and no weight is above the Chernoff bound."""
 
     name = "tilted"
@@ -110,9 +110,3 @@ class LightSampler(AbstractSampler):
 
     def plan_error(self, tally: Tally, answer: int) -> float:
         return self._error
-
-    def bias(self, tally: Tally, answer: int) -> float:
-        return 0.0
-
-    def deepened(self, tally: Tally) -> None:
-        return None
