@@ -1,17 +1,15 @@
-"""Runs any sampler to a precision: chunks, threads, stopping and progress."""
+"""Runs any sampler to a precision: chunks, stopping and progress."""
 
-import collections
 import contextlib
 import dataclasses
 import functools
-import itertools
 import math
 import time
 from collections.abc import Callable, Generator
-from concurrent import futures
 
 from scipy.special import ndtri
 
+from .crew import Threads, hired
 from .progress import ProgressBar
 from .sampler import AbstractSampler, worker_count
 from .streams import MOST_REPLICATIONS, make_keys
@@ -85,18 +83,19 @@ def drive(sampler: AbstractSampler, goal: Goal) -> Run:
     A plan whose bias proves too large gives way to a deeper one, which starts afresh with new random numbers.
     """
     earlier = latest = Run(sampler.name, 0, ())
-    bar = ProgressBar()
+    bar, is_watched = ProgressBar(), hired() is None
+    show = bar.show if is_watched else lambda share, text: None
     interrupted = False
     try:
         for stage in range(_MOST_STAGES):
             successor = None
             grace = 0.0 if earlier.verdicts else _GRACE_SECONDS
-            with contextlib.closing(_tallies(sampler, goal, stage, grace, lambda: bar.show(0, "starting"))) as tallies:
+            with contextlib.closing(_tallies(sampler, goal, stage, grace, lambda: show(0, "starting"))) as tallies:
                 for tally in tallies:
                     verdicts = tuple(judge(sampler, tally, i, goal.confidence) for i in range(sampler.answers))
                     parts = (functools.partial(sampler.parts, tally, i, goal.confidence) for i in range(len(verdicts)))
                     latest = Run(sampler.name, tally.count, verdicts, tally=tally, parts=tuple(parts))
-                    bar.show((goal.rtol / latest.reach) ** 2, _caption(latest))
+                    show((goal.rtol / latest.reach) ** 2, _caption(latest))
                     if tally.count < _LEAST_REPLICATIONS:
                         continue
                     awaited = [verdict for i, verdict in enumerate(verdicts) if not sampler.is_hopeless(tally, i)]
@@ -126,26 +125,14 @@ def _tallies(
     sampler: AbstractSampler, goal: Goal, stage: int, grace: float, starting: Callable[[], None]
 ) -> Generator[Tally, None, None]:
     """The running tally after each chunk, until the deadline."""
-    keys = make_keys(goal.seed, stage)
-    workers = worker_count()
-    pool = futures.ThreadPoolExecutor(workers, thread_name_prefix="jaxqueue")
-    firsts = range(0, MOST_REPLICATIONS, sampler.width)
-    chunks = (pool.submit(lambda first: Tally.of(*sampler.run(keys, first)), first) for first in firsts)
+    crew, firsts = hired() or Threads(worker_count()), range(0, MOST_REPLICATIONS, sampler.width)
     total = None
-    try:
-        pending = collections.deque(itertools.islice(chunks, 2 * workers))
-        while pending:
-            # Short waits keep Ctrl-C and the deadline prompt while a chunk is running.
-            while not futures.wait([pending[0]], timeout=0.1).done:
-                if time.monotonic() > goal.deadline + (0.0 if total else grace):
-                    return
-                if total is None:
-                    starting()
-            chunk = pending.popleft().result()
-            total = total + chunk if total else chunk
-            yield total
-            if time.monotonic() > goal.deadline:
+    with contextlib.closing(crew.tallies(sampler, make_keys(goal.seed, stage), firsts)) as chunks:
+        for chunk in chunks:
+            if chunk:
+                total = total + chunk if total else chunk
+                yield total
+            if time.monotonic() > goal.deadline + (0.0 if total else grace):
                 return
-            pending.extend(itertools.islice(chunks, 1))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+            if total is None:
+                starting()

@@ -2,14 +2,13 @@
 
 import abc
 import math
-import os
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from ..model.checks import Floats
+from .devices import core_count, floats_per_chunk, is_cpu, local_devices
 from .tally import Tally
 
 if TYPE_CHECKING:
@@ -81,13 +80,10 @@ def width_for(cpu_width: int, floats_each: int) -> int:
 
     A CPU wants its block in cache. An accelerator pays a launch for every step, so it wants as many as fit.
     """
-    on_cpu = jax.default_backend() == "cpu"
-    most, budget = (cpu_width, 2**24) if on_cpu else (2**16, 2**28)
+    most, budget = (cpu_width, 2**24) if is_cpu() else (2**16, floats_per_chunk())
     return int(np.clip(1 << (budget // floats_each).bit_length() >> 1, LANES, most))
 
 
-def worker_count() -> int:
-    """Threads to run chunks on. One CPU device alone would keep only one core busy."""
-    if jax.default_backend() != "cpu":
-        return 2
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def worker_count(cores: int | None = None) -> int:
+    """Threads to run chunks on. A CPU device alone would keep one core busy, and an accelerator would wait on us."""
+    return (cores or core_count()) if is_cpu() else 2 * len(local_devices())
