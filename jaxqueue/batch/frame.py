@@ -1,0 +1,56 @@
+"""Results as a DataFrame."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from ..model.checks import InputError, shown
+from ..result import Estimate
+from .results import checked_path, estimate_in, read_records
+from .scenario import Record, or_inf
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MODEL = ("arrivals", "service", "servers", "waiting_room", "patience", "metric")
+_FIELDS = tuple(field.name for field in dataclasses.fields(Estimate))
+_COLUMNS = ("name", *_MODEL, *_FIELDS, "error", "rtol", "method_asked", "max_seconds", "package_version")
+_FAILURE = {
+    **dict.fromkeys(("value", "log_value", "relative_std_error", "seconds"), math.nan),
+    **dict.fromkeys(("interval", "log_interval"), (math.nan, math.nan)),
+    **{"method": None, "converged": False, "warnings": (), "replications": 0, "by_interval": ()},
+}
+
+
+def load_results(path: str | os.PathLike[str]) -> "pd.DataFrame":
+    """A results file as a DataFrame, with the latest result of each name. A batch may still be writing to it.
+
+    The columns are `name`, the scenario's, the `Estimate`'s fields, `error` and `package_version`. `method` is the one
+    that ran, and `method_asked` the option.
+    """
+    found = checked_path(path)
+    try:
+        with found.open("rb") as file:
+            records, _ = read_records(file, found.name)
+    except OSError as error:
+        raise InputError(f"cannot read {shown(str(path))}: {error.strerror}") from None
+    return as_frame(records.values())
+
+
+def as_frame(records: Iterable[Record]) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(list(map(_row, records)), columns=list(_COLUMNS))
+
+
+def _row(record: Record) -> dict[str, Any]:
+    asked = record["scenario"]
+    return {
+        **asked,
+        **{key: or_inf(asked[key]) for key in ("servers", "waiting_room", "max_seconds")},
+        **(_FAILURE if "error" in record else vars(estimate_in(record))),
+        **{key: record.get(key) for key in ("name", "error", "package_version")},
+        "method_asked": asked["method"],
+    }

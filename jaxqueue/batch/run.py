@@ -1,0 +1,96 @@
+"""`batch`: check every row, skip those already answered, and write each of the rest as it finishes."""
+
+import contextlib
+import importlib.util
+import os
+from collections.abc import Generator, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from ..engine.crew import Threads, hiring
+from ..engine.kernel import active_kernel
+from ..engine.progress import ProgressBar
+from ..engine.sampler import worker_count
+from ..model.checks import InputError
+from .frame import as_frame
+from .results import checked_path, opened
+from .rows import read_scenarios
+from .scenario import Record, Scenario, computed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def batch(
+    scenarios: Any,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    scheduler: Any = None,
+    rtol: float = 0.01,
+    confidence: float = 0.95,
+    seed: int = 0,
+    method: str = "auto",
+    max_seconds: float = 60,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> "pd.DataFrame":
+    """Estimate every row of a table. Returns the results in the table's order, with the columns of `load_results`.
+
+    Each row gets just what `estimate` gives for it. One that fails has an `error`, and the rest go on.
+
+    Args:
+        scenarios: a CSV, TSV or xlsx file, a DataFrame or a list of dicts, with the columns name, arrivals, service,
+            servers, waiting_room, patience and metric.
+        out: a file that gets each result as a JSON line when it finishes. Results already there are not made again.
+        scheduler: a Dask scheduler's address, or a `dask.distributed.Client`. With None, all runs in this process.
+        rtol, confidence, seed, method, max_seconds: as for `estimate`, for each row. A column of that name overrides.
+        sheet, encoding, decimal: as for `read_log`.
+
+    Raises:
+        ValueError: before any work, for a bad row or a file that is not ours; later, if `out` cannot be written to.
+
+    >>> row = dict(arrivals="Poisson(1)", service="Exponential(1)", waiting_room=0, metric="Loss")
+    >>> batch([row | {"servers": 1}, row | {"servers": 2}])["value"].round(6).tolist()
+    [0.5, 0.2]
+    """
+    options = {"rtol": rtol, "confidence": confidence, "seed": seed, "method": method, "max_seconds": max_seconds}
+    rows = read_scenarios(scenarios, options, sheet=sheet, encoding=encoding, decimal=decimal)
+    records, bar = {}, ProgressBar()
+    with contextlib.closing(bar), contextlib.closing(answered(rows, out, scheduler)) as found:
+        for record, _ in found:
+            records[record["name"]] = record
+            bar.show(len(records) / len(rows), f"{len(records):,} of {len(rows):,} scenarios")
+    return as_frame(records[name] for name in rows)
+
+
+def answered(rows: Mapping[str, Scenario], out: Any, scheduler: Any) -> Generator[tuple[Record, bool], None, None]:
+    """Each row's record once it is safe in `out`, and whether it was there already."""
+    active_kernel()
+    path = None if out is None else checked_path(out)
+    if scheduler is not None and importlib.util.find_spec("distributed") is None:
+        raise InputError("a scheduler needs Dask; install jaxqueue with its cluster extra: pip install '.[cluster]'")
+    with contextlib.ExitStack() as stack:
+        results = None if path is None else stack.enter_context(opened(path))
+        left = {}
+        for name, scenario in rows.items():
+            if results and name in results.records and scenario.is_answered_by(results.records[name]):
+                yield results.records[name], True
+            else:
+                left[name] = scenario
+        if scheduler is None or not left:
+            records = _in_this_process(left)
+        else:
+            from .cluster import on_cluster
+
+            records = stack.enter_context(contextlib.closing(on_cluster(left, scheduler)))
+        for record in records:
+            if results:
+                results.add(record)
+            yield record, False
+
+
+def _in_this_process(rows: Mapping[str, Scenario]) -> Iterator[Record]:
+    for name, scenario in rows.items():
+        with hiring(Threads(worker_count())):
+            record = computed(name, scenario)
+        yield record

@@ -1,0 +1,170 @@
+"""What runs on a Dask worker: a scenario, which shares its chunks out once it proves hard and others have room.
+
+The plan is made on a worker, not by the client, so that its widths suit the workers' devices.
+"""
+
+import collections
+import contextlib
+import functools
+import importlib
+import io
+import itertools
+import math
+import pickle
+import sys
+import time
+import uuid
+from typing import Any
+
+import cloudpickle  # type: ignore[import-untyped]
+import distributed
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.crew import TICK_SECONDS, Tallies, Threads, hiring
+from ..engine.devices import is_cpu, local_devices, memory_of
+from ..engine.kernel import active_kernel
+from ..engine.sampler import AbstractSampler, worker_count
+from ..engine.tally import Tally
+from .scenario import Record, Scenario, computed
+
+SCENARIO = "jaxqueue-scenario"
+STRETCH = "jaxqueue-stretch"
+
+_ALONE_SECONDS = 1.0
+"""How long a sampler runs, once compiled, before its worker looks for help; and then how often it looks."""
+_STRETCH_SECONDS = 0.3
+"""The work in one task. Dask takes some milliseconds over each, which is as long as a whole chunk may take."""
+
+
+def run_scenario(name: str, scenario: Scenario) -> Record:
+    crew = _Cluster()
+    with hiring(crew):
+        record = computed(name, scenario)
+    if crew.is_dropped:
+        raise distributed.Reschedule
+    return record
+
+
+def _own_threads() -> Threads:
+    """A task has one of its worker's threads, and so one core."""
+    return Threads(worker_count(cores=1))
+
+
+class _Cluster:
+    """The crew of one scenario's task."""
+
+    def __init__(self) -> None:
+        self._worker = distributed.get_worker()
+        self._key = self._worker.get_current_task()
+        self._has_seceded = self.is_dropped = False
+
+    def tallies(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range) -> Tallies:
+        done, began, due = 0, 0.0, math.inf
+        with contextlib.closing(_own_threads().tallies(sampler, keys, firsts)) as own:
+            for tally in own:
+                self._stop_if_dropped()
+                yield tally
+                if tally is None:
+                    continue
+                done, now = done + 1, time.monotonic()
+                if done == 1:
+                    began, due = now, now + _ALONE_SECONDS
+                elif now > due:
+                    if _has_room(distributed.get_client()):
+                        break
+                    due = now + _ALONE_SECONDS
+            else:
+                return
+        yield from self._shared(sampler, keys, firsts[done:], math.ceil(_STRETCH_SECONDS * (done - 1) / (now - began)))
+
+    def _stop_if_dropped(self) -> None:
+        """Dask cannot stop a running task, so one whose batch has gone would hold its worker until `max_seconds`."""
+        task = self._worker.state.tasks.get(self._key)
+        if task is None or task.state == "cancelled":
+            self.is_dropped = True
+            raise distributed.Reschedule
+
+    def _shared(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range, length: int) -> Tallies:
+        """Run stretches of `length` chunks as tasks. One that a worker cannot give is run here."""
+        client: Any = distributed.get_client()
+        if not self._has_seceded:
+            # Give up this task's thread, which then takes stretches like any other.
+            distributed.secede()
+            self._has_seceded = True
+        # As the result of a task the sampler goes to each worker once and, unlike scattered data, cannot be lost.
+        plan = client.submit(bytes, packed(sampler), key=f"jaxqueue-sampler-{uuid.uuid4().hex}")
+        stretches = (firsts[start : start + length] for start in range(0, len(firsts), length))
+        pending: collections.deque[tuple[range, Any]] = collections.deque()
+        slots, due, kind = 0, 0.0, _kind()
+        try:
+            while True:
+                if time.monotonic() > due:
+                    slots, due = sum(client.nthreads().values()), time.monotonic() + _ALONE_SECONDS
+                for stretch in itertools.islice(stretches, max(2 * slots + 1 - len(pending), 0)):
+                    key = f"{STRETCH}-{uuid.uuid4().hex}"
+                    pending.append((stretch, client.submit(run_stretch, plan, kind, keys, stretch, key=key)))
+                if not pending:
+                    return
+                self._stop_if_dropped()
+                stretch, future = pending[0]
+                try:
+                    tallies = future.result(timeout=10.0 if future.done() else TICK_SECONDS)
+                except TimeoutError:
+                    yield None
+                    continue
+                except Exception:
+                    # A fault of the sampler's own is raised again below, if the run gets as far as its chunk.
+                    tallies = None
+                pending.popleft()
+                yield from tallies or _own_threads().tallies(sampler, keys, stretch)
+        finally:
+            for future in (*(future for _, future in pending), plan):
+                future.release()
+
+
+def _has_room(client: Any) -> bool:
+    """Whether the cluster has more threads than scenarios."""
+    scenarios = sum(str(key).startswith(SCENARIO) for keys in client.processing().values() for key in keys)
+    return bool(scenarios < sum(client.nthreads().values()))
+
+
+def _kind() -> tuple[Any, ...]:
+    """What two workers must share to give the same bits. Asking for the kernel also loads it."""
+    device = local_devices()[0]
+    versions = importlib.import_module("jaxqueue").__version__, jax.__version__
+    return *versions, active_kernel(), device.device_kind, None if is_cpu() else (memory_of(device) or 0) >> 32
+
+
+def run_stretch(plan: bytes, kind: tuple[Any, ...], keys: NDArray[np.uint32], firsts: range) -> list[Tally] | None:
+    """The tally of each chunk, or None if this worker is of another kind than the one that made the plan."""
+    if _kind() != kind:
+        return None
+    return [tally for tally in _own_threads().tallies(_unpacked(plan), keys, firsts) if tally]
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # A jitted function would go by value, and each copy would be compiled afresh.
+        if isinstance(value, jax.stages.Wrapped) and hasattr(value, "__name__"):
+            module, name = value.__module__, value.__name__
+            if getattr(sys.modules.get(module), name, None) is value:
+                return _imported, (module, name)
+        return super().reducer_override(value)
+
+
+def _imported(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(module), name)
+
+
+def packed(sampler: AbstractSampler) -> bytes:
+    file = io.BytesIO()
+    _Pickler(file).dump(sampler)
+    return file.getvalue()
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(plan: bytes) -> AbstractSampler:
+    sampler: AbstractSampler = pickle.loads(plan)
+    return sampler
