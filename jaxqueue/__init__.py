@@ -1,6 +1,7 @@
 """How often do all servers fill, and how long do customers wait? Answers for general laws, however rare."""
 
 from . import plot, theory
+from .batch import batch, load_results
 from .comparison import ComparisonBounds, comparison_bounds
 from .estimate import estimate
 from .logs.fit import Fit, fit
@@ -73,10 +74,12 @@ __all__ = [
     "WaitAbove",
     "Weibull",
     "WorkloadAbove",
+    "batch",
     "comparison_bounds",
     "differentiable",
     "estimate",
     "fit",
+    "load_results",
     "loss_profile",
     "optimize",
     "parse",

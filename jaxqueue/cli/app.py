@@ -8,8 +8,10 @@ import typer
 
 from .. import __version__
 from ..model.checks import InputError
+from .batch import batch_command
 from .estimate import estimate_command
 from .fit import fit_command
+from .info import info_command
 from .sample import sample_command
 from .size import size_command
 from .staff import staff_command
@@ -24,6 +26,8 @@ app.command("fit")(fit_command)
 app.command("staff")(staff_command)
 app.command("theory")(theory_command)
 app.command("sample")(sample_command)
+app.command("batch")(batch_command)
+app.command("info")(info_command)
 
 # Typer exports only this one of its usage errors by name.
 _UsageError: type[Exception] = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "ClickException")

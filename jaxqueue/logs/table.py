@@ -64,6 +64,7 @@ def read_table(
     encoding: str | None = None,
     values: Sequence[str] = (),
     most_lines: int = MOST_LINES,
+    has_totals: bool = True,
 ) -> Table:
     """Find the header, and read the rows below it. Title rows, blank rows and a last row of totals are left out.
 
@@ -73,6 +74,7 @@ def read_table(
         recognises: says whether a folded cell looks like a column's name. With it, every column is read.
         values: text expected in the cells, which helps to tell the code page.
         most_lines: a longer text file is refused before it is read.
+        has_totals: whether a last row may be one of totals.
     """
     import pandas as pd
 
@@ -100,7 +102,7 @@ def read_table(
         lines, last = _fill(columns, places, layout.rows(), line, len(header), path.name)
     named = dict(zip(names, columns, strict=False))
     table = Table(path.name, lines, named, columns[len(names) :], layout.separator, layout.doubt)
-    if any(TOTAL.fullmatch(folded(cell)) for cell in last):
+    if has_totals and any(TOTAL.fullmatch(folded(cell)) for cell in last):
         warning = f"line {lines[-1]} of {path.name} is a row of totals, and is left out"
         return dataclasses.replace(table.only(lines < lines[-1]), warnings=(warning,))
     return table

@@ -9,7 +9,6 @@ from ...engine.sampler import AbstractSampler
 from ...model.checks import InputError
 from ...model.metrics import AbstractMetric, Loss
 from ...model.queue import Queue
-from ..schedule import share
 from ..slotted.step import is_counted
 from .constants import Cycles
 from .renewal import CycleSampler
@@ -39,7 +38,7 @@ def run_cycles(
         )
     kind: Callable[..., AbstractSampler] = CycleSampler if queue._is_renewal else SlotCycleSampler
     sampler = kind(queue, constants, goal.tolerance)
-    other = second_opinion(dataclasses.replace(share(goal, 4), rtol=max(goal.rtol, 0.02), seed=(goal.seed + 1) % 2**64))
+    other = second_opinion(dataclasses.replace(goal, rtol=max(goal.rtol, 0.02), seed=(goal.seed + 1) % 2**64))
     run = Run(sampler.name, 0, (), interrupted=True) if other.interrupted else drive(sampler, goal)
     if not run.verdicts:
         return run

@@ -31,7 +31,7 @@ from ...theory.light_tails import climb, log_chernoff
 from .sums import summed, tilted_table
 
 MOST_STEPS = 2**24
-_WALK = 2**26
+WALK = 2**26
 """The position in each stream at which the walk begins, past the draws for the level."""
 
 
@@ -50,7 +50,11 @@ class Plan(NamedTuple):
 @functools.partial(jax.jit, static_argnames=("width", "kernel"))
 def run_light(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str) -> Array:
     """Log weights, as shares of the Chernoff bound."""
-    replications = numbered(first, width)
+    return walk(plan, keys, numbered(first, width), kernel)[0]
+
+
+def walk(plan: Plan, keys: Array, replications: Array, kernel: str) -> tuple[Array, Array]:
+    """The log weights, and how many steps each walk took."""
     gaps = summed(plan.gaps, keys[Source.GAPS], replications, plan.behind, kernel).total
     short = plan.time - summed(plan.waiting, keys[Source.SERVICES], replications, plan.behind, kernel).total
     # A workload is a wait plus a part of one service, and that part is tilted by exp(gamma part) too.
@@ -59,17 +63,18 @@ def run_light(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
     share = -jnp.expm1(-plan.gamma * service)
     part = jnp.maximum(service + jnp.log1p(share * jnp.expm1(-draws[1])) / plan.gamma, 0)
 
-    def walk(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        position, left = carry
+    def block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        position, left, taken = carry
         services = plan.services.draw(keys[Source.SERVICES], replications, position, BLOCK, kernel)
         steps = services - plan.gaps.draw(keys[Source.GAPS], replications, position, BLOCK, kernel)
-        rise, _ = lax.scan(lambda rise, step: (jnp.where(rise > left, rise, rise + step), None), 0 * left, steps)
-        return position + BLOCK, left - rise
+        rise, used = lax.scan(lambda at, step: (jnp.where(at > left, at, at + step), at <= left), 0 * left, steps)
+        return position + BLOCK, left - rise, taken + used.sum(axis=0, dtype=jnp.int32)
 
     level = gaps + jnp.maximum(short, 0) - jnp.where(plan.over_time, part, 0)
-    _, left = lax.while_loop(lambda carry: jnp.any(carry[1] >= 0), walk, (jnp.uint32(_WALK), level))
+    start = jnp.uint32(WALK), level, jnp.zeros(level.shape, jnp.int32)
+    _, left, taken = lax.while_loop(lambda carry: jnp.any(carry[1] >= 0), block, start)
     missed = jnp.where(short > 0, plan.saddlepoint - plan.gamma, plan.saddlepoint) * short
-    return missed + plan.gamma * left + jnp.where(plan.over_time, jnp.log(share), 0)
+    return missed + plan.gamma * left + jnp.where(plan.over_time, jnp.log(share), 0), taken
 
 
 def walk_length(queue: Queue, level: Level, gamma: float) -> tuple[float, float]:
