@@ -6,7 +6,10 @@ import hashlib
 import json
 import logging
 import math
+import os
 import re
+import unicodedata
+import zipfile
 from collections.abc import Mapping
 from typing import Any
 
@@ -59,7 +62,7 @@ def read_scenarios(
     errors = []
     for index, line in enumerate(table.lines.tolist()):
         row = {key: values[index] for key, values in cells.items()}
-        name = row.pop("name", "")
+        name = unicodedata.normalize("NFC", row.pop("name", ""))
         row = {key: cell for key, cell in row.items() if not isinstance(cell, str) or folded(cell) not in _MISSING}
         if not row and not name:
             continue
@@ -77,6 +80,8 @@ def read_scenarios(
     if not scenarios:
         raise InputError(f"{table.name} has no scenarios below its header")
     _warn(*table.warnings)
+    if _has_error_cells(source):
+        _warn(f"{table.name} has cells that show an error, such as #DIV/0!; any in the table are read as empty")
     if table.doubt and not all(map(str.isascii, scenarios)):
         _warn(table.doubt)
     return scenarios
@@ -85,6 +90,15 @@ def read_scenarios(
 def _warn(*warnings: str) -> None:
     for warning in warnings:
         logging.getLogger("jaxqueue").warning("warning: %s", warning)
+
+
+def _has_error_cells(source: Any) -> bool:
+    """The workbook reader gives these as empty, and an empty waiting room or patience is unlimited."""
+    path = os.path.expanduser(source) if isinstance(source, str | os.PathLike) else ""
+    if not (os.path.isfile(path) and zipfile.is_zipfile(path)):
+        return False
+    with zipfile.ZipFile(path) as book:
+        return any(b' t="e"' in book.read(part) for part in book.namelist() if part.startswith("xl/worksheets/"))
 
 
 def _with_own_laws(source: Any) -> Any:
