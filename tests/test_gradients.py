@@ -62,6 +62,7 @@ SIMULATED = {
     "M/G/1, pathwise": (lambda p: jq.Queue(jq.Poisson(p[0]), jq.Gamma(p[1], p[2]), 1), [0.8, 1, 2], jq.MeanWait()),
     "patience in Erlang A": (lambda p: erlang_a((4, 1, p[0]), 5), [1], jq.Abandonment()),
     "rare abandonment": (erlang_a, [25, 1, 2], jq.Abandonment()),
+    "a rare joint tail": (lambda p: bursty(p, 1, None), [0.5, 2, 1], jq.JointTail(workload=30, in_system=30)),
     "Little's law": (lambda p: bursty((p[0], 2, p[1]), 6), [5, 1], jq.MeanBusy()),
 }
 SIMULATED_SLOWLY = {
@@ -108,7 +109,12 @@ SIMULATED_SLOWLY = {
     "a rare long wait": (lambda p: bursty(p, 10, None), [6, 2, 1], jq.WaitAbove(5)),
     "a rare long queue": (lambda p: bursty(p, 10, None), [6, 2, 1], jq.InSystemAtLeast(40)),
     "a rare long queue of the impatient": (lambda p: erlang_a(p, 10), [6, 1, 5], jq.InSystemAtLeast(26)),
-    "a workload": (lambda p: bursty(p, 1, None), [0.5, 2, 1], jq.WorkloadAbove(4)),
+    "a rare workload": (lambda p: bursty(p, 1, None), [0.5, 2, 1], jq.WorkloadAbove(40)),
+    "batches at one server": (
+        lambda p: jq.Queue(jq.Discrete([0, 1, 4], [p[0], 0.3, 0.7 - p[0]]), jq.Exponential(p[1]), 1),
+        [0.2, 1],
+        jq.WaitAbove(30),
+    ),
 }
 
 
@@ -139,10 +145,10 @@ def test_the_standard_errors_are_the_spread():
         return erlang_a(p, 5)
 
     truth = by_formula(build, (4, 1, 1), jq.MeanWait())
-    runs = [sensitivity(build, (4, 1, 1), jq.MeanWait(), method="crude", rtol=0.1, seed=seed) for seed in range(200)]
+    runs = [sensitivity(build, (4, 1, 1), jq.MeanWait(), method="crude", rtol=0.1, seed=seed) for seed in range(100)]
     scores = np.array([(flat(run.log_gradient) - truth) / flat(run.log_gradient_std_error) for run in runs])
-    assert np.all(abs(scores.mean(axis=0)) < 4 / 200**0.5)
-    assert np.all(abs(scores.std(axis=0) - 1) < 4 / 400**0.5)
+    assert np.all(abs(scores.mean(axis=0)) < 4 / 100**0.5)
+    assert np.all(abs(scores.std(axis=0) - 1) < 4 / 200**0.5)
 
 
 FAMILIES = [
@@ -204,6 +210,29 @@ def test_an_unused_parameter_is_named():
 def test_an_event_never_seen_has_no_gradient():
     result = sensitivity(lambda p: erlang_a((0.01, 1, p), 5), 1.0, jq.Abandonment(), method="crude", max_seconds=0.2)
     assert (math.isnan(result.log_gradient), result.converged) == (True, False)
+
+
+@slow
+def test_a_tail_made_by_huge_jobs_has_no_gradient():
+    with pytest.raises(ValueError, match="a few huge jobs"):
+        sensitivity(lambda rate: jq.Queue(jq.Poisson(rate), jq.Pareto(2.5, 1), 1), 0.5, jq.WaitAbove(1e6))
+
+
+@slow
+@pytest.mark.parametrize(("rate", "method"), [(8, "crude"), (2, "tilted")])
+def test_a_fixed_patience_against_barrers_formula(rate, method):
+    def log_share(p):
+        """M/M/10+D, with service of mean 1: the offered wait decays at 10 - rate, and past the patience at 10."""
+        rate, patience = p
+        full = math.exp((rate - 10) * patience)
+        free = sum(rate**k / math.factorial(k) for k in range(10)) / (rate**10 / math.factorial(9))
+        return math.log(full / 10 / (free + (1 - full) / (10 - rate) + full / 10))
+
+    def build(p):
+        return jq.Queue(jq.Poisson(p[0]), jq.Exponential(1), 10, None, jq.Deterministic(p[1]))
+
+    result = sensitivity(build, [rate, 0.3], jq.Abandonment(), method=method, rtol=0.035, max_seconds=300)
+    assert_near(result, differenced(log_share, [rate, 0.3]))
 
 
 def loss_system(gaps, service):

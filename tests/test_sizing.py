@@ -117,6 +117,7 @@ def test_a_count_present_has_a_floor():
         (0, jq.Loss, 0.1, "brackets"),
         (0, jq.MeanWait(), 0.1, "nobody waits"),
         (0, jq.MeanBusy(), 0.1, "do not lower"),
+        (None, jq.WorkloadAbove(1), 0.1, "only for one server"),
         (None, jq.Loss(), 0.1, "waiting_room=0"),
         (None, jq.Abandonment(), 0.1, "give a patience"),
     ],

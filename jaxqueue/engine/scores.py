@@ -93,6 +93,12 @@ class ScoreTable(eqx.Module):
         assert self.hazard_at is not None
         return jnp.minimum(self.hazard_at(ages * (1 - 2e-7)), GREATEST_HAZARD)
 
+    def of_times(self, times: Array) -> list[Array]:
+        """The score of draws known by their times. An atom spans hazards, and any from within its cell will do."""
+        assert self.hazard_at is not None
+        before = self.hazard_before(times)
+        return self.whole((before + jnp.minimum(self.hazard_at(times), before + 1)) / 2)
+
     def lasted(self, hazards: Array) -> list[Array]:
         """The score of passing `hazards`."""
         cell = self.whole.cell(hazards)

@@ -32,8 +32,6 @@ _FIRST_RTOL = 0.1
 _LOOKS = 20
 """The chance of a wrong verdict is shared among about this many looks."""
 _ROUNDING = 1e-12
-_PRESENCE = InSystemAtLeast | WorkloadAbove | JointTail
-"""Metrics that count those in service, and so stay above zero however many servers there are."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -105,7 +103,7 @@ def size(
     target = checked_target(metric, target)
     _refuse_if_pointless(queue, metric)
     search = _Search(queue, metric, target, method, goal)
-    if isinstance(metric, _PRESENCE):
+    if isinstance(metric, InSystemAtLeast):
         search.require_reachable()
     advice = _by_erlang(queue, metric, target, goal)
     servers = search.run(*_first_guess(queue, metric, target, goal))
@@ -152,7 +150,9 @@ def with_servers(queue: Queue, servers: float) -> Queue:
 
 
 def _refuse_if_pointless(queue: Queue, metric: AbstractMetric) -> None:
-    if isinstance(metric, MeanBusy) or (isinstance(metric, _PRESENCE) and not queue._holds_everyone):
+    if isinstance(metric, WorkloadAbove | JointTail):
+        raise InputError(f"{metric!r} is answered only for one server; to find the speed that it needs, use optimize()")
+    if isinstance(metric, MeanBusy) or (isinstance(metric, InSystemAtLeast) and not queue._holds_everyone):
         raise InputError(
             f"more servers do not lower {metric!r} here; size for Loss, WaitAbove, MeanWait or Abandonment"
         )

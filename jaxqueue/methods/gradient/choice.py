@@ -12,20 +12,27 @@ from ...engine.units import unit_of
 from ...model.checks import Floats, InputError
 from ...model.metrics import AbstractMetric, OverflowBy
 from ...model.queue import Queue
+from ...theory.cumulant import lundberg_root
 from ...theory.decay import BuildUp
+from ...theory.levels import is_gi_g_1, level_of
+from ...theory.survival import is_subexponential
 from ..choice import _require_rows, simulated
 from ..crude import LONGEST_WARM_UP, CrudeSampler
 from ..gauges import log_scale
 from ..memory import Memory
+from ..single import single_route
+from ..single.light import LightSampler
 from ..tilted.route import Route, route_for
 from .directions import Direction, NoGradientError
 from .likelihood import likelihood_for
 from .pathwise import pathwise_warm_up, tangents_for
-from .sampler import Gradient, GradientSampler
+from .sampler import Gradient, GradientSampler, Ridden
+from .walk import ScoredWalk
 
 _FEW_SERVERS = 32
 """Pathwise derivatives have less variance, but no kernel, so their cost grows with the servers."""
 _PATIENCE = 8
+_RAREST_UNTILTED = 1e-4
 
 
 def require_gradients(queue: Queue, metric: AbstractMetric, method: str) -> None:
@@ -62,6 +69,8 @@ class Options:
         build_up, route = BuildUp(queue._gaps, queue.service, queue.servers), None
         if method != "crude":
             with contextlib.suppress(*(() if method == "tilted" else (InputError,))):
+                if level_of(metric) and is_gi_g_1(queue) and is_subexponential(queue.service):
+                    raise _huge_jobs(metric)
                 route = route_for(queue, metric, build_up, tolerance)
         memory = route.memory if route else Memory(queue, [metric], build_up)
         extra = max(memory.reach(0.002) - memory.horizon(tolerance), 0) / queue._mean_gap if leaves_poisson else 0.0
@@ -107,32 +116,57 @@ def simulate_gradient(
     likelihood = None
     with contextlib.suppress(*((NoGradientError,) if tangents else ())):
         likelihood = likelihood_for(queue, metric, directions)
-    options = Options.of(queue, metric, method if likelihood else "crude", leaves_poisson(queue, directions), tolerance)
 
-    def by_scores(inner: CrudeSampler | None = None) -> GradientSampler:
-        assert likelihood is not None
-        offsets = known + time_power(metric, queue) * likelihood.stretches
-        ridden = inner or (options.route.sampler([options.route]) if options.route else None)
-        assert ridden is not None
-        return GradientSampler(ridden, lambda each: likelihood.scorer(each._unit, each._start_load), offsets, goal)
-
-    def finished(sampler: GradientSampler, goal: Goal) -> tuple[Run, Gradient]:
+    def finished(sampler: GradientSampler) -> tuple[Run, Gradient]:
         run = drive(sampler, goal)
         return run, sampler.gradient(run.tally)
 
-    if method == "tilted" or options.is_rare:
-        return finished(by_scores(), goal)
-    warm_up, budget = options.warm_up(tolerance), _PATIENCE * options.route.cost if options.route else math.inf
+    def by_scores(inner: Ridden | ScoredWalk) -> GradientSampler:
+        assert likelihood is not None
+        offsets = known + time_power(metric, queue) * likelihood.stretches
+        if isinstance(inner, ScoredWalk):
+            laws = likelihood.table("_gaps", inner.unit), likelihood.table("service", inner.unit)
+            return GradientSampler(inner, lambda _: laws, offsets, goal)
+        return GradientSampler(inner, lambda each: likelihood.scorer(each._unit, each._start_load), offsets, goal)
+
+    if method != "crude" and likelihood and likelihood.lifts and (single := _walk_for(queue, metric, goal)):
+        return finished(by_scores(single))
+    options = Options.of(queue, metric, method if likelihood else "crude", leaves_poisson(queue, directions), tolerance)
+    route = options.route
+    if route and (method == "tilted" or options.is_rare):
+        return finished(by_scores(route.sampler([route])))
+    warm_up, budget = options.warm_up(tolerance), _PATIENCE * route.cost if route else math.inf
     if tangents and (likelihood is None or (queue.servers <= _FEW_SERVERS and pathwise_warm_up(queue) < 8 * warm_up)):
-        plain = GradientSampler(
-            options.crude(max(warm_up, pathwise_warm_up(queue)), budget), lambda _: tangents, known, goal
-        )
+        inner = options.crude(max(warm_up, pathwise_warm_up(queue)), budget)
+        plain = GradientSampler(inner, lambda _: tangents, known, goal)
     else:
         plain = by_scores(options.crude(warm_up, budget))
-    run, gradient = finished(plain, goal)
+    run, gradient = finished(plain)
     # Plain simulation hands over if the event proves rarer than predicted.
-    return (
-        finished(by_scores(), goal)
-        if run.tally and plain.is_hopeless(run.tally, 0) and not run.interrupted
-        else (run, gradient)
+    if route and run.tally and plain.is_hopeless(run.tally, 0) and not run.interrupted:
+        return finished(by_scores(route.sampler([route])))
+    return run, gradient
+
+
+def _walk_for(queue: Queue, metric: AbstractMetric, goal: Goal) -> ScoredWalk | None:
+    """The sampler for a light tail of one server. A heavy one has no scores, so it is refused if it is rare."""
+    single, level = None, level_of(metric)
+    with contextlib.suppress(InputError):
+        single = single_route(queue, metric, goal.tolerance)
+    if single is None or level is None:
+        return None
+    if isinstance(single.planned, LightSampler) and (gamma := lundberg_root(queue._gaps, queue.service)):
+        walk = ScoredWalk(queue, level, gamma)
+        return walk if walk.is_resolved() else None
+    if is_subexponential(queue.service):
+        rough = drive(single.planned, dataclasses.replace(goal, rtol=0.3))
+        if rough.verdicts and rough.verdicts[0].log_value < math.log(_RAREST_UNTILTED):
+            raise _huge_jobs(metric)
+    return None
+
+
+def _huge_jobs(metric: AbstractMetric) -> NoGradientError:
+    return NoGradientError(
+        f"a few huge jobs decide {metric!r}, and the sampler that finds them gives no gradients; compare estimate() "
+        "at two values instead"
     )

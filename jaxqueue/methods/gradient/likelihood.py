@@ -41,7 +41,7 @@ class Likelihood:
         if role not in self.lifts:
             return None
         law = getattr(self.queue, role)
-        hazard_at = None if role == "_gaps" or unit is None else HazardTable(tail_of(law), tail_of(law).ages, unit)
+        hazard_at = None if unit is None else HazardTable(tail_of(law), tail_of(law).ages, unit)
         return ScoreTable(cell_starts(law), self.lifts[role], hazard_at)
 
     def residual_lifts(self) -> Floats:
@@ -57,7 +57,7 @@ class Likelihood:
         mean_busy, follows = start_response(self.queue, start_load)
         slopes = follows * self.load_slopes
         terms = (np.asarray(term, np.float32) for term in (slopes + self.residual_lifts(), -mean_busy * slopes))
-        return Scorer(*(self.table(role, unit) for role in ROLES), *terms)  # type: ignore[arg-type]
+        return Scorer(self.table("_gaps", None), self.table("service", unit), self.table("_patience", unit), *terms)
 
 
 def start_logs(queue: Queue, start_load: float) -> Floats:

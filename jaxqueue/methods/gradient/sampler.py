@@ -15,6 +15,7 @@ from ...engine.verdict import LARGEST_SHARE
 from ...model.checks import Floats
 from ..crude import CrudeSampler
 from ..tilted.base import AbstractTiltedSampler
+from .walk import ScoredWalk
 
 LOOSER = 2.5
 """A gradient's interval may be this many times `rtol` of it."""
@@ -43,7 +44,9 @@ class GradientSampler(AbstractSampler):
     would have. The sums give the covariances, which a tally does not keep. `offsets` is the part known exactly.
     """
 
-    def __init__(self, inner: Ridden, rider_for: Callable[[Ridden], Any], offsets: Floats, goal: Goal) -> None:
+    def __init__(
+        self, inner: Ridden | ScoredWalk, rider_for: Callable[[Any], Any], offsets: Floats, goal: Goal
+    ) -> None:
         self._inner, self._rider_for, self._offsets, self._goal = (
             inner.carrying(rider_for(inner)),
             rider_for,
@@ -64,6 +67,9 @@ class GradientSampler(AbstractSampler):
 
     def bias(self, tally: Tally, answer: int) -> float:
         return self._inner.bias(self._inner_tally(tally), answer)
+
+    def plan_error(self, tally: Tally, answer: int) -> float:
+        return self._inner.plan_error(self._inner_tally(tally), answer)
 
     def deepened(self, tally: Tally) -> "GradientSampler | None":
         deeper = self._inner.deepened(self._inner_tally(tally))
