@@ -58,14 +58,14 @@ def test_rate_scv_and_service_of_a_rare_loss():
 
 SIMULATED = {
     "the end of a uniform service": (lambda p: jq.Queue(jq.Poisson(100), jq.Uniform(0, p[0]), 90, 0), [1], jq.Loss()),
-    "an end that no scale moves": (lambda p: jq.Queue(jq.Poisson(50), jq.Uniform(0.5, p[0]), 90, 0), [1.5], jq.Loss()),
     "M/G/1, pathwise": (lambda p: jq.Queue(jq.Poisson(p[0]), jq.Gamma(p[1], p[2]), 1), [0.8, 1, 2], jq.MeanWait()),
     "patience in Erlang A": (lambda p: erlang_a((4, 1, p[0]), 5), [1], jq.Abandonment()),
-    "rare abandonment": (erlang_a, [25, 1, 2], jq.Abandonment()),
     "a rare joint tail": (lambda p: bursty(p, 1, None), [0.5, 2, 1], jq.JointTail(workload=30, in_system=30)),
     "Little's law": (lambda p: bursty((p[0], 2, p[1]), 6), [5, 1], jq.MeanBusy()),
 }
 SIMULATED_SLOWLY = {
+    "an end that no scale moves": (lambda p: jq.Queue(jq.Poisson(50), jq.Uniform(0.5, p[0]), 90, 0), [1.5], jq.Loss()),
+    "rare abandonment": (erlang_a, [25, 1, 2], jq.Abandonment()),
     "patience in a large Erlang A": (erlang_a, [48, 1, 2], jq.Abandonment()),
     "both ends, pathwise": (
         lambda p: jq.Queue(jq.Poisson(p[0]), jq.Uniform(p[1], p[2]), 1),

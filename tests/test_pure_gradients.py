@@ -203,6 +203,7 @@ def test_the_highest_rate_by_formula(start):
     assert design.estimate.value <= 1e-6
 
 
+@slow
 def test_the_highest_rate_by_simulation():
     design = optimize(at_rate, 45.0, jq.Loss(), 1e-6, cost=lambda rate: -rate, method="simulation")
     assert (design.converged, design.meets_target, design.estimate.method) == (True, True, "tilted")
@@ -217,7 +218,8 @@ def price(p):
     return 3 * p["speed"] + 1 / p["scv"]
 
 
-@pytest.mark.parametrize(("method", "slack"), [("auto", 1e-5), pytest.param("simulation", 0.02, marks=slow)])
+@slow
+@pytest.mark.parametrize(("method", "slack"), [("auto", 1e-5), ("simulation", 0.02)])
 def test_the_cheapest_mix(method, slack):
     # The wait is (1 + scv) / (2 speed (speed - 1)). By Lagrange, 0.5 is cheapest at a speed of 2 and an scv of 1.
     design = optimize(machine, {"speed": 3, "scv": 2}, jq.MeanWait(), 0.5, cost=price, method=method)

@@ -95,6 +95,7 @@ def test_running_out_of_time_is_reported():
     assert "max_seconds" in result.warnings[-1]
 
 
+@pytest.mark.slow
 def test_an_infinite_mean_wait_misses_every_target():
     queue = jq.Queue(jq.Poisson(0.1), jq.Pareto(1.8, 1), 1)
     result = size(queue, jq.MeanWait(), 100.0, max_seconds=5)
