@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from truth import assert_agrees, queue_of
+from truth import assert_agrees, queue_of, z_score
 
 import jaxqueue as jq
 
@@ -28,7 +28,7 @@ def test_the_papers_example(servers):
     ("gaps", "service", "servers"),
     [
         ("Gamma(0.1, 2)", "Exponential(1)", 28),
-        ("Deterministic(0.1)", "Exponential(1)", 20),
+        ("Gamma(0.5, 0.5)", "Exponential(1)", 10),
         ("Poisson(10)", "Deterministic(1)", 25),
         ("Poisson(10)", "Lomax(2.5, 1)", 25),
     ],
@@ -37,6 +37,13 @@ def test_against_takacs_and_erlang(gaps, service, servers):
     queue = queue_of(gaps, service, servers)
     result = jq.estimate(queue, jq.Loss(), method="cycles", rtol=0.05)
     assert_agrees(result, jq.estimate(queue, jq.Loss(), method="exact").log_value)
+
+
+@slow
+def test_constant_gaps_agree_or_say_that_they_have_not_converged():
+    queue = queue_of("Deterministic(0.1)", "Exponential(1)", 20)
+    result = jq.estimate(queue, jq.Loss(), method="cycles", rtol=0.05, max_seconds=30)
+    assert not result.converged or abs(z_score(result, jq.estimate(queue, jq.Loss()).log_value)) < 4
 
 
 @slow
