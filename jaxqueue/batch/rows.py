@@ -16,7 +16,7 @@ from typing import Any
 from ..estimate import checked_goal
 from ..logs.cells import Column, folded
 from ..logs.numbers import checked_decimal, numbers
-from ..logs.table import Table, listed, read_table
+from ..logs.table import TOTAL, Table, listed, read_table
 from ..methods import questions
 from ..model.checks import InputError, shown
 from ..model.laws import as_law
@@ -54,6 +54,7 @@ def read_scenarios(
         sheet=sheet,
         encoding=encoding,
         most_lines=MOST_ROWS,
+        has_totals=False,
     )
     columns = _columns(table)
     cells = {key: _numbers(table, each, decimal) if key in _NUMBERS else list(each) for key, each in columns.items()}
@@ -64,7 +65,7 @@ def read_scenarios(
         row = {key: values[index] for key, values in cells.items()}
         name = unicodedata.normalize("NFC", row.pop("name", ""))
         row = {key: cell for key, cell in row.items() if not isinstance(cell, str) or folded(cell) not in _MISSING}
-        if not row and not name:
+        if not {"arrivals", "service"} & set(row) and (TOTAL.fullmatch(folded(name)) or not (name or row)):
             continue
         try:
             scenario = _scenario({**options, **row})
@@ -79,7 +80,6 @@ def read_scenarios(
         raise InputError(f"{table.name} " + ".\n".join(errors[:_ERRORS_SHOWN] + more))
     if not scenarios:
         raise InputError(f"{table.name} has no scenarios below its header")
-    _warn(*table.warnings)
     if _has_error_cells(source):
         _warn(f"{table.name} has cells that show an error, such as #DIV/0!; any in the table are read as empty")
     if table.doubt and not all(map(str.isascii, scenarios)):

@@ -1,0 +1,101 @@
+"""Many scenarios in one process, and Dask workers against one. Linux only."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+import jaxqueue as jq
+from jaxqueue.batch.rows import read_scenarios
+from jaxqueue.batch.run import answered
+
+from .output import shown
+
+_COMPILED = "/jax/core/compile/backend_compile_duration"
+
+
+def sweep(count: int, servers: range, load: float, **options: Any) -> list[dict[str, Any]]:
+    """Blanchet and Lam's model, with no two rows alike."""
+    return [
+        {
+            "name": f"row {n}",
+            "arrivals": f"Gamma(mean={0.5 / (load * size) * (1 + n / count / 20)}, scv=2)",
+            "service": "Uniform(0, 1)",
+            "servers": size,
+            "waiting_room": 0,
+            "metric": "Loss",
+            **options,
+        }
+        for n in range(count)
+        for size in [servers[n % len(servers)]]
+    ]
+
+
+def scenarios() -> None:
+    """In a fresh process with no cache, so that the memory and the compilations are this batch's alone."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    code = "from bench.batches import _thousand; _thousand()"
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+
+
+def _thousand() -> None:
+    import tempfile
+
+    import psutil  # type: ignore[import-untyped]
+
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, duration_secs, **_: events.append(event))
+    options = {"rtol": 0.1, "confidence": 0.95, "seed": 0, "method": "simulation", "max_seconds": 60}
+    rows, converged, began = read_scenarios(sweep(1000, range(20, 61), 0.4), options), 0, time.monotonic()
+    columns = "scenarios", "converged", "seconds", "resident MB", "compilations"
+    with tempfile.TemporaryDirectory() as folder, shown("A sweep over 20 to 60 servers, to +-10%", *columns) as table:
+        for done, (record, _) in enumerate(answered(rows, f"{folder}/results.jsonl", None), 1):
+            converged += record["converged"]
+            if done in (1, 100, 250, 500, 750, 1000):
+                memory = psutil.Process().memory_info().rss / 2**20
+                figures = done, converged, time.monotonic() - began, memory, events.count(_COMPILED)
+                table.add_row(*(f"{figure:,.0f}" for figure in figures))
+
+
+@contextlib.contextmanager
+def _cluster(workers: int) -> Iterator[Any]:
+    """Each worker is held to a core of its own, before JAX starts its threads."""
+    import distributed
+
+    options: dict[str, Any] = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(
+            n_workers=workers, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        for core, process in zip(sorted(os.sched_getaffinity(0)), client.run(os.getpid).values(), strict=False):
+            for thread in os.listdir(f"/proc/{process}/task"):
+                os.sched_setaffinity(int(thread), {core})
+        yield client
+
+
+def scaling() -> None:
+    jobs = {
+        "40 scenarios": sweep(40, range(97, 101), 0.5, rtol=0.02),
+        "one estimate": sweep(1, range(100, 101), 0.5, rtol=0.002),
+    }
+    seconds, values = {}, {}
+    for workers in (1, 2):
+        with _cluster(workers) as client:
+            client.run(jq.batch, sweep(4, range(97, 101), 0.5, rtol=0.5))
+            for name, rows in jobs.items():
+                began = time.monotonic()
+                frame = jq.batch(rows, scheduler=client)
+                seconds[name, workers], values[name, workers] = time.monotonic() - began, frame["value"].tolist()
+                assert frame["converged"].all(), "a run was cut short"
+    columns = "job", "one worker, s", "two workers, s", "times as fast", "same results"
+    with shown("Dask workers of one core each, once compiled", *columns) as table:
+        for name in jobs:
+            one, two = seconds[name, 1], seconds[name, 2]
+            table.add_row(name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", str(values[name, 1] == values[name, 2]))
