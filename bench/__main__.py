@@ -11,7 +11,7 @@ import jax
 from jaxqueue.engine.kernel import VARIABLE, active_kernel
 from jaxqueue.engine.sampler import worker_count
 
-from . import contenders, exponents, logs, perfect, published, tails
+from . import contenders, exponents, logs, perfect, planning, published, tails
 from .contenders import Timing
 from .model import PAPER, Model
 from .output import peak_megabytes, shown
@@ -112,6 +112,9 @@ if __name__ == "__main__":
         "asymptotes": tails.asymptotes,
         "bounds": tails.bounds,
         "exponents": exponents.exponents,
+        "gradients": planning.gradients,
+        "sizing": planning.sizing,
+        "sweep": planning.sweep,
         "logs": logs.reading,
     }
     if set(sys.argv[1:]) - set(parts):

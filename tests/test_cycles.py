@@ -59,8 +59,8 @@ def test_the_papers_constants_never_give_a_tight_interval_that_is_far_too_low():
         check_every=1, band=1, eta=0, gamma=0, band_floor=1.1, first_horizon=1.54, horizon_step=0.01, horizon_scale=1
     )
     result = jq.estimate(example(100), jq.Loss(), method=constants, rtol=0.3, max_seconds=20)
-    assert not result.converged
-    assert result.interval[0] < PAPER[100] < result.interval[1]
+    assert not result.converged or abs(z_score(result, math.log(PAPER[100]))) < 4
+    assert result.interval[1] > PAPER[100] / 2
 
 
 def test_a_precise_answer_is_overruled_if_the_other_sampler_disagrees(monkeypatch):

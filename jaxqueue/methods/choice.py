@@ -84,13 +84,13 @@ def _route(queue: Queue, metric: AbstractMetric, tolerance: float) -> AbstractRo
         return window_route(queue, metric)
     if single := single_route(queue, metric, tolerance):
         return single
-    _require_rows([metric])
+    require_rows([metric])
     return route_for(queue, metric, BuildUp(queue._gaps, queue.service, queue.servers), tolerance)
 
 
 def crude_for(queue: Queue, metrics: Sequence[AbstractMetric], tolerance: float, **options: Any) -> CrudeSampler:
     """Plain simulation of a `simulated` queue, warmed up for a relative bias under `tolerance`."""
-    _require_rows(metrics)
+    require_rows(metrics)
     if queue._is_renewal:
         memory = Memory(queue, metrics, BuildUp(queue._gaps, queue.service, queue.servers))
     else:
@@ -113,14 +113,14 @@ def simulated(queue: Queue, metrics: Sequence[AbstractMetric]) -> Queue:
     if isinstance(queue.arrivals, AbstractVarying):
         busiest = poisson_like(queue, float(queue.arrivals.rates.max()))
     if queue.servers == math.inf or (most_present and never_fills(busiest._gaps, busiest.service, queue.servers)):
-        _require_rows(metrics)
+        require_rows(metrics)
         queue = Queue(queue.arrivals, queue.service, _never_short(busiest, most_present), 0)
     _require_size("servers", queue.servers)
     _require_size("waiting_room", queue.waiting_room or 0)
     return queue
 
 
-def _require_rows(metrics: Sequence[AbstractMetric]) -> None:
+def require_rows(metrics: Sequence[AbstractMetric]) -> None:
     for metric in metrics:
         if isinstance(metric, InSystemAtLeast):
             _require_size("k", metric.k)

@@ -22,7 +22,7 @@ def run_cycles(
     goal: Goal,
     second_opinion: Callable[[Goal], Run],
 ) -> Run:
-    """Constants that put no horizon where losses come give a tight interval far too low, and no sample shows it.
+    """Constants that put no horizon where losses come give an interval that is too low, and no sample shows it.
 
     So the answer stands only if a `second_opinion` agrees with it.
     """
@@ -43,7 +43,7 @@ def run_cycles(
     if not run.verdicts:
         return run
     (own,) = run.verdicts
-    doubt, upper = "no second sampler finished in time to confirm it, so the value may be far too low", math.inf
+    doubt, upper = "no second sampler finished in time to confirm it, so the value may be too low", math.inf
     for theirs in other.verdicts if math.isfinite(other.reach) else ():
         apart = math.expm1(min(own.log_value - theirs.log_value, 50))
         if abs(apart) < 4.5 * math.hypot(own.std_error * (1 + apart), theirs.std_error) + own.bias + theirs.bias:

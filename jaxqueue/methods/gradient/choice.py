@@ -16,7 +16,7 @@ from ...theory.cumulant import lundberg_root
 from ...theory.decay import BuildUp
 from ...theory.levels import is_gi_g_1, level_of
 from ...theory.survival import is_subexponential
-from ..choice import _require_rows, simulated
+from ..choice import require_rows, simulated
 from ..crude import LONGEST_WARM_UP, CrudeSampler
 from ..gauges import log_scale
 from ..memory import Memory
@@ -65,7 +65,7 @@ class Options:
     @staticmethod
     def of(queue: Queue, metric: AbstractMetric, method: str, leaves_poisson: bool, tolerance: float) -> "Options":
         """With `leaves_poisson`, a start that is exact for Poisson arrivals still has the wrong derivative."""
-        _require_rows([metric])
+        require_rows([metric])
         build_up, route = BuildUp(queue._gaps, queue.service, queue.servers), None
         if method != "crude":
             with contextlib.suppress(*(() if method == "tilted" else (InputError,))):
