@@ -11,7 +11,7 @@ import jax
 from jaxqueue.engine.kernel import VARIABLE, active_kernel
 from jaxqueue.engine.sampler import worker_count
 
-from . import contenders, exponents, logs, perfect, planning, published, tails
+from . import accelerator, batches, contenders, exponents, logs, perfect, planning, published, tails
 from .contenders import Timing
 from .model import PAPER, Model
 from .output import peak_megabytes, shown
@@ -115,6 +115,10 @@ if __name__ == "__main__":
         "gradients": planning.gradients,
         "sizing": planning.sizing,
         "sweep": planning.sweep,
+        "scenarios": batches.scenarios,
+        "scaling": batches.scaling,
+        "accelerator": accelerator.accelerator,
+        "costs": accelerator.costs,
         "logs": logs.reading,
     }
     if set(sys.argv[1:]) - set(parts):
