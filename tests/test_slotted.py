@@ -176,3 +176,20 @@ def test_a_waiting_room_against_an_event_loop():
         waits.append(np.mean([wait for _, wait in outcomes[200:]]))
     result = jq.estimate(jq.Queue(jq.Slotted([1.5]), SERVICES[0], 4, 3), jq.MeanWait())
     assert_agrees(result, math.log(np.mean(waits)), stats.sem(waits) / np.mean(waits))
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "service", "metric", "truth"),
+    [
+        ("Slotted([1])", "Deterministic(2)", jq.InSystemAtLeast(12), stats.poisson.sf(11, 2)),
+        (
+            "MarkovModulated([1e-5], [[0]])",
+            "Exponential(1)",
+            jq.Loss(),
+            1e-5**30 / math.factorial(30) * math.exp(-1e-5),
+        ),
+    ],
+)
+@slow
+def test_replications_that_all_agree_converge(arrivals, service, metric, truth):
+    assert_agrees(jq.estimate(queue_of(arrivals, service, 30), metric, method="tilted"), math.log(truth))

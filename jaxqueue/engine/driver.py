@@ -95,7 +95,7 @@ def drive(sampler: AbstractSampler, goal: Goal) -> Run:
                     verdicts = tuple(judge(sampler, tally, i, goal.confidence) for i in range(sampler.answers))
                     parts = (functools.partial(sampler.parts, tally, i, goal.confidence) for i in range(len(verdicts)))
                     latest = Run(sampler.name, tally.count, verdicts, tally=tally, parts=tuple(parts))
-                    show((goal.rtol / latest.reach) ** 2, _caption(latest))
+                    show((goal.rtol / max(latest.reach, 1e-12)) ** 2, _caption(latest))
                     if tally.count < _LEAST_REPLICATIONS:
                         continue
                     awaited = [verdict for i, verdict in enumerate(verdicts) if not sampler.is_hopeless(tally, i)]

@@ -27,6 +27,8 @@ class AbstractSampler(abc.ABC):
     name: str
     width: int
     answers: int = 1
+    is_conditioned: bool = False
+    """Whether it draws given the event, so that its replications may all agree and yet have missed nothing."""
 
     @abc.abstractmethod
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:

@@ -58,6 +58,8 @@ def judge(sampler: AbstractSampler, tally: Tally, answer: int, confidence: float
     if share > LARGEST_SHARE:
         if math.isfinite(log_unseen):
             half_width += math.exp(log_unseen - log_value)
+        elif sampler.is_conditioned and tally.greatest[column] < 2.5 * mean:
+            half_width -= 2.5 * math.log1p(-confidence) / tally.count
         else:
             doubt = f"one replication makes {share:.0%} of the variance, so the interval may be too narrow"
     bias = sampler.bias(tally, answer)

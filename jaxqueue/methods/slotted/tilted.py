@@ -185,6 +185,7 @@ class LastSlotSampler(AbstractSampler):
     """Columns: the answer, and the part of it from replications that may remember their start."""
 
     name = "tilted"
+    is_conditioned = True
 
     def __init__(self, route: SlotRoute) -> None:
         self._route, self._arguments, length = route, jax.device_put((route.plan(),)), bucket(route.length)
@@ -205,6 +206,10 @@ class LastSlotSampler(AbstractSampler):
 
     def log_scale(self, answer: int) -> float:
         return math.log(self._route.queue._mean_gap) if isinstance(self._route.metric, Loss) else 0.0
+
+    def plan_error(self, tally: Tally, answer: int) -> float:
+        """That of a Poisson tail in float32."""
+        return 1e-4 + 1e-6 * abs(tally.log_scale)
 
     def bias(self, tally: Tally, answer: int) -> float:
         return float(tally.mean[-1] / max(tally.mean[0], 1e-300))

@@ -87,6 +87,7 @@ class VaryingSampler(AbstractSampler):
     """Columns: the answer, its periodic parts, any check of the run's own, and the memory's error."""
 
     name = "tilted"
+    is_conditioned = True
 
     def __init__(self, route: VaryingRoute) -> None:
         self._route, queue, metric, unit = route, route.queue, route.metric, route.queue._mean_gap
@@ -134,6 +135,10 @@ class VaryingSampler(AbstractSampler):
             # Where the past was cut short, an earlier loss may have been missed. That is no likelier than any loss.
             return float(start + own * min(math.exp(min(tally.log_scale, 600)) * tally.mean[0], 1)), 0.0
         return float(start), float(own) if self._route.climbing else 0.0
+
+    def plan_error(self, tally: Tally, answer: int) -> float:
+        """That of a Poisson tail in float32."""
+        return 1e-4 + 1e-6 * abs(tally.log_scale)
 
     def bias(self, tally: Tally, answer: int) -> float:
         return sum(self._errors(tally))
