@@ -51,7 +51,7 @@ def _thousand() -> None:
     events: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(lambda event, duration_secs, **_: events.append(event))
     options = {"rtol": 0.1, "confidence": 0.95, "seed": 0, "method": "simulation", "max_seconds": 60}
-    rows, converged, began = read_scenarios(sweep(1000, range(20, 61), 0.4), options), 0, time.monotonic()
+    rows, converged, began = read_scenarios(sweep(1000, range(20, 61), 0.3), options), 0, time.monotonic()
     columns = "scenarios", "converged", "seconds", "resident MB", "compilations"
     with tempfile.TemporaryDirectory() as folder, shown("A sweep over 20 to 60 servers, to +-10%", *columns) as table:
         for done, (record, _) in enumerate(answered(rows, f"{folder}/results.jsonl", None), 1):

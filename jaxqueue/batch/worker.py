@@ -36,6 +36,7 @@ _ALONE_SECONDS = 1.0
 """How long a sampler runs, once compiled, before its worker looks for help; and then how often it looks."""
 _STRETCH_SECONDS = 0.3
 """The work in one task. Dask takes some milliseconds over each, which is as long as a whole chunk may take."""
+_TRANSFER_SECONDS = 10.0
 
 
 def run_scenario(name: str, scenario: Scenario) -> Record:
@@ -110,7 +111,10 @@ class _Cluster:
                 self._stop_if_dropped()
                 stretch, future = pending[0]
                 try:
-                    tallies = future.result(timeout=10.0 if future.done() else TICK_SECONDS)
+                    # A short limit on `result` itself would break off the transfer of one that has just finished.
+                    with client.as_current():
+                        distributed.wait(future, timeout=TICK_SECONDS)
+                    tallies = future.result(timeout=_TRANSFER_SECONDS)
                 except TimeoutError:
                     yield None
                     continue
