@@ -160,8 +160,7 @@ class CrudeSampler(AbstractSampler):
     def bias(self, tally: Tally, answer: int) -> float:
         predicted = self._memory.bias(tally.mean[-2:], self._start_load, tally.mean[-3])
         # A check that needs no theory: the first stretch after the warm-up must agree with the rest.
-        drift, noise = abs(tally.mean[self.answers + answer]), tally.std_error[self.answers + answer]
-        return predicted + (float(drift / tally.mean[answer]) if drift > 4.5 * noise else 0.0)
+        return predicted + tally.clear_share(self.answers + answer, answer)
 
     def deepened(self, tally: Tally) -> "CrudeSampler | None":
         if self._warm_up >= LONGEST_WARM_UP:
