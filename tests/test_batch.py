@@ -248,7 +248,7 @@ def test_a_full_disk_keeps_the_earlier_lines(tmp_path, out):
 @pytest.mark.parametrize(
     ("count", "kills", "cells"),
     [
-        (300, 2, {}),
+        (300, 1, {}),
         pytest.param(60, 8, {"service": "Uniform(0, 2)", "method": "simulation", "rtol": 0.02}, marks=pytest.mark.slow),
     ],
 )

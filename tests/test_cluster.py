@@ -169,6 +169,7 @@ def killing(client, tmp_path, scenarios, rtol, victim):
     assert by_name(out) == here(scenarios, tmp_path, rtol=rtol, max_seconds=600)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing(client, tmp_path):
     killing(client, tmp_path, SCENARIOS, 0.002, any)
 

@@ -22,10 +22,9 @@ def on_cluster(rows: Mapping[str, Scenario], scheduler: Any) -> Generator[Record
     with _connected(scheduler) as client:
         try:
             yield from _records(rows, client)
-        except (OSError, CancelledError) as error:
+        except (OSError, CancelledError):
             raise InputError(
-                f"lost the Dask scheduler ({shown(str(error))}); results already written are kept, so run the same "
-                "batch again to resume"
+                "lost the Dask scheduler; results already written are kept, so run the same batch again to resume"
             ) from None
 
 
