@@ -44,6 +44,7 @@ def test_the_printed_constant_is_too_large_by_one_transform():
     assert [round(1.4 * ratio(queue, jq.JointTail(1.4 * t, t)), 2) for t in (20, 200, 2000)] == [1.80, 1.46, 1.41]
 
 
+@pytest.mark.thorough
 def test_a_non_exponential_service_tends_to_its_sampler():
     queue = single("Gamma(2, 0.5)", "Erlang(2, 1)")
     errors = [abs(ratio(queue, jq.JointTail(1.3 * t, t), 0.02) - 1) for t in (10, 60, 600)]
@@ -69,6 +70,7 @@ def test_a_level_too_low_for_the_limit_warns():
     assert asymptote(single("Poisson(0.5)", "Uniform(0, 2)"), jq.InSystemAtLeast(40)).warnings == ()
 
 
+@pytest.mark.thorough
 def test_a_power_tail_tends_to_its_sampler():
     queue = single("Gamma(2, 2)", "Pareto(2.5, 1)")
     for scaled in (jq.WaitAbove, jq.InSystemAtLeast, lambda t: jq.JointTail(2 * t, t)):

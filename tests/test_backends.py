@@ -48,6 +48,7 @@ def test_the_jax_path(name, monkeypatch):
 
 @pytest.mark.smoke
 @pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.thorough
 def test_with_x64_on(name, x64):
     check(name)
 
@@ -97,6 +98,7 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.thorough
 def test_more_programs_lower_and_stay_in_float32_with_x64_on(name, monkeypatch, x64):
     class CalledError(Exception):
         pass

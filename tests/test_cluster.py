@@ -105,6 +105,7 @@ def grew(before, after):
     return sorted(count > before.get(address, 0) for address, count in after.items())
 
 
+@pytest.mark.thorough
 def test_four_devices_share_the_work_and_give_the_same_results(tmp_path):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", ON_FOUR_DEVICES, table(tmp_path, SCENARIOS), tmp_path / "four.jsonl"]
@@ -123,6 +124,7 @@ def test_two_workers_share_the_rows_and_give_the_same_results(client, tmp_path):
     ][0].startswith("no exact")
 
 
+@pytest.mark.thorough
 def test_two_workers_share_one_hard_estimate(client, tmp_path):
     def pace(alone, stretch):
         worker._ALONE_SECONDS, worker._STRETCH_SECONDS = alone, stretch
@@ -280,6 +282,7 @@ LOWERED = {
 
 
 @pytest.mark.parametrize("name", LOWERED)
+@pytest.mark.thorough
 def test_the_remaining_programs_lower_for_accelerators(name, monkeypatch):
     def capture(*arguments, **static):
         raise PlannedError(arguments, static)

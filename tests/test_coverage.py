@@ -16,6 +16,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", [*list(CASES)[:-1], pytest.param("rare long wait", marks=pytest.mark.slow)])
+@pytest.mark.thorough
 def test_intervals_hold_the_truth(case):
     queue, text, method = CASES[case]
     truth = jq.estimate(queue, jq.parse(text), method="exact").value

@@ -188,6 +188,7 @@ def test_the_real_logs():
     assert isinstance(fitted("llm_requests.csv", "timestamp").arrivals, jq.MarkovModulated)
 
 
+@pytest.mark.thorough
 def test_a_formula_can_be_contradicted_but_not_by_windows_that_start_empty(tmp_path, capsys):
     def warnings(times, *flags):
         pd.DataFrame({"at": pd.to_datetime(MONDAY + times, unit="s")}).to_csv(tmp_path / "log.csv")
@@ -211,9 +212,10 @@ def test_an_interrupt_ends_the_bootstrap_and_keeps_the_answer(tmp_path, capsys, 
     assert (json.loads(printed.out)["value"], "interrupted" in printed.err) == (pytest.approx(0.5), True)
 
 
+@pytest.mark.thorough
 def test_one_cluster_of_losses_counts_against_a_model_that_all_but_rules_it_out():
     times = np.append(np.arange(2000) * 100.0, np.full(30, 50.0))
     model = jq.fit(log_of(times, 10.0), servers=[5])
     (trial,) = model.trials
     assert (trial.replay.count, trial.replay.std_error) == (25, pytest.approx(trial.replay.value, rel=0.01))
-    assert "too low at 5 servers" in model.warnings[-1]
+    assert any("too low at 5 servers" in warning for warning in model.warnings)

@@ -3,6 +3,7 @@
 import _thread
 import json
 import math
+import signal
 import sys
 
 import numpy as np
@@ -70,6 +71,8 @@ def test_ctrl_c_gives_what_is_known(monkeypatch):
         if len(shown) == 5:
             _thread.interrupt_main()
 
+    # A shell starts a background job with Ctrl-C ignored, and this run would then never end.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     monkeypatch.setattr(progress.ProgressBar, "show", interrupt_the_fifth_chunk)
     result = jq.estimate(RARE, jq.Loss(), method="tilted", rtol=1e-7, max_seconds=math.inf)
     assert not result.converged

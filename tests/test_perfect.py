@@ -77,6 +77,7 @@ def test_the_number_busy(gaps, service, servers, law):
         ("Deterministic(3)", 30, stats.uniform(0, 3)),
     ],
 )
+@pytest.mark.thorough
 def test_residual_times_follow_the_equilibrium_law(service, servers, equilibrium):
     queue = queue_of("Poisson(8)", service, servers)
     residuals = jq.sample_stationary(queue, DRAWS).residuals
@@ -99,6 +100,7 @@ def assert_mean(values, truth):
 
 
 @pytest.mark.parametrize("gaps", ["Pareto(1.5, 0.1)", "Deterministic(0.1)", "Discrete([0, 2], [0.95, 0.05])"])
+@pytest.mark.thorough
 def test_infinitely_many_servers_carry_the_offered_load(gaps):
     assert_mean(jq.sample_stationary(queue_of(gaps, "Weibull(0.7, 1)", math.inf), DRAWS).busy, 10)
 
@@ -107,6 +109,7 @@ def test_infinitely_many_servers_carry_the_offered_load(gaps):
     ("rate", "servers", "draws", "mean"),
     [(100, 105, 4000, 95.1739), (100, 110, 4000, 97.2537), (500, 511, 500, 488.7970), (500, 550, 2000, 499.2344)],
 )
+@pytest.mark.thorough
 def test_the_papers_four_means(rate, servers, draws, mean):
     assert_mean(jq.sample_stationary(jq.Queue(jq.Poisson(rate), jq.Exponential(1), servers, 0), draws).busy, mean)
 
@@ -161,6 +164,7 @@ def test_coalescence_times_match_the_definition_on_a_plain_path():
     assert stats.ks_2samp(drawn, truth).pvalue > 1e-3
 
 
+@pytest.mark.thorough
 def test_a_draw_that_outgrows_its_array_goes_on_in_a_larger_one():
     queue = queue_of("Discrete([0, 20], [0.98, 0.02])", "Deterministic(1)", math.inf)
     busy = jq.sample_stationary(queue, DRAWS).busy

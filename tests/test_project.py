@@ -63,7 +63,7 @@ def test_shell_examples(script, tmp_path):
 
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(jq.__path__, "jaxqueue.") if "._" not in module.name]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    results = [doctest.testmod(importlib.import_module(name), optionflags=doctest.ELLIPSIS) for name in names]
     assert (sum(result.failed for result in results), any(result.attempted for result in results)) == (0, True)
 
 

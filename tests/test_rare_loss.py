@@ -34,11 +34,13 @@ def tilted(queue, rtol=0.02, **options):
 
 
 @pytest.mark.parametrize("law", LAWS, ids=lambda law: type(law).__name__)
+@pytest.mark.thorough
 def test_every_law_as_gaps(law):
     assert_agrees(tilted(jq.Queue(law, jq.Exponential(8), 60, 0)), jq.theory.log_takacs(law, 8, 60))
 
 
 @pytest.mark.parametrize("law", LAWS, ids=lambda law: type(law).__name__)
+@pytest.mark.thorough
 def test_every_law_as_service(law):
     queue = jq.Queue(jq.Poisson(15), law, 60, 0)
     assert_agrees(tilted(queue), jq.theory.log_erlang_b(queue.offered_load, 60))
@@ -107,6 +109,7 @@ def test_mixed_short_and_long_services_keep_the_weights_tame():
 
 
 @pytest.mark.parametrize(("owner", "name"), [(aim, "favour_passing"), (gap_tilt.GapTilt, "__call__")])
+@pytest.mark.thorough
 def test_a_ratio_that_is_one_percent_wrong_is_caught(monkeypatch, owner, name):
     queue = queue_of("Gamma(0.02, 2)", "Exponential(1)", 100)
     truth, sound = jq.estimate(queue, jq.Loss()).log_value, getattr(owner, name)

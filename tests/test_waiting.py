@@ -57,6 +57,7 @@ def test_a_list_may_mix_common_and_rare_metrics():
         ("Poisson(10)", math.inf, None, None, "InSystemAtLeast(40)"),
     ],
 )
+@pytest.mark.thorough
 def test_rare_events_against_formulas(gaps, servers, room, patience, metric):
     question = queue_of(gaps, "Exponential(1)", servers, room, patience), jq.parse(metric)
     result = jq.estimate(*question, method="simulation", rtol=0.04)
@@ -99,6 +100,7 @@ def test_rare_abandonment_with_fixed_patience_against_its_formula():
         (queue_of("Discrete([0, 0.5], [0.3, 0.7])", "Discrete([0, 0.5, 2], [0.2, 0.4, 0.4])", 4, None), "WaitAbove(3)"),
     ],
 )
+@pytest.mark.thorough
 def test_tilted_against_crude_where_there_is_no_formula(queue, metric):
     crude = jq.estimate(queue, jq.parse(metric), method="crude", rtol=0.03, seed=1)
     assert_agrees(
