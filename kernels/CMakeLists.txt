@@ -17,9 +17,9 @@ set_target_properties(jaxqueue_kernels PROPERTIES PREFIX "" OUTPUT_NAME "_kernel
 
 # The loops, compiled once for each instruction set. handlers.cc picks among them at run time.
 function(add_instruction_set name bytes)
-  add_library(loops_${name} OBJECT step.cc draw.cc)
+  add_library(loops_${name} OBJECT step.cc draw.cc past.cc)
   target_compile_definitions(loops_${name} PRIVATE JQ_ISA=${name} JQ_VECTOR_BYTES=${bytes})
-  target_compile_options(loops_${name} PRIVATE -fno-trapping-math ${ARGN})
+  target_compile_options(loops_${name} PRIVATE -fno-trapping-math -fno-math-errno ${ARGN})
   target_link_libraries(jaxqueue_kernels PRIVATE loops_${name})
 endfunction()
 

@@ -1,8 +1,10 @@
-// XLA FFI handlers: check the buffers, pick the instruction set and call step.cc or draw.cc.
+// XLA FFI handlers: check the buffers, pick the instruction set and call the loops.
 #include <memory>
 #include <new>
+#include <type_traits>
 
 #include "draw.h"
+#include "past.h"
 #include "step.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -12,6 +14,7 @@ int JaxqueueBestLevel();
 XLA_FFI_Error* JaxqueueAdmit(XLA_FFI_CallFrame*);
 XLA_FFI_Error* JaxqueueDraw(XLA_FFI_CallFrame*);
 XLA_FFI_Error* JaxqueueOverlap(XLA_FFI_CallFrame*);
+XLA_FFI_Error* JaxqueuePast(XLA_FFI_CallFrame*);
 }
 #pragma GCC visibility pop
 
@@ -33,14 +36,12 @@ using In = ffi::AnyBuffer;
 using Out = ffi::Result<ffi::AnyBuffer>;
 
 // `level` is a ceiling, so a program compiled on one machine is safe on any other.
-template <class T>
-Steps<T> steps_up_to([[maybe_unused]] int32_t level) {
 #ifdef JQ_X86
-  if (level >= 2 && JaxqueueBestLevel() >= 2) return avx512::steps<T>();
-  if (level >= 1 && JaxqueueBestLevel() >= 1) return avx2::steps<T>();
+#define JQ_UP_TO(level, name) \
+  (level >= 2 && JaxqueueBestLevel() >= 2 ? avx512::name : level >= 1 && JaxqueueBestLevel() >= 1 ? avx2::name : portable::name)
+#else
+#define JQ_UP_TO(level, name) (static_cast<void>(level), portable::name)
 #endif
-  return portable::steps<T>();
-}
 
 struct alignas(kMaxVectorBytes) ScratchRow {
   char bytes[kMaxVectorBytes];
@@ -49,7 +50,7 @@ struct alignas(kMaxVectorBytes) ScratchRow {
 class Array {
  public:
   Array(In before, Out after)
-      : before_(before), after_(*after), scratch_(new (std::nothrow) ScratchRow[before.dimensions()[0] + kFront]) {}
+      : before_(before), after_(*after), scratch_(new (std::nothrow) ScratchRow[scratch_rows(before.dimensions()[0])]) {}
 
   bool allocated() const { return scratch_ != nullptr; }
 
@@ -101,8 +102,8 @@ ffi::Error Admit(In servers, In places, In gaps, In services, In patiences, Out 
   const void* limits = rows(patiences) ? patiences.untyped_data() : nullptr;
   const auto run = [&](auto zero) {
     using T = decltype(zero);
-    steps_up_to<T>(level).admit(server_array.as<T>(), place_array.as<T>(), bounded,
-                                customers_of<T>(gaps, services, limits, offered));
+    JQ_UP_TO(level, steps<T>()).admit(server_array.as<T>(), place_array.as<T>(), bounded,
+                                      customers_of<T>(gaps, services, limits, offered));
   };
   gaps.element_type() == ffi::F32 ? run(0.0f) : run(0.0);
   return ffi::Error::Success();
@@ -114,45 +115,108 @@ ffi::Error Overlap(In longest, In gaps, In stays, Out longest_after, Out covered
   if (!array.allocated()) return no_memory();
   const auto run = [&](auto zero) {
     using T = decltype(zero);
-    steps_up_to<T>(level).overlap(array.as<T>(), customers_of<T>(gaps, stays, nullptr, covered));
+    JQ_UP_TO(level, steps<T>()).overlap(array.as<T>(), customers_of<T>(gaps, stays, nullptr, covered));
   };
   gaps.element_type() == ffi::F32 ? run(0.0f) : run(0.0);
   return ffi::Error::Success();
 }
 
-using Floats = ffi::Buffer<ffi::F32>;
-using Words = ffi::Buffer<ffi::U32>;
-using Integers = ffi::Buffer<ffi::S32>;
+// Takes a call's buffers in turn, in the order of the `buffers` methods in Python, and notes any that does not fit.
+class Reader {
+ public:
+  Reader(ffi::RemainingArgs arguments, ffi::RemainingRets results) : arguments_(arguments), results_(results) {}
 
-ffi::Error Draw(Words key, Words replications, Words first_position, ffi::BufferR2<ffi::F32> polynomials, Floats support,
-                Integers guide, Integers edges, Integers layout, Floats spans, ffi::ResultBufferR2<ffi::F32> times,
-                int32_t depth, [[maybe_unused]] int32_t level) {
-  const int64_t width = replications.element_count();
-  if (key.element_count() != 2 || first_position.element_count() != 1 || support.element_count() != 2 ||
-      layout.element_count() != 3 || times->dimensions()[1] != width) {
-    return mismatch();
+  bool fits() const { return fits_ && argument_ == arguments_.size() && result_ == results_.size(); }
+
+  // The next argument, which must have `count` entries if that is given.
+  template <class T>
+  const T* in(int64_t count = -1) {
+    const auto buffer = arguments_.get<In>(argument_++);
+    return checked<T>(buffer.has_value() ? &*buffer : nullptr, count);
   }
-  const int32_t* numbers = layout.typed_data();
-  const Table table{polynomials.typed_data(),
-                    polynomials.dimensions()[1],
-                    support.typed_data()[0],
-                    support.typed_data()[1],
-                    guide.element_count() ? guide.typed_data() : nullptr,
-                    static_cast<int64_t>(guide.element_count()),
-                    edges.typed_data(),
-                    numbers[0],
-                    numbers[1],
-                    numbers[2],
-                    depth,
-                    spans.typed_data()};
-  const Draws draws{key.typed_data(),       replications.typed_data(), width, *first_position.typed_data(),
-                    times->dimensions()[0], times->typed_data()};
-  auto draw = portable::draw;
-#ifdef JQ_X86
-  if (level >= 1 && JaxqueueBestLevel() >= 1) draw = avx2::draw;
-  if (level >= 2 && JaxqueueBestLevel() >= 2) draw = avx512::draw;
-#endif
-  draw(table, draws);
+
+  template <class T>
+  T* out(int64_t count) {
+    auto buffer = results_.get<In>(result_++);
+    return checked<T>(buffer.has_value() ? &**buffer : nullptr, count);
+  }
+
+  Lookup lookup() {
+    const int32_t* guide = in<int32_t>();
+    const int64_t guide_size = size_;
+    const int32_t *edges = in<int32_t>(), *layout = in<int32_t>(4);
+    return {guide, guide_size, edges, layout[0], layout[1], layout[2], layout[3]};
+  }
+
+  QuantileTable quantile_table() {
+    const float* polynomials = in<float>();
+    const int64_t terms = columns_;
+    const float* support = in<float>(2);
+    return {polynomials, terms, support[0], support[1], lookup(), in<float>()};
+  }
+
+  Positions positions(int64_t count) {
+    const uint32_t* replications = in<uint32_t>();
+    const int64_t width = size_;
+    return {replications, width, *in<uint32_t>(1), count};
+  }
+
+  Aim aim() {
+    Aim aim{{lookup(), in<float>(), in<float>(), in<float>()}, in<float>(), in<int32_t>(), in<float>(), in<int32_t>(), {}};
+    const float *maps = in<float>(), *switches = in<float>();
+    const int32_t* layout = in<int32_t>(3);
+    aim.gap_tilt = {maps, switches, layout[0], layout[1], layout[2]};
+    return aim;
+  }
+
+ private:
+  template <class T>
+  T* checked(const In* buffer, int64_t count) {
+    constexpr auto kType = std::is_floating_point_v<T> ? ffi::F32 : std::is_signed_v<T> ? ffi::S32 : ffi::U32;
+    static T blank[4] = {};
+    size_ = buffer ? buffer->element_count() : 0;
+    columns_ = buffer && buffer->dimensions().size() == 2 ? buffer->dimensions()[1] : 1;
+    if (buffer && buffer->element_type() == kType && (count < 0 || size_ == count)) {
+      return static_cast<T*>(buffer->untyped_data());
+    }
+    fits_ = false;
+    return blank;
+  }
+
+  ffi::RemainingArgs arguments_;
+  ffi::RemainingRets results_;
+  size_t argument_ = 0, result_ = 0;
+  int64_t size_ = 0, columns_ = 1;
+  bool fits_ = true;
+};
+
+ffi::Error DrawTimes(ffi::RemainingArgs arguments, ffi::RemainingRets results, int32_t count, int32_t level) {
+  Reader read(arguments, results);
+  const QuantileTable table = read.quantile_table();
+  const uint32_t* key = read.in<uint32_t>(2);
+  const Positions positions = read.positions(count);
+  float* times = read.out<float>(count * positions.width);
+  if (!read.fits()) return mismatch();
+  JQ_UP_TO(level, draw)(table, key, positions, times);
+  return ffi::Error::Success();
+}
+
+ffi::Error DrawPast(ffi::RemainingArgs arguments, ffi::RemainingRets results, int32_t count, int32_t level) {
+  Reader read(arguments, results);
+  PastBlock block{read.aim(), read.quantile_table(), read.quantile_table(), *read.in<float>(1), read.in<uint32_t>(2),
+                  read.in<uint32_t>(2), read.positions(count)};
+  const int64_t width = block.positions.width;
+  block.age_before = read.in<float>(width);
+  block.cell_before = read.in<int32_t>(width);
+  block.needed_before = read.in<float>(width);
+  block.age = read.out<float>(width);
+  block.cell = read.out<int32_t>(width);
+  for (float** each : {&block.needed, &block.log_ratio}) *each = read.out<float>(width);
+  for (float** each : {&block.services, &block.gaps, &block.ages, &block.hazards, &block.thresholds, &block.gap_hazards}) {
+    *each = read.out<float>(count * width);
+  }
+  if (!read.fits()) return mismatch();
+  JQ_UP_TO(level, draw_past)(block);
   return ffi::Error::Success();
 }
 
@@ -183,17 +247,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueueOverlap, jaxqueue::Overlap,
                                   .Ret<AnyBuffer>()  // covered times
                                   .Attr<int32_t>("level"));
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueueDraw, jaxqueue::Draw,
-                              xla::ffi::Ffi::Bind()
-                                  .Arg<jaxqueue::Words>()                    // key
-                                  .Arg<jaxqueue::Words>()                    // replications
-                                  .Arg<jaxqueue::Words>()                    // first position
-                                  .Arg<xla::ffi::BufferR2<xla::ffi::F32>>()  // polynomials
-                                  .Arg<jaxqueue::Floats>()                   // support
-                                  .Arg<jaxqueue::Integers>()                 // guide
-                                  .Arg<jaxqueue::Integers>()                 // edges
-                                  .Arg<jaxqueue::Integers>()                 // offset, shift and last
-                                  .Arg<jaxqueue::Floats>()                   // spans
-                                  .Ret<xla::ffi::BufferR2<xla::ffi::F32>>()  // times
-                                  .Attr<int32_t>("depth")
-                                  .Attr<int32_t>("level"));
+#define JQ_READ_IN_TURN xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<int32_t>("count").Attr<int32_t>("level")
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueueDraw, jaxqueue::DrawTimes, JQ_READ_IN_TURN);
+XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueuePast, jaxqueue::DrawPast, JQ_READ_IN_TURN);

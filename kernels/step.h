@@ -5,9 +5,12 @@
 
 namespace jaxqueue {
 
-// The rows in the front of a long array, and in the padding after any array; see SortedRows in step.cc.
+// The rows in the front of a long array; see sorted_rows.h.
 constexpr int64_t kFront = 64;
 constexpr int64_t kMaxVectorBytes = 64;
+
+// An array is padded with one run of its top level, which is the front or under half of the array.
+constexpr int64_t scratch_rows(int64_t rows) { return rows + rows / 2 + kFront; }
 
 // A sorted array of residual times for each replication, as [rows, replications].
 template <class T>
@@ -15,7 +18,7 @@ struct Residuals {
   const T* before;
   T* after;
   int64_t rows;
-  void* scratch;  // rows + kFront vectors, aligned to kMaxVectorBytes
+  void* scratch;  // scratch_rows(rows) vectors, aligned to kMaxVectorBytes
 };
 
 // Customer arrays are [customers, replications]. A gap is the time from that customer to the next.

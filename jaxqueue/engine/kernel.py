@@ -17,7 +17,7 @@ from ..model.checks import InputError, shown, suggestion
 
 VARIABLE = "JAXQUEUE_KERNEL"
 LEVELS = ("portable", "avx2", "avx512")
-_HANDLERS = ("JaxqueueAdmit", "JaxqueueDraw", "JaxqueueOverlap")
+_HANDLERS = ("JaxqueueAdmit", "JaxqueueDraw", "JaxqueueOverlap", "JaxqueuePast")
 
 
 def _library_path() -> Path | None:

@@ -48,8 +48,9 @@ class Lookup(eqx.Module):
     guide: np.ndarray
     edges: np.ndarray
     layout: np.ndarray
-    """The bits at which the guide begins, the bits that it drops, and the number of edges."""
+    """The bits at which the guide begins, the bits that it drops, the number of edges, and the steps needed."""
     depth: int = eqx.field(static=True)
+    """Those steps rounded up, so that few programs are compiled."""
 
     def __init__(self, edges: Floats) -> None:
         """`edges` starts at 0."""
@@ -63,12 +64,18 @@ class Lookup(eqx.Module):
         reach = np.searchsorted(bits, starts[1:], side="left") - 1 - guide
         self.depth = next(depth for depth in _DEPTHS if reach.max() < 2**depth)
         self.guide, self.edges = guide.astype(np.int32), table(np.append(bits, 2**31 - 1), np.int32)
-        self.layout = np.array([offset, shift, bits.size], np.int32)
+        self.layout = np.array([offset, shift, bits.size, int(reach.max()).bit_length()], np.int32)
 
     def __call__(self, values: Array) -> Array:
-        bits, (offset, shift, last) = bits_of(values), self.layout
+        bits, (offset, shift, last, _) = bits_of(values), self.layout
         cell = take(self.guide, jnp.minimum((jnp.maximum(bits, offset) - offset) >> shift, _GUIDE_SIZE - 1))
         for power in reversed(range(self.depth)):
             ahead = jnp.minimum(cell + 2**power, last)
             cell = jnp.where(take(self.edges, ahead) <= bits, ahead, cell)
         return cell
+
+
+def lookup_buffers(lookup: Lookup | None) -> tuple[np.ndarray, ...]:
+    """The arrays of a lookup, or of none, in the order that the kernel reads them."""
+    none = np.zeros(0, np.int32)
+    return (lookup.guide, lookup.edges, lookup.layout) if lookup else (none, none, np.zeros(4, np.int32))

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..model.pieces import CELL_BITS, GREATEST_HAZARD, LEAST_HAZARD, Pieces, float_grid
 from .kernel import handler, on_cpu
-from .lookup import Lookup, bits_of, table, take
+from .lookup import Lookup, bits_of, lookup_buffers, table, take
 from .streams import exponentials
 
 LONGEST = 1e30
@@ -67,11 +67,12 @@ class QuantileTable(eqx.Module):
             return table(exponentials(key, replications, first, count))
 
         def native(table: QuantileTable, key: Array, replications: Array, first: Array) -> Array:
-            none, lookup = np.zeros(0, np.int32), table.lookup
-            finder = (lookup.guide, lookup.edges, lookup.layout) if lookup else (none, none, np.zeros(3, np.int32))
-            spans = none.astype(np.float32) if table.spans is None else table.spans
             call = handler("JaxqueueDraw", kernel, jax.ShapeDtypeStruct((count, replications.size), np.float32))
-            depth = np.int32(lookup.depth if lookup else 0)
-            return call(key, replications, first, table.polynomials, table.support, *finder, spans, depth=depth)[0]
+            return call(*table.buffers(), key, replications, first, count=np.int32(count))[0]
 
         return on_cpu(kernel, native, pure, self, key, replications, jnp.asarray(first).astype(jnp.uint32))
+
+    def buffers(self) -> tuple[np.ndarray, ...]:
+        """The arrays in the order that the kernel reads them."""
+        spans = np.zeros(0, np.float32) if self.spans is None else self.spans
+        return self.polynomials, self.support, *lookup_buffers(self.lookup), spans

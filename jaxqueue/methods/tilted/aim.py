@@ -12,7 +12,7 @@ from jax import Array
 from scipy.special import erfcx
 
 from ...engine.hazards import NEVER, HazardTable
-from ...engine.lookup import table, take
+from ...engine.lookup import lookup_buffers, table, take
 from ...model.checks import Floats
 from ...model.pieces import pieces_of
 from ...model.tail import Tail
@@ -84,6 +84,11 @@ class Aim(eqx.Module):
         """-log of the chance that a service in progress has more than `age` left."""
         into_cell = age - take(self.service.ages, cell)
         return take(self.equilibrium_hazards, cell) + take(self.equilibrium_slopes, cell) * into_cell
+
+    def buffers(self) -> tuple[np.ndarray, ...]:
+        """The arrays in the order that the kernel reads them."""
+        service = *lookup_buffers(self.service.cell_of), self.service.ages, self.service.hazards, self.service.slopes
+        return *service, self.drop_ages, self.column_starts, self.boosts, self.levels, *self.gap_tilt.buffers()
 
     def _entry(self, cell: Array, needed: Array) -> Array:
         """The index into `boosts` and `levels`."""

@@ -25,8 +25,9 @@ from ..scorer import Scorer
 from ..start import FIRST_FREE_POSITION
 from .aim import favour_passing
 from .base import Result, compiled
+from .block import Drawn
 from .gap_tilt import GapTilt
-from .past import Drawn, Plan, block_at, draw_past, scored
+from .past import Plan, block_at, draw_past, scored
 from .service_tilt import ServiceTilt
 
 _SPANS = 2**30

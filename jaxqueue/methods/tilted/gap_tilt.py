@@ -85,3 +85,8 @@ class GapTilt(eqx.Module):
         hazards = low + rise * share
         per_width = (2**self.bits / _SHIFT) / (1 << (cell >> self.bits)).astype(jnp.float32)
         return hazards, draws - hazards + jnp.log(rise * per_width)
+
+    def buffers(self) -> tuple[np.ndarray, ...]:
+        """The arrays in the order that the kernel reads them."""
+        layout = np.array([self.maps.size // MOST_LEVELS, _SWITCH_TIMES.size, self.bits], np.int32)
+        return self.maps, self.switches, layout

@@ -25,7 +25,7 @@ from ...model.pieces import pieces_on_grid
 from ...model.tail import Tail
 from ..opening import Opened, Opening
 from ..tilted.aim import fine_ages
-from ..tilted.past import Drawn
+from ..tilted.block import Drawn
 from .chain import ChainTilt
 
 _BACKWARD = 2**31

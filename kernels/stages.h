@@ -1,0 +1,128 @@
+// Threefry, a standard exponential and a table's quantile, each as a loop over N draws that the compiler vectorises.
+// They follow streams.py, lookup.py and quantiles.py in jaxqueue/engine, and agree with them to rounding.
+#pragma once
+
+#include "elementary.h"
+#include "tables.h"
+
+namespace jaxqueue::JQ_ISA {
+namespace {
+
+// N values side by side. A stage reads and writes a few of these, which stay in the first-level cache.
+template <class T, int N>
+struct alignas(64) Row {
+  T values[N];
+  JQ_INLINE T& operator[](int i) { return values[i]; }
+  JQ_INLINE const T& operator[](int i) const { return values[i]; }
+};
+
+// The grid of model/pieces.py: 32 cells to a doubling, from 2^-100 up to 2^9.
+constexpr int32_t kLeastBits = (127 - 100) << 23, kGreatestBits = ((127 + 9) << 23) - 1;
+constexpr int kWithinCell = 23 - 5;
+
+// An index that the compiler must fetch by itself. Plain loads beat the gather instructions on many processors.
+JQ_INLINE int64_t singly(int32_t index) {
+  int64_t wide = static_cast<uint32_t>(index);
+  asm("" : "+r"(wide));
+  return wide;
+}
+
+template <class T, int N>
+JQ_INLINE void gather(const T* __restrict table, const Row<int32_t, N>& indices, Row<T, N>& __restrict found) {
+#pragma GCC unroll 16
+  for (int i = 0; i < N; ++i) found[i] = table[singly(indices[i])];
+}
+
+// Standard exponentials for the counters in `xs` and `ys`, which are overwritten.
+template <int N>
+void exponentials(const uint32_t* key, Row<uint32_t, N>& __restrict xs, Row<uint32_t, N>& __restrict ys,
+                  Row<float, N>& __restrict hazards) {
+  constexpr int kRotations[2][4] = {{13, 15, 26, 6}, {17, 29, 16, 24}};
+  const uint32_t words[3] = {key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDAu};
+  // Four independent quarters hide the latency of each round.
+  constexpr int kWays = 4, kApart = N / kWays;
+#pragma GCC unroll 1
+  for (int i = 0; i < kApart; ++i) {
+    uint32_t x[kWays], y[kWays];
+#pragma GCC unroll 4
+    for (int way = 0; way < kWays; ++way) x[way] = xs[i + way * kApart] + words[0], y[way] = ys[i + way * kApart] + words[1];
+#pragma GCC unroll 20
+    for (int round = 0; round < 20; ++round) {
+      const int group = round / 4, rotation = kRotations[group % 2][round % 4];
+#pragma GCC unroll 4
+      for (int way = 0; way < kWays; ++way) {
+        x[way] += y[way];
+        y[way] = ((y[way] << rotation) | (y[way] >> (32 - rotation))) ^ x[way];
+        if (round % 4 == 3) x[way] += words[(group + 1) % 3], y[way] += words[(group + 2) % 3] + group + 1;
+      }
+    }
+#pragma GCC unroll 4
+    for (int way = 0; way < kWays; ++way) xs[i + way * kApart] = x[way], ys[i + way * kApart] = y[way];
+  }
+  for (int i = 0; i < N; ++i) {
+    const float fine = static_cast<int32_t>(ys[i] & 0x7FFFFFFF) * 0x1p-63f + 0x1p-64f;
+    const float small = static_cast<int32_t>(xs[i] & 0x7FFFFFFF) * 0x1p-32f + fine;
+    // Near a survival of 1 its distance from 1 comes straight from the bits, which keeps the left tail.
+    hazards[i] = -log_of(static_cast<int32_t>(xs[i]) < 0 ? small : 1 - small, -small);
+  }
+}
+
+template <int N>
+void find_cells(const Lookup& lookup, const Row<float, N>& values, Row<int32_t, N>& __restrict cells) {
+  const int32_t offset = lookup.offset, shift = lookup.shift, last = lookup.last, top = lookup.guide_size - 1;
+  Row<int32_t, N> tried, edges;
+  for (int i = 0; i < N; ++i) {
+    const int32_t bits = bits_as<int32_t>(values[i]), slot = ((bits > offset ? bits : offset) - offset) >> shift;
+    tried[i] = slot < top ? slot : top;
+  }
+  gather(lookup.guide, tried, cells);
+  for (int power = lookup.depth - 1; power >= 0; --power) {
+    for (int i = 0; i < N; ++i) tried[i] = cells[i] + (1 << power) < last ? cells[i] + (1 << power) : last;
+    gather(lookup.edges, tried, edges);
+    for (int i = 0; i < N; ++i) cells[i] += (tried[i] - cells[i]) & -int32_t{edges[i] <= bits_as<int32_t>(values[i])};
+  }
+}
+
+template <int N>
+void quantiles(const QuantileTable& table, const Row<float, N>& hazards, float* __restrict times) {
+  Row<int32_t, N> cells;
+  Row<float, N> shares;
+  const auto held = [](float hazard) {
+    const int32_t bits = bits_as<int32_t>(hazard);
+    return bits < kLeastBits ? kLeastBits : bits > kGreatestBits ? kGreatestBits : bits;
+  };
+  const float* polynomials = table.polynomials;
+  if (table.lookup.guide_size) {
+    for (int i = 0; i < N; ++i) shares[i] = bits_as<float>(held(hazards[i]));
+    find_cells(table.lookup, shares, cells);
+    if (table.terms == 1) {
+#pragma GCC unroll 16
+      for (int i = 0; i < N; ++i) times[i] = polynomials[singly(cells[i])];
+      return;
+    }
+    Row<float, 2 * N> spans;
+    const float* all = table.spans;
+#pragma GCC unroll 16
+    for (int i = 0; i < N; ++i) __builtin_memcpy(&spans[2 * i], all + 2 * singly(cells[i]), 8);
+    for (int i = 0; i < N; ++i) shares[i] = (shares[i] - spans[2 * i]) * spans[2 * i + 1], cells[i] *= 4;
+  } else {
+    for (int i = 0; i < N; ++i) {
+      const int32_t bits = held(hazards[i]);
+      cells[i] = 4 * ((bits - kLeastBits) >> kWithinCell);
+      shares[i] = (bits & ((1 << kWithinCell) - 1)) * (1.0f / (1 << kWithinCell));
+    }
+  }
+  // One 16-byte copy for each draw is several times cheaper than four gathers.
+  Row<float, 4 * N> cubics;
+#pragma GCC unroll 16
+  for (int i = 0; i < N; ++i) __builtin_memcpy(&cubics[4 * i], polynomials + singly(cells[i]), 16);
+  const float low = table.low, high = table.high;
+  for (int i = 0; i < N; ++i) {
+    const float* cubic = &cubics[4 * i];
+    const float time = ((cubic[3] * shares[i] + cubic[2]) * shares[i] + cubic[1]) * shares[i] + cubic[0];
+    times[i] = least(greatest(time, low), high);
+  }
+}
+
+}  // namespace
+}  // namespace jaxqueue::JQ_ISA
