@@ -1,19 +1,25 @@
 """Each contender timed on all cores, after compiling."""
 
 import dataclasses
+import functools
+import math
 import multiprocessing
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent import futures
+from typing import Any
+
+import jax
+import numpy as np
 
 import jaxqueue as jq
 from jaxqueue.engine.sampler import worker_count
 
-from . import cimba_model, numba_loop, python_models
+from . import cimba_model, numba_loop, numba_tilted, python_models
 from .model import Model
 
-WARM_UP_PER_SERVER = 40
+WARM_UP_PER_SERVER = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +29,13 @@ class Timing:
     seconds: float
     replications: int
     customers: int = 0
+
+    @staticmethod
+    def pooled(runs: Sequence["Timing"]) -> "Timing":
+        count = sum(run.replications for run in runs)
+        value = sum(run.value * run.replications for run in runs) / count
+        error = math.hypot(*(run.relative_std_error * run.replications for run in runs)) / count
+        return Timing(value, error, sum(run.seconds for run in runs), count, sum(run.customers for run in runs))
 
     @property
     def work(self) -> float:
@@ -39,12 +52,28 @@ def queue_of(model: Model) -> jq.Queue:
     return jq.Queue(jq.Gamma(model.mean_gap, 2), jq.Uniform(0, 1), model.servers, None if model.waits else 0)
 
 
-def ours(model: Model, method: str, rtol: float, seconds: float = 60) -> tuple[Timing, float]:
-    """A whole `estimate` call with its planning and warm-up, and the extra time that the first call took."""
-    queue, metric = queue_of(model), jq.MeanWait() if model.waits else jq.Loss()
-    first, again = (jq.estimate(queue, metric, method=method, rtol=0.5, seed=1).seconds for _ in range(2))
-    result = jq.estimate(queue, metric, method=method, rtol=rtol, max_seconds=seconds)
-    return Timing(result.value, result.relative_std_error, result.seconds, result.replications), first - again
+def _estimate(model: Model, **options: Any) -> jq.Estimate:
+    return jq.estimate(queue_of(model), jq.MeanWait() if model.waits else jq.Loss(), **options)
+
+
+def compiling(model: Model, method: str) -> float:
+    """The extra seconds that a first call takes."""
+    jax.clear_caches()
+    first, again = (_estimate(model, method=method, rtol=0.5, max_seconds=0.1).seconds for _ in range(2))
+    return first - again
+
+
+def ours(model: Model, method: str, rtol: float, seed: int, seconds: float = 60) -> Timing:
+    """A whole `estimate` call, with its planning and warm-up."""
+    _estimate(model, method=method, rtol=rtol, max_seconds=0.01)
+    result = _estimate(model, method=method, rtol=rtol, seed=seed, max_seconds=seconds)
+    return Timing(result.value, result.relative_std_error, result.seconds, result.replications)
+
+
+def in_turn(*contenders: Callable[[int], Timing], rounds: int = 3) -> list[Timing]:
+    """Each contender's rounds pooled. They take turns, so that a change in the machine's speed falls on all."""
+    timings = [[contender(seed) for contender in contenders] for seed in range(rounds)]
+    return [Timing.pooled(column) for column in zip(*timings, strict=True)]
 
 
 def _timed(run: Callable[[], list[float]], customers: int) -> Timing:
@@ -55,16 +84,33 @@ def _timed(run: Callable[[], list[float]], customers: int) -> Timing:
     return Timing(mean, error, seconds, len(values), customers * len(values))
 
 
-def _pooled(pool: futures.Executor, run: Callable[..., float], model: Model, customers: int, count: int) -> Timing:
+def _on_all_cores(
+    pool: futures.Executor, run: Callable[..., float], model: Model, customers: int, seeds: range
+) -> Timing:
     warm_up = WARM_UP_PER_SERVER * model.servers
     with pool:
         list(pool.map(run, *zip(*[(model, 1, 100, 0)] * 4 * worker_count(), strict=True)))
-        jobs = [(model, warm_up, customers, seed) for seed in range(count)]
+        jobs = [(model, warm_up, customers, seed) for seed in seeds]
         return _timed(lambda: list(pool.map(run, *zip(*jobs, strict=True))), warm_up + customers)
 
 
-def numba(model: Model, customers: int = 200_000, count: int = 2000) -> Timing:
-    return _pooled(futures.ThreadPoolExecutor(worker_count()), numba_loop.run, model, customers, count)
+def numba(model: Model, seed: int) -> Timing:
+    """About 130 million customers, in replications long enough for the warm-up to cost under a tenth."""
+    customers = max(200_000, 10 * WARM_UP_PER_SERVER * model.servers)
+    count = 2**27 // customers
+    seeds = range(seed * count, (seed + 1) * count)
+    return _on_all_cores(futures.ThreadPoolExecutor(worker_count()), numba_loop.run, model, customers, seeds)
+
+
+def numba_tilt(model: Model, seed: int, jobs: int = 64, each: int = 5000) -> Timing:
+    """Its planning is not timed."""
+    run = functools.partial(numba_tilted.run, model, numba_tilted.plan(model), each)
+    run(0)
+    with futures.ThreadPoolExecutor(worker_count()) as pool:
+        began = time.perf_counter()
+        values = np.concatenate(list(pool.map(run, range(seed * jobs, (seed + 1) * jobs))))
+    seconds = time.perf_counter() - began
+    return Timing(values.mean(), values.std() / values.mean() / values.size**0.5, seconds, values.size)
 
 
 def cimba(model: Model) -> Timing:
@@ -78,8 +124,8 @@ def _processes() -> futures.Executor:
 
 
 def simpy(model: Model) -> Timing:
-    return _pooled(_processes(), python_models.run_simpy, model, 200_000, 16)
+    return _on_all_cores(_processes(), python_models.run_simpy, model, 200_000, range(16))
 
 
 def ciw(model: Model) -> Timing:
-    return _pooled(_processes(), python_models.run_ciw, model, 50_000, 8)
+    return _on_all_cores(_processes(), python_models.run_ciw, model, 50_000, range(8))

@@ -6,14 +6,38 @@ from typing import Any
 import numba
 import numpy as np
 
+from jaxqueue.model.checks import Floats
+
 from .model import Model
 
+compiled = numba.njit(nogil=True, fastmath={"nnan", "nsz", "contract"})
 
-@numba.njit(nogil=True, fastmath={"nnan", "nsz", "contract"})
-def _run(random: Any, servers: int, mean_gap: float, waits: bool, warm_up: int, customers: int) -> float:
+
+@compiled
+def idle_heap(servers: int) -> tuple[Floats, int]:
+    """A heap of finishing times, counted from place 1 and padded with infinity, and its levels below the root."""
     levels = int(math.log2(servers))
     heap = np.full(2 << levels, np.inf)
     heap[1 : servers + 1] = 0.0
+    return heap, levels
+
+
+@numba.njit(inline="always")
+def replace_first(heap: Floats, levels: int, finish: float) -> None:
+    """Walk the path of smaller children to a leaf, merging the new time into it with no branch."""
+    place, here = numba.uint64(1), finish
+    for _ in range(levels):
+        left = place + place
+        child = left + numba.uint64(heap[left + numba.uint64(1)] < heap[left])
+        below = heap[child]
+        heap[place] = min(here, below)
+        place, here = child, max(here, below)
+    heap[place] = here
+
+
+@compiled
+def _run(random: Any, servers: int, mean_gap: float, waits: bool, warm_up: int, customers: int) -> float:
+    heap, levels = idle_heap(servers)
     now = total = 0.0
     for customer in range(warm_up + customers):
         if customer == warm_up:
@@ -27,16 +51,7 @@ def _run(random: Any, servers: int, mean_gap: float, waits: bool, warm_up: int, 
         elif wait > 0:
             total += 1.0
             continue
-        finish = max(heap[1], now) + random.random()
-        # Walk the path of smaller children to a leaf, merging the new time into it with no branch.
-        place, here = numba.uint64(1), finish
-        for _ in range(levels):
-            left = place + place
-            child = left + numba.uint64(heap[left + numba.uint64(1)] < heap[left])
-            below = heap[child]
-            heap[place] = min(here, below)
-            place, here = child, max(here, below)
-        heap[place] = here
+        replace_first(heap, levels, max(heap[1], now) + random.random())
     return total / customers
 
 

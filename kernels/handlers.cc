@@ -144,8 +144,8 @@ class Reader {
   Lookup lookup() {
     const int32_t* guide = in<int32_t>();
     const int64_t guide_size = size_;
-    const int32_t *edges = in<int32_t>(), *layout = in<int32_t>(4);
-    return {guide, guide_size, edges, layout[0], layout[1], layout[2], layout[3]};
+    const int32_t *edges = in<int32_t>(), *layout = in<int32_t>(3);
+    return {guide, guide_size, edges, layout[0], layout[1], layout[2]};
   }
 
   QuantileTable quantile_table() {
@@ -173,7 +173,7 @@ class Reader {
   template <class T>
   T* checked(const In* buffer, int64_t count) {
     constexpr auto kType = std::is_floating_point_v<T> ? ffi::F32 : std::is_signed_v<T> ? ffi::S32 : ffi::U32;
-    static T blank[4] = {};
+    static T blank[3] = {};
     size_ = buffer ? buffer->element_count() : 0;
     columns_ = buffer && buffer->dimensions().size() == 2 ? buffer->dimensions()[1] : 1;
     if (buffer && buffer->element_type() == kType && (count < 0 || size_ == count)) {

@@ -1,4 +1,4 @@
-// The tilted draws of jaxqueue/methods/tilted/block.py, aim.py and gap_tilt.py, which this follows line for line.
+// The tilted draws of jaxqueue/methods/tilted/block.py, aim.py and gap_tilt.py.
 //
 // Each customer depends on the one before through a chain of table look-ups. So 64 replications go through each link
 // together, and the processor overlaps their loads.
@@ -15,6 +15,10 @@ using Integers = Row<int32_t, N>;
 
 constexpr float kShift = 0x1p-12f, kLastDraw = 64, kLastSwitch = 0x1p40f;
 constexpr int kSwitchBits = 2;
+
+// Far back, nobody is needed or can stay. A gap of level 0, and a service whose favour underflows, are then left as
+// drawn, and a stage is skipped if that goes for every lane.
+constexpr float kNoFavour = -87;
 
 // What the aim's tables hold for each replication's cell.
 struct Cells {
@@ -41,6 +45,9 @@ struct Cells {
 
 void tilt_gaps(const GapTilt tilt, const Floats& draws, const Integers& levels, const Floats& switch_times,
                Floats& __restrict hazards, Floats& __restrict log_ratios) {
+  int32_t is_tilted = 0;
+  for (int i = 0; i < N; ++i) is_tilted |= levels[i], hazards[i] = draws[i];
+  if (!is_tilted) return;
   Integers early, late;
   for (int i = 0; i < N; ++i) {
     const float time = least(greatest(switch_times[i], 1 / kLastSwitch), kLastSwitch / 2);
@@ -67,14 +74,18 @@ void tilt_gaps(const GapTilt tilt, const Floats& draws, const Integers& levels, 
   for (int i = 0; i < N; ++i) __builtin_memcpy(&ends[2 * i], tilt.maps + singly(indices[i]), 8);
   for (int i = 0; i < N; ++i) {
     const float low = ends[2 * i], rise = ends[2 * i + 1] - low, slope = rise * per_widths[i];
-    hazards[i] = low + rise * shares[i];
-    const float log_slope = log_of(slope, slope - 1);
-    log_ratios[i] += draws[i] - hazards[i] + (slope >= 0x1p-126f ? log_slope : -Lanes<float>::kInfinity);
+    const float hazard = low + rise * shares[i], log_slope = log_of(slope, slope - 1);
+    const float log_ratio = draws[i] - hazard + (slope >= 0x1p-126f ? log_slope : -Lanes<float>::kInfinity);
+    hazards[i] = levels[i] ? hazard : draws[i];
+    log_ratios[i] += levels[i] ? log_ratio : 0.0f;
   }
 }
 
 void favour_passing(const Floats& draws, const Floats& thresholds, const Floats& boosts, Floats& __restrict hazards,
                     Floats& __restrict log_ratios) {
+  int32_t is_tilted = 0;
+  for (int i = 0; i < N; ++i) is_tilted |= boosts[i] - thresholds[i] > kNoFavour, hazards[i] = draws[i];
+  if (!is_tilted) return;
   // Short loops let the processor overlap the long chains of several vectors.
   Floats log_factors, thetas, shrunk;
   for (int i = 0; i < N; ++i) log_factors[i] = softplus(boosts[i] - thresholds[i]);
@@ -83,10 +94,11 @@ void favour_passing(const Floats& draws, const Floats& thresholds, const Floats&
     shrunk[i] = greatest(Exponential(log_factors[i]).value() * Exponential(-draws[i]).minus_one(), -0.99999994f);
   }
   for (int i = 0; i < N; ++i) {
-    const float passing = draws[i] - log_factors[i] + thetas[i], stopping = least(-log_one_plus(shrunk[i]), thresholds[i]);
-    const bool passes = passing > thresholds[i];
-    hazards[i] = passes ? passing : stopping;
-    log_ratios[i] += log_factors[i] - (passes ? thetas[i] : 0.0f);
+    const float passing = draws[i] - log_factors[i] + thetas[i];
+    const bool passes = passing > thresholds[i], is_favoured = boosts[i] - thresholds[i] > kNoFavour;
+    const float hazard = passes ? passing : least(-log_one_plus(shrunk[i]), thresholds[i]);
+    hazards[i] = is_favoured ? hazard : draws[i];
+    log_ratios[i] += is_favoured ? log_factors[i] - (passes ? thetas[i] : 0.0f) : 0.0f;
   }
 }
 

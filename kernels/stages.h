@@ -69,14 +69,20 @@ void exponentials(const uint32_t* key, Row<uint32_t, N>& __restrict xs, Row<uint
 
 template <int N>
 void find_cells(const Lookup& lookup, const Row<float, N>& values, Row<int32_t, N>& __restrict cells) {
-  const int32_t offset = lookup.offset, shift = lookup.shift, last = lookup.last, top = lookup.guide_size - 1;
+  const int32_t offset = lookup.offset, shift = lookup.shift, last = lookup.last, top = lookup.guide_size - 2;
   Row<int32_t, N> tried, edges;
   for (int i = 0; i < N; ++i) {
     const int32_t bits = bits_as<int32_t>(values[i]), slot = ((bits > offset ? bits : offset) - offset) >> shift;
     tried[i] = slot < top ? slot : top;
   }
-  gather(lookup.guide, tried, cells);
-  for (int power = lookup.depth - 1; power >= 0; --power) {
+  Row<int32_t, 2 * N> bounds;
+  const int32_t* guide = lookup.guide;
+#pragma GCC unroll 16
+  for (int i = 0; i < N; ++i) __builtin_memcpy(&bounds[2 * i], guide + singly(tried[i]), 8);
+  // Edges crowd in a few places, so bisect only as deep as these values need.
+  int32_t reach = 0;
+  for (int i = 0; i < N; ++i) cells[i] = bounds[2 * i], reach |= bounds[2 * i + 1] - bounds[2 * i];
+  for (int power = reach ? 31 - __builtin_clz(reach) : -1; power >= 0; --power) {
     for (int i = 0; i < N; ++i) tried[i] = cells[i] + (1 << power) < last ? cells[i] + (1 << power) : last;
     gather(lookup.edges, tried, edges);
     for (int i = 0; i < N; ++i) cells[i] += (tried[i] - cells[i]) & -int32_t{edges[i] <= bits_as<int32_t>(values[i])};

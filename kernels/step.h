@@ -16,7 +16,7 @@ constexpr int64_t scratch_rows(int64_t rows) { return rows + rows / 2 + kFront; 
 template <class T>
 struct Residuals {
   const T* before;
-  T* after;
+  T* after;  // may be `before`
   int64_t rows;
   void* scratch;  // scratch_rows(rows) vectors, aligned to kMaxVectorBytes
 };

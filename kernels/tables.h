@@ -9,7 +9,7 @@ struct Lookup {
   const int32_t* guide;
   int64_t guide_size;  // 0 when there is no lookup
   const int32_t* edges;
-  int32_t offset, shift, last, depth;
+  int32_t offset, shift, last;
 };
 
 struct QuantileTable {

@@ -68,7 +68,7 @@ def test_lowers_for_accelerators_with_no_callback(name, monkeypatch):
     (sampler,) = planned.value.args
     assert type(sampler).__name__.lower() == f"{name}sampler"
     if isinstance(sampler, CrudeSampler):
-        program, arguments, static = run_crude, (sampler._plan,), {"width": 2**14, "kernel": sampler._kernel}
+        program, arguments, static = run_crude, (sampler._plan,), sampler._static | {"width": 2**14}
     else:
         program, arguments, static = sampler._program, sampler._arguments, sampler._static | {"width": 2**14}
     assert_lowers(program, (*arguments, make_keys(0), np.uint32(0)), static)

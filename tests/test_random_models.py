@@ -83,6 +83,16 @@ def test_against_a_formula(seed):
     assert abs(z_score(result, exact.log_value)) < 4, (queue, metric, result, exact)
 
 
+def compare_tilted(queue, metric, crude, seed):
+    try:
+        tilted = jq.estimate(queue, metric, method="tilted", rtol=0.02, seed=seed + 1000, max_seconds=8)
+    except ValueError as refusal:
+        pytest.skip(str(refusal))
+    if not tilted.converged:
+        pytest.skip(f"not converged, and says so: {metric} {tilted}, crude {crude}")
+    assert abs(z_score(tilted, crude.log_value, crude.relative_std_error)) < 4, (queue, metric, tilted, crude)
+
+
 @pytest.mark.parametrize("seed", range(80))
 def test_tilted_against_crude(seed):
     random = np.random.default_rng([2, seed])
@@ -98,10 +108,32 @@ def test_tilted_against_crude(seed):
         crude = jq.estimate(queue, metric, method="crude", rtol=0.02, seed=seed, max_seconds=3)
         if crude.method == "crude" and crude.relative_std_error < 0.05:
             break
-    try:
-        tilted = jq.estimate(queue, metric, method="tilted", rtol=0.02, seed=seed + 1000, max_seconds=8)
-    except ValueError as refusal:
-        pytest.skip(str(refusal))
-    if not tilted.converged:
-        pytest.skip(f"not converged, and says so: {metric} {tilted}, crude {crude}")
-    assert abs(z_score(tilted, crude.log_value, crude.relative_std_error)) < 4, (queue, metric, tilted, crude)
+    compare_tilted(queue, metric, crude, seed)
+
+
+def random_varying(random, rate):
+    phases = int(random.integers(2, 5))
+    rates = random.gamma(2, size=phases) * (np.arange(phases) >= random.integers(2))
+    rates, stay = rates * rate / rates.max(), math.exp(random.uniform(-2, 2))
+    if random.integers(2):
+        return jq.Periodic(rates, stay)
+    jumps = random.uniform(0.2, 1, (phases, phases)) / stay
+    return jq.MarkovModulated(rates, jumps - np.diag(jumps.sum(axis=1)))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_varying_arrivals_and_overflow_against_crude(seed):
+    random = np.random.default_rng([3, seed])
+    while True:
+        servers = int(math.exp(random.uniform(1, 5)))
+        peak = servers * math.exp(-random.uniform(0, 2) / math.sqrt(servers))
+        room = 0 if seed % 4 == 0 else [0, None, int(random.integers(1, 9))][random.integers(3)]
+        queue = jq.Queue(random_varying(random, peak), random_law(random, 1.0), servers, room)
+        residuals = random.exponential(size=int(peak))
+        metric = jq.OverflowBy(random.uniform(0.2, 3), residuals) if seed % 4 == 0 else random_metric(random, queue)
+        if isinstance(metric, jq.MeanBusy):
+            continue
+        crude = jq.estimate(queue, metric, method="crude", rtol=0.02, seed=seed, max_seconds=3)
+        if crude.method == "crude" and crude.relative_std_error < 0.05:
+            break
+    compare_tilted(queue, metric, crude, seed)

@@ -76,6 +76,22 @@ def test_no_formula_against_crude(gaps, service, servers):
     assert_agrees(tilted(queue), crude.log_value, crude.relative_std_error)
 
 
+@pytest.mark.parametrize(
+    ("gaps", "service", "servers", "room", "metric", "method"),
+    [
+        ("Gamma(0.001, 2)", "Exponential(1)", 900, 0, "Loss", "crude"),
+        ("Poisson(3200)", "Uniform(0, 2)", 3100, 0, "Loss", "crude"),
+        ("Poisson(900)", "Exponential(1)", 1100, None, "WaitAbove(0)", "tilted"),
+        ("Poisson(2500)", "Pareto(1.5, 1)", 3100, 0, "Loss", "tilted"),
+    ],
+)
+@pytest.mark.thorough
+def test_systems_large_enough_to_step_several_blocks_at_once(gaps, service, servers, room, metric, method):
+    question = queue_of(gaps, service, servers, room), jq.parse(metric)
+    exact = jq.estimate(*question, method="exact")
+    assert_agrees(jq.estimate(*question, method=method, rtol=0.05 if method == "tilted" else 0.01), exact.log_value)
+
+
 @pytest.mark.parametrize("method", ["crude", "tilted"])
 def test_decimal_ties_go_to_the_departure(method):
     # A service of 0.3 has just ended at the third arrival after it, and only one of 0.4 is still there.
@@ -120,6 +136,7 @@ def test_a_ratio_that_is_one_percent_wrong_is_caught(monkeypatch, owner, name):
 
     assert_agrees(tilted(queue, 0.005), truth)
     monkeypatch.setattr(owner, name, broken)
+    monkeypatch.setenv("JAXQUEUE_KERNEL", "jax")
     jax.clear_caches()
     try:
         assert abs(z_score(tilted(queue, 0.005), truth)) > 4

@@ -5,15 +5,23 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from truth import event_loop
+from truth import event_loop, queue_of
 
+import jaxqueue as jq
 from jaxqueue.engine.blocks import admit_block, idle, overlap_block
 from jaxqueue.engine.kernel import LEVELS, active_kernel
 from jaxqueue.engine.lookup import bucket
+from jaxqueue.engine.quantiles import QuantileTable
 from jaxqueue.engine.step import Customer, State
+from jaxqueue.engine.streams import make_keys
+from jaxqueue.methods.tilted.block import Reach, draw_block
+from jaxqueue.methods.tilted.route import route_for
+from jaxqueue.model.pieces import pieces_of
+from jaxqueue.theory.decay import BuildUp
 
 admit = jax.jit(admit_block, static_argnames="kernel")
 overlap = jax.jit(overlap_block, static_argnames="kernel")
+tilted_block = jax.jit(draw_block, static_argnames="kernel")
 
 
 @pytest.fixture(params=["jax", *LEVELS])
@@ -86,6 +94,17 @@ def test_whole_times_full_of_ties_agree_exactly(kernel, dtype, servers, room, im
         assert outcomes(kernel, gaps, services, patiences, servers, room, 101) == truth
 
 
+@pytest.mark.parametrize("kernel", LEVELS, indirect=True)
+@pytest.mark.parametrize(("servers", "split"), [(513, 256), (700, 1), (2100, 1024), (2100, 3000), (8300, 4096)])
+def test_long_arrays_agree_exactly_at_every_level_of_merging(kernel, servers, split):
+    random, shape = np.random.default_rng(servers), (4 * servers + 5, 3)
+    gaps, services, patiences = random.integers(0, [[[3]], [[3 * servers]], [[90]]], (3, *shape)).astype(np.float32)
+    for arguments in ((None, servers, 0), (patiences, servers, 11)):
+        truth = expected(gaps, services, *arguments)
+        assert {"served", "lost"} <= {outcome for outcome, _ in truth[0]}
+        assert outcomes(kernel, gaps, services, *arguments, split) == truth
+
+
 def test_continuous_times_agree(kernel):
     gaps, services, patiences = np.random.default_rng(0).exponential([[[1]], [[260]], [[9]]], (3, 2000, 5))
     with jax.enable_x64(True):
@@ -104,7 +123,7 @@ def test_any_small_system_agrees(seed, servers, room, impatient):
     assert outcomes(active_kernel(), *arguments, 40) == expected(*arguments)
 
 
-@pytest.mark.parametrize("count", [1, 8, 9, 64, 250])
+@pytest.mark.parametrize("count", [1, 8, 9, 64, 250, 600])
 def test_overlap_gives_the_time_for_which_enough_remain(kernel, count):
     random, shape = np.random.default_rng(count), (200 + 4 * count, 17)
     gaps, stays = (
@@ -120,11 +139,6 @@ def test_overlap_gives_the_time_for_which_enough_remain(kernel, count):
 
 
 def test_draws_agree_with_the_jax_path(kernel):
-    import jaxqueue as jq
-    from jaxqueue.engine.quantiles import QuantileTable
-    from jaxqueue.engine.streams import make_keys
-    from jaxqueue.model.pieces import pieces_of
-
     samples = np.random.default_rng(0).integers(0, 300, 1000)
     replications = np.arange(7, 44, dtype=np.uint32)
     for law in (
@@ -137,3 +151,30 @@ def test_draws_agree_with_the_jax_path(kernel):
         draw = jax.jit(QuantileTable.draw, static_argnums=(4, 5))
         got, pure = (draw(table, make_keys(1)[0], replications, -50, 201, name) for name in (kernel, "jax"))
         np.testing.assert_allclose(got, pure, rtol=2e-3 if isinstance(law, jq.HyperExponential) else 1e-5)
+
+
+@pytest.mark.parametrize("kernel", LEVELS, indirect=True)
+@pytest.mark.parametrize(
+    ("gaps", "service", "servers"),
+    [
+        ("Gamma(0.01, 2)", "Uniform(0, 1)", 100),
+        ("Discrete([0, 1, 3], [0.3, 0.5, 0.2])", "Discrete([2, 7, 40], [0.5, 0.3, 0.2])", 30),
+        ("Lomax(2.5, 0.1)", "HyperExponential([0.99, 0.01], [0.5, 50])", 40),
+        ("Poisson(0.001)", "LogNormal(mean=1, sd=2)", 20),
+    ],
+)
+def test_the_tilted_past_agrees_with_the_jax_path(kernel, gaps, service, servers):
+    queue = queue_of(gaps, service, servers)
+    route = route_for(queue, jq.Loss(), BuildUp(queue._gaps, queue.service, servers), 1e-3)
+    plan, replications = route.sampler([route])._arguments[0], np.arange(5, 305, dtype=np.uint32)
+    reach = Reach(np.zeros(300, np.float32), np.zeros(300, np.int32), np.full(300, servers, np.float32))
+    for index in (-1, -2, -3, -4):
+        arguments = plan.aim, plan.tables, plan.lasting, make_keys(1), replications, np.int32(index), reach
+        got, pure = (tilted_block(*arguments, kernel=name) for name in (kernel, "jax"))
+        # Rounding can put a draw in the next cell of a table, after which that replication goes its own way.
+        close = [np.isclose(a, b, 2e-3, 1e-3) for a, b in zip(*map(jax.tree.leaves, (got, pure)), strict=True)]
+        alike = np.vstack(close).all(axis=0)
+        assert alike.mean() > 0.9
+        assert abs(np.mean((got.log_ratio - pure.log_ratio)[alike])) < 3e-5
+        reach = pure.reach
+    assert reach.needed.mean() < servers / 4

@@ -1,5 +1,7 @@
 """The commands, and how they end: 0 done, 2 bad input, 3 precision not reached."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -44,6 +46,8 @@ def _top(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    # Python's last collection walks all that JAX has built, and takes as long as a typical estimate.
+    atexit.register(gc.freeze)
     try:
         return int(app(args=arguments, prog_name="jaxqueue", standalone_mode=False) or 0)
     except (InputError, _UsageError) as error:

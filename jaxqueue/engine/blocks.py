@@ -19,6 +19,11 @@ BLOCK = 64
 """Customers drawn and stepped at a time: enough to hide call overheads, few enough to stay in cache."""
 
 
+def span_for(rows: int) -> int:
+    """How many blocks to step in one call. A call passes over the whole array, which must be shared among enough."""
+    return 4 ** sum(rows >= least for least in (2**10, 2**12, 2**14))
+
+
 def admit_block(state: State, customers: Customer, kernel: str) -> tuple[State, Array]:
     """`step.admit` for each row of `customers` in turn."""
 
@@ -26,7 +31,7 @@ def admit_block(state: State, customers: Customer, kernel: str) -> tuple[State, 
         nothing = customers.gap[:0]
         places = nothing if state.places is None else state.places
         patiences = nothing if customers.patience is None else customers.patience
-        call = handler("JaxqueueAdmit", kernel, state.servers, places, customers.gap)
+        call = handler("JaxqueueAdmit", kernel, state.servers, places, customers.gap, in_place=1)
         servers, places, offered = call(
             state.servers, places, customers.gap, customers.service, patiences, bounded=state.places is not None
         )
@@ -40,7 +45,7 @@ def overlap_block(longest: Array, stays: Array, gaps: Array, kernel: str) -> tup
 
     def native(longest: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
         stays, gaps = rows
-        longest, covered = handler("JaxqueueOverlap", kernel, longest, gaps)(longest, gaps, stays)
+        longest, covered = handler("JaxqueueOverlap", kernel, longest, gaps, in_place=1)(longest, gaps, stays)
         return longest, covered
 
     return on_cpu(kernel, native, _scanned(step.overlap), longest, (stays, gaps))

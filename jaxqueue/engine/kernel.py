@@ -84,10 +84,15 @@ def active_kernel() -> str:
     return wanted if wanted in LEVELS else LEVELS[best]
 
 
-def handler(name: str, kernel: str, *results: Any) -> Callable[..., Any]:
-    """A C++ handler as a JAX function that returns a list of arrays, shaped and typed like `results`."""
+def handler(name: str, kernel: str, *results: Any, in_place: int = 0) -> Callable[..., Any]:
+    """A C++ handler as a JAX function that returns a list of arrays, shaped and typed like `results`.
+
+    The first `in_place` results may overwrite the arguments in the same places.
+    """
     shapes = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
-    call = jax.ffi.ffi_call(name, shapes, vmap_method="sequential")
+    call = jax.ffi.ffi_call(
+        name, shapes, vmap_method="sequential", input_output_aliases={i: i for i in range(in_place)}
+    )
     return functools.partial(call, level=np.int32(LEVELS.index(kernel)))
 
 

@@ -46,11 +46,11 @@ class Lookup(eqx.Module):
     """
 
     guide: np.ndarray
+    """The cell in which each slot begins, and one more for the end of the last."""
     edges: np.ndarray
     layout: np.ndarray
-    """The bits at which the guide begins, the bits that it drops, the number of edges, and the steps needed."""
+    """The bits at which the guide begins, the bits that it drops, and the number of edges."""
     depth: int = eqx.field(static=True)
-    """Those steps rounded up, so that few programs are compiled."""
 
     def __init__(self, edges: Floats) -> None:
         """`edges` starts at 0."""
@@ -60,14 +60,14 @@ class Lookup(eqx.Module):
         shift = int((positive[-1] - offset) // (_GUIDE_SIZE - 1)).bit_length()
         starts = offset + (np.arange(_GUIDE_SIZE + 1) << shift)
         starts[0] = 0
-        guide = np.searchsorted(bits, starts[:-1], side="right") - 1
-        reach = np.searchsorted(bits, starts[1:], side="left") - 1 - guide
+        guide = np.searchsorted(bits, starts, side="right") - 1
+        reach = np.searchsorted(bits, starts[1:], side="left") - 1 - guide[:-1]
         self.depth = next(depth for depth in _DEPTHS if reach.max() < 2**depth)
         self.guide, self.edges = guide.astype(np.int32), table(np.append(bits, 2**31 - 1), np.int32)
-        self.layout = np.array([offset, shift, bits.size, int(reach.max()).bit_length()], np.int32)
+        self.layout = np.array([offset, shift, bits.size], np.int32)
 
     def __call__(self, values: Array) -> Array:
-        bits, (offset, shift, last, _) = bits_of(values), self.layout
+        bits, (offset, shift, last) = bits_of(values), self.layout
         cell = take(self.guide, jnp.minimum((jnp.maximum(bits, offset) - offset) >> shift, _GUIDE_SIZE - 1))
         for power in reversed(range(self.depth)):
             ahead = jnp.minimum(cell + 2**power, last)
@@ -78,4 +78,4 @@ class Lookup(eqx.Module):
 def lookup_buffers(lookup: Lookup | None) -> tuple[np.ndarray, ...]:
     """The arrays of a lookup, or of none, in the order that the kernel reads them."""
     none = np.zeros(0, np.int32)
-    return (lookup.guide, lookup.edges, lookup.layout) if lookup else (none, none, np.zeros(4, np.int32))
+    return (lookup.guide, lookup.edges, lookup.layout) if lookup else (none, none, np.zeros(3, np.int32))

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from ..engine.blocks import BLOCK, admit_block
+from ..engine.blocks import BLOCK, admit_block, span_for
 from ..engine.kernel import active_kernel
+from ..engine.lookup import bucket
 from ..engine.phases import Clock
 from ..engine.sampler import LANES, AbstractSampler, width_for
 from ..engine.step import State, is_served
@@ -42,7 +43,7 @@ class Plan(NamedTuple):
     start: Start
     gauges: tuple[Gauge, ...]
     ends: np.ndarray
-    """The block at which the warm-up ends, then the first stretch of measuring, then the replication."""
+    """The span at which the warm-up ends, then the first stretch of measuring, then the replication."""
     rider: Rider | None = None
 
 
@@ -55,16 +56,16 @@ class Carry(NamedTuple):
     held: Any = None
 
 
-@functools.partial(jax.jit, static_argnames=("width", "kernel"))
-def run_crude(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str) -> Array:
-    """`Carry.sums` over each of the three parts of a replication."""
+@functools.partial(jax.jit, static_argnames=("span", "width", "kernel"))
+def run_crude(plan: Plan, keys: Array, first: Array, *, span: int, width: int, kernel: str) -> Array:
+    """`Carry.sums` over each of the three parts of a replication, which goes `span` blocks at a time."""
     replications = numbered(first, width)
-    servers = plan.start.sorted(plan.start.draw(keys[Source.START], replications), kernel)
+    servers = plan.start.sorted(plan.start.draw(keys[Source.START], replications, kernel), kernel)
     phases, rider = plan.tables.phases, plan.rider
     zeros = jnp.zeros((_ridden(plan) + len(plan.gauges) * (1 + intervals.count(phases)) + 2, width), jnp.float32)
 
     def run_block(index: Array, carry: Carry) -> Carry:
-        block = plan.tables.block(keys, replications, index, kernel)
+        block = plan.tables.block(keys, replications, index * span, kernel, span)
         clock, block, seen = plan.tables.timed(carry.clock, block, keys, replications)
         state, offered = admit_block(carry.state, block, kernel)
         read = [gauge.read(kept, block, offered, kernel) for gauge, kept in zip(plan.gauges, carry.kept, strict=True)]
@@ -82,15 +83,15 @@ def run_crude(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
             sums = jnp.vstack([derivatives, sums])
         return Carry(state, tuple(kept for kept, _ in read), carry.sums + sums, clock, held)
 
-    def run_part(carry: Carry, span: Array) -> tuple[Carry, Array]:
-        carry = lax.fori_loop(span[0], span[1], run_block, carry._replace(sums=zeros))
+    def run_part(carry: Carry, part: Array) -> tuple[Carry, Array]:
+        carry = lax.fori_loop(part[0], part[1], run_block, carry._replace(sums=zeros))
         return carry, carry.sums
 
     kept = tuple(gauge.begin(servers, kernel) for gauge in plan.gauges)
-    spans = jnp.stack([jnp.append(np.int32(0), plan.ends[:-1]), plan.ends], axis=1)
+    parts = jnp.stack([jnp.append(np.int32(0), plan.ends[:-1]), plan.ends], axis=1)
     clock = phases.at_arrival(keys[Source.PHASES], replications) if phases else None
     held = None if rider is None else rider.begin(servers)
-    return lax.scan(run_part, Carry(plan.tables.with_empty_room(servers), kept, zeros, clock, held), spans)[1]
+    return lax.scan(run_part, Carry(plan.tables.with_empty_room(servers), kept, zeros, clock, held), parts)[1]
 
 
 def _ridden(plan: Plan) -> int:
@@ -122,20 +123,22 @@ class CrudeSampler(AbstractSampler):
         self.answers = len(metrics)
         self._unit, self._measured = unit or unit_of(queue), measured
         self._start_load = memory.start_load(unserved)
-        self._warm_up = BLOCK * math.ceil(min(max(warm_up, 1), LONGEST_WARM_UP) / BLOCK)
+        gauges = tuple(Gauge(metric, self._unit) for metric in metrics)
+        rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in gauges)
+        # Riders and the clock of varying arrivals follow a block at a time.
+        span = span_for(bucket(rows)) if measured is None and queue._is_renewal else 1
+        self._warm_up = span * BLOCK * math.ceil(min(max(warm_up, 1), LONGEST_WARM_UP) / (span * BLOCK))
         self._stretch = max(self._warm_up, _SHORTEST_STRETCH)
         if measured is not None:
             self._stretch = BLOCK * math.ceil(measured / _STRETCHES / BLOCK)
         self.customers = self._warm_up + _STRETCHES * self._stretch
         self.work = self.customers * (1 + queue.servers / 300)
-        gauges = tuple(Gauge(metric, self._unit) for metric in metrics)
-        rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in gauges)
         # Long replications go few at a time, so that a chunk is soon done.
-        self.width = width_for(128 if self.customers * (1 + rows / 1000) < 2**18 else LANES, 8 * (rows + BLOCK))
-        ends = np.array([self._warm_up, self._warm_up + self._stretch, self.customers], np.int32) // BLOCK
+        self.width = width_for(128 if self.customers * (1 + rows / 1000) < 2**18 else LANES, 8 * (rows + span * BLOCK))
+        ends = np.array([self._warm_up, self._warm_up + self._stretch, self.customers], np.int32) // (span * BLOCK)
         start = Start(queue, self._start_load, self._unit)
         self._plan = jax.device_put(Plan(Tables(queue, self._unit), start, gauges, ends))
-        self._kernel = active_kernel()
+        self._static = {"span": span, "width": self.width, "kernel": active_kernel()}
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
         """Columns: the answers, each one's drift in the first stretch, any `parts`, the share unserved, the probes."""
@@ -149,7 +152,7 @@ class CrudeSampler(AbstractSampler):
 
     def run_ridden(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats, Floats]:
         """`run`, and the means of the rider's rows."""
-        sums = run_crude(self._plan, keys, np.uint32(first), width=self.width, kernel=self._kernel)
+        sums = run_crude(self._plan, keys, np.uint32(first), **self._static)
         ridden, (warming, early, late) = np.split(np.asarray(sums, np.float64), [_ridden(self._plan)], axis=1)
         means = (early + late) / (_STRETCHES * self._stretch)
         drifts = early / self._stretch - means

@@ -10,12 +10,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy.special import gammaln, logsumexp
 
-from ..engine.blocks import idle, overlap_block
-from ..engine.lookup import bucket
+from ..engine.blocks import idle, overlap_block, span_for
+from ..engine.lookup import bucket, take
 from ..engine.quantiles import QuantileTable
 from ..engine.streams import exponentials
 from ..engine.units import is_on_ticks
@@ -25,7 +25,7 @@ from ..model.queue import Queue
 from ..model.tail import tail_of
 
 FIRST_FREE_POSITION = 2**30
-"""Positions of the start's stream from here on are left to the samplers."""
+"""The start's stream has four parts of 2^24 positions. Those from here on are left to the samplers."""
 
 
 def _log_counts(log_load: float, servers: int) -> Floats:
@@ -68,40 +68,82 @@ class Start(eqx.Module):
         self.log_load = np.array(math.log(load), np.float32)
         self.log_factorials = gammaln(np.arange(self.thresholds.size + 1) + 1).astype(np.float32)
 
-    def _exponentials(self, key: Array, replications: Array, part: int, count: int) -> Array:
-        return exponentials(key, replications, part << 24, count)
-
-    def draw(self, key: Array, replications: Array) -> Array:
+    def draw(self, key: Array, replications: Array, kernel: str) -> Array:
         """Residual times as [slots, replications], unsorted; 0 where a slot is idle."""
-        busy = self._exponentials(key, replications, 0, 1) > self.thresholds[:, None]
-        return jnp.where(busy, self.residuals(self._exponentials(key, replications, 1, self.thresholds.size)), 0)
+        busy = exponentials(key, replications, 0, 1) > self.thresholds[:, None]
+        return jnp.where(busy, self.residuals.draw(key, replications, 1 << 24, self.thresholds.size, kernel), 0)
 
     def draw_given(
-        self, key: Array, replications: Array, time: Array, hazard: Array, needed: Array, penalty: ArrayLike
+        self,
+        key: Array,
+        replications: Array,
+        time: Array,
+        hazard: Array,
+        needed: Array,
+        penalty: ArrayLike,
+        kernel: str,
     ) -> tuple[Array, Array, Array]:
-        """Residual times of which `needed` tend to outlast `time`, the log likelihood ratio, and the shortfall.
+        """A residual array of which `needed` tend to outlast `time`, the log likelihood ratio, and the shortfall.
 
         `hazard` is the equilibrium law's at `time`. Those who leave sooner are drawn as usual. Given them, the number
         who stay is a Poisson cut off at the free servers. Each one short of `needed` is made e^penalty times rarer.
         """
-        usual = self.draw(key, replications)
+        usual = self.draw(key, replications, kernel)
         leaving = jnp.where(usual > time, 0, usual)
-        counts = jnp.arange(self.log_factorials.size, dtype=jnp.int32)[:, None]
-        logs = counts.astype(jnp.float32) * (self.log_load - hazard) - self.log_factorials[:, None]
-        possible = jnp.where(counts <= self.servers - jnp.sum(leaving > 0, axis=0, dtype=jnp.int32), logs, -jnp.inf)
-        shortfalls = jnp.maximum(needed - counts.astype(jnp.float32), 0)
-        wanted = possible - penalty * shortfalls
-        # The Gumbel-max trick draws a category from its log weights. On a CPU, argmax is several times slower.
-        scores = wanted - jnp.log(self._exponentials(key, replications, 2, counts.size))
-        count = jnp.max(jnp.where(scores == scores.max(axis=0), counts, 0), axis=0)
-        staying = self.residuals(hazard + self._exponentials(key, replications, 3, self.thresholds.size))
-        staying = jnp.where(counts[:-1] < count, jnp.maximum(staying, time * (1 + 1e-6)), 0)
+        free = self.servers - jnp.sum(leaving > 0, axis=0, dtype=jnp.int32)
+        count, log_ratio = self._count_staying(key, replications, self.log_load - hazard, free, needed, penalty)
+
+        def add_staying(batch: Array, servers: Array) -> Array:
+            slots, draws = self._batch(key, replications, 3, batch)
+            times = jnp.where(slots < count, jnp.maximum(self.residuals(hazard + draws), time * (1 + 1e-6)), 0)
+            return self._joined(servers, times, kernel)
+
+        servers = lax.fori_loop(np.int32(0), self._batches(count), add_staying, self.sorted(leaving, kernel))
         shortfall = jnp.maximum(needed - count.astype(jnp.float32), 0)
-        log_ratio = jax.nn.logsumexp(wanted, 0) - jax.nn.logsumexp(possible, 0) + penalty * shortfall
-        return jnp.concatenate([leaving, staying]), log_ratio, shortfall
+        return servers, log_ratio + penalty * shortfall, shortfall
+
+    def _count_staying(
+        self, key: Array, replications: Array, log_mean: Array, free: Array, needed: Array, penalty: ArrayLike
+    ) -> tuple[Array, Array]:
+        """How many stay, and the log of the mean of e^(-penalty * shortfall) without the tilt."""
+
+        def weigh(batch: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, best, totals = carry
+            counts, draws = self._batch(key, replications, 2, batch)
+            logs = counts.astype(jnp.float32) * log_mean - take(self.log_factorials, jnp.minimum(counts, self.servers))
+            possible = jnp.where(counts <= free, logs, -jnp.inf)
+            wanted = possible - penalty * jnp.maximum(needed - counts.astype(jnp.float32), 0)
+            # The Gumbel-max trick draws a category from its log weights. On a CPU, argmax is several times slower.
+            scores = wanted - jnp.log(draws)
+            best = jnp.maximum(best, scores.max(axis=0))
+            count = jnp.maximum(count, jnp.max(jnp.where(scores == best, counts, 0), axis=0))
+            return count, best, jnp.logaddexp(totals, jax.nn.logsumexp(jnp.stack([wanted, possible]), 1))
+
+        # Counts past this are e^50 times rarer than the likeliest, which no draw makes up for.
+        likeliest = jnp.maximum(jnp.exp(log_mean), needed)
+        most = jnp.minimum((likeliest + 11 * jnp.sqrt(likeliest) + 28), free.astype(jnp.float32)).astype(jnp.int32)
+        never = jnp.full((2, replications.size), -jnp.inf, jnp.float32)
+        count, _, totals = lax.fori_loop(np.int32(0), self._batches(most + 1), weigh, (0 * free, never[0], never))
+        return count, totals[0] - totals[1]
+
+    @property
+    def _batch_size(self) -> int:
+        """Few usually stay, so they are dealt with in batches, and only as far as some replication needs."""
+        return 32 * span_for(self.thresholds.size)
+
+    def _batches(self, counts: Array) -> Array:
+        return (counts.max() + self._batch_size - 1) // self._batch_size
+
+    def _batch(self, key: Array, replications: Array, part: int, batch: Array) -> tuple[Array, Array]:
+        """The numbers in a batch, as a column, and a standard exponential for each."""
+        first, size = batch * self._batch_size, self._batch_size
+        draws = exponentials(key, replications, (part << 24) + first, size)
+        return first + jnp.arange(size, dtype=jnp.int32)[:, None], draws
 
     def sorted(self, times: Array, kernel: str) -> Array:
         """The residual array. On a CPU, passing the times through the step is far cheaper than XLA's sort."""
-        empty = idle(self.servers, self.thresholds.size, times.shape[1])
+        return self._joined(idle(self.servers, self.thresholds.size, times.shape[1]), times, kernel)
+
+    def _joined(self, servers: Array, times: Array, kernel: str) -> Array:
         times = jnp.where(self.on_ticks, jnp.ceil(times), times)
-        return overlap_block(empty, times, jnp.zeros_like(times), kernel)[0]
+        return overlap_block(servers, times, jnp.zeros_like(times), kernel)[0]

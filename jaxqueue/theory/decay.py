@@ -3,6 +3,7 @@
 Blanchet and Lam, "Rare-Event Simulation for Many-Server Queues", section 3.2.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -97,7 +98,7 @@ class BuildUp:
         total = self._from_age(self.growth.eta(log_factor(self.tilt, self._hazards)), math.expm1(self.tilt))[0]
         return max(float(self.tilt * self.count - total), 0.0)
 
-    @property
+    @functools.cached_property
     def spread(self) -> float:
         """The standard deviation of the number present, under the tilt."""
         step = 0.1 / math.sqrt(self.count + self.load)

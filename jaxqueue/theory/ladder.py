@@ -11,7 +11,7 @@ import functools
 import math
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from ..model.checks import Floats
 from ..model.laws import AbstractLaw
@@ -159,15 +159,15 @@ def _merged(depths: Floats, masses: Floats, least: float, parts: int) -> tuple[F
 
 def _convolve(first: Floats, second: Floats) -> Floats:
     size = 2 * first.size
-    return fft.irfft(fft.rfft(first, size) * fft.rfft(second, size))[: first.size]
+    return scipy.fft.irfft(scipy.fft.rfft(first, size) * scipy.fft.rfft(second, size))[: first.size]
 
 
 def _correlate(long: Floats, short: Floats) -> Floats:
     """The sum over i of short[i] long[i + j], for `long` of twice the length."""
-    return fft.irfft(fft.rfft(long) * fft.rfft(short, long.size).conj())[: short.size]
+    return scipy.fft.irfft(scipy.fft.rfft(long) * scipy.fft.rfft(short, long.size).conj())[: short.size]
 
 
 def _reciprocal(series: Floats) -> Floats:
     """The power series 1 / series, read on a circle just inside the unit one so that far terms do not wrap round."""
     damping = np.exp(-7.0 * np.arange(series.size) / series.size)
-    return fft.irfft(1 / fft.rfft(series * damping, 4 * series.size))[: series.size] / damping
+    return scipy.fft.irfft(1 / scipy.fft.rfft(series * damping, 4 * series.size))[: series.size] / damping

@@ -118,7 +118,7 @@ def run_cycle(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
         block = block._replace(gap=block.gap.at[-1].multiply(index + 1 < plan.warm_blocks))
         return admit_block(carry[0], block, kernel)[0], carry[1] + block.gap.sum(axis=0)
 
-    state = tables.with_empty_room(plan.start.sorted(plan.start.draw(keys[Source.START], replications), kernel))
+    state = tables.with_empty_room(plan.start.sorted(plan.start.draw(keys[Source.START], replications, kernel), kernel))
     zeros = jnp.zeros(width, jnp.float32)
     state, warmed = lax.fori_loop(jnp.int32(0), plan.warm_blocks, warm, (state, zeros))
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 from numpy.typing import NDArray
-from scipy import optimize
 from scipy.special import logsumexp
 
 from ...engine.counts import Dice, log_poisson_tail, poisson_at_least
@@ -170,7 +170,7 @@ def slot_route(queue: Queue, metric: AbstractMetric, tolerance: float, reach: in
         return float(logsumexp(log_shares + favours(theta)[0]) - theta * needed[main])
 
     low, high = (max(math.log(needed[main] / mean), 0) for mean in (greatest[main], usual[main]))
-    theta = optimize.minimize_scalar(log_bound, bounds=(low, min(high, low + 12))).x if high > low else low
+    theta = scipy.optimize.minimize_scalar(log_bound, bounds=(low, min(high, low + 12))).x if high > low else low
     tails = guess_poisson_tail(min(needed[main] * math.exp(-theta), greatest[main]) * usual / usual[main], needed)
     by_phase = (
         favours(theta)[0] - theta * needed[main] - math.log1p(-math.expm1(-theta) * math.sqrt(2 * math.pi * count))

@@ -49,7 +49,7 @@ class Aim(eqx.Module):
         columns = _columns(build_up, ages, hazards)
         edges = ages[np.unique(columns, return_index=True)[1]]
         needs = _row_needs(int(build_up.count))
-        thetas, etas, column_hazards = _solve(build_up, edges, needs, headroom)
+        thetas, etas, column_hazards = solve_aim(build_up, edges, needs, headroom)
         self.column_starts = table(columns * needs.size, np.int32)
 
         # Every draw keeps at least this chance of going the unfavoured way, which bounds its ratio.
@@ -130,7 +130,7 @@ def _columns(build_up: BuildUp, ages: Floats, hazards: Floats) -> np.ndarray:
     return np.unique(np.floor(progress * min(1.0, _MOST_COLUMNS / max(progress[-1], 1))), return_inverse=True)[1]
 
 
-def _solve(build_up: BuildUp, edges: Floats, needs: Floats, headroom: float) -> tuple[Floats, Floats, Floats]:
+def solve_aim(build_up: BuildUp, edges: Floats, needs: Floats, headroom: float) -> tuple[Floats, Floats, Floats]:
     """Theta and eta as [column, row], and each column's hazard."""
     tail, growth, gap = build_up.tail, build_up.growth, build_up.gaps.mean
     excess = tail.excess(edges)

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from ...engine.blocks import BLOCK
+from ...engine.blocks import BLOCK, span_for
 from ...engine.kernel import active_kernel
+from ...engine.lookup import bucket
 from ...engine.sampler import AbstractSampler, width_for
 from ...engine.tables import Tables
 from ...engine.tally import Tally
@@ -76,7 +77,7 @@ class AbstractTiltedSampler(AbstractSampler):
 
     name = "tilted"
     _floats_per_customer = 3
-    _cpu_width = 256
+    _cpu_width = 512
     _program: Callable[..., Result]
     """The jitted run of one chunk, from (plan, extras, keys, first replication)."""
 
@@ -96,7 +97,8 @@ class AbstractTiltedSampler(AbstractSampler):
         self._unit = unit or unit_of(queue)
         self._gauges = tuple(Gauge(metric, self._unit, queue._patience) for metric in metrics)
         self.answers = len(metrics)
-        blocks = math.ceil(min(depth.past, MOST_STORED) / BLOCK)
+        span = 1 if depth.future else span_for(bucket(int(queue.servers)))
+        blocks = span * math.ceil(min(depth.past, MOST_STORED) / (span * BLOCK))
         self.work = depth.lead + TILTED_STEP * (blocks * BLOCK + depth.future)
         penalty = self._penalty()
         plan = Plan(
@@ -107,14 +109,16 @@ class AbstractTiltedSampler(AbstractSampler):
             np.array(build_up.lasting / self._unit, np.float32),
             np.array(penalty, np.float32),
             np.array(blocks, np.int32),
-            np.array(math.ceil(min(depth.lead, MOST_LEAD) / BLOCK), np.int32),
+            np.array(span * math.ceil(min(depth.lead, MOST_LEAD) / (span * BLOCK)), np.int32),
         )
         # Spare blocks cost little unless a climb reads them all, and save a sweep over rates from compiling again.
         roomy = 0 if depth.future else min(16 * int(queue.servers) // BLOCK, 128)
         capacity = 1 << (max(blocks, roomy, 8) - 1).bit_length()
         rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in self._gauges)
         floats = self._floats_per_customer * (capacity * BLOCK + int(depth.future)) + 12 * rows
-        self.width = width_for(self._cpu_width, max(floats, int(min(depth.lead, MOST_LEAD))))
+        self.width = width_for(
+            min(self._cpu_width, 512 if self.work < 2**14 else 256), max(floats, int(min(depth.lead, MOST_LEAD)))
+        )
         self._static = {"capacity": capacity, "width": self.width, "kernel": active_kernel()}
         self._arguments = jax.device_put((plan, self._extras()))
 

@@ -40,6 +40,7 @@ def _lost_share(
     Each loss is thus shared among the crowded arrivals of its window. In steady state that leaves the mean as it is,
     and it removes the noise of whether this very arrival is the one lost.
     """
+    span, size = plan.span, plan.span * BLOCK
     uniform = jnp.exp(-exponentials(keys[Source.START], replications, FIRST_FREE_POSITION, 1))
     opens = -jnp.minimum((uniform * window.astype(jnp.float32)).astype(jnp.int32), window - 1)
 
@@ -48,10 +49,10 @@ def _lost_share(
 
     def run_block(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, longest, lost, crowded, scores = carry
-        block = block_at(plan, keys, replications, past.stored, index, kernel)
+        block = block_at(plan, keys, replications, past.stored, index * span, kernel, span)
         state, offered = admit_block(state, block, kernel)
         longest, covered = overlap_block(longest, block.service, block.gap, kernel)
-        positions = (index * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32))[:, None]
+        positions = (index * size + jnp.arange(size, dtype=jnp.int32))[:, None]
         next_crowded, next_is_now = covered > block.gap, positions == -1
         # Rounding can make the two passes disagree on whether time 0 is crowded. The backward one decides.
         lost += count(offered == jnp.inf, positions) + count(next_is_now & ~next_crowded, positions + 1)
@@ -60,7 +61,7 @@ def _lost_share(
 
     none = jnp.zeros(replications.size, jnp.int32)
     carry = plan.tables.with_empty_room(past.servers), past.servers, none, none, past.score
-    _, _, lost, crowded, scores = lax.fori_loop(-plan.blocks, (window + BLOCK - 1) // BLOCK, run_block, carry)
+    _, _, lost, crowded, scores = lax.fori_loop(-plan.blocks // span, (window + size - 1) // size, run_block, carry)
     return lost.astype(jnp.float32) / crowded.astype(jnp.float32), scores
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.blocks import BLOCK
+from ...engine.blocks import BLOCK, span_for
 from ...engine.step import Customer
 from ...engine.streams import Source
 from ...engine.tables import Tables
@@ -32,6 +32,11 @@ class Plan(NamedTuple):
     lead_blocks: np.ndarray
     """Untilted blocks before the tilted ones. They are never stored."""
     scorer: Scorer | None = None
+
+    @property
+    def span(self) -> int:
+        """Blocks to run forward at a time. It divides `blocks` and `lead_blocks`, unless a climb follows."""
+        return 1 if self.scorer else span_for(self.start.thresholds.size)
 
 
 class Past(NamedTuple):
@@ -83,18 +88,23 @@ def draw_past(
     hazard = plan.aim.equilibrium_hazard(reach.cell, reach.age)
     needed = jnp.where(plan.lead_blocks > 0, 0, reach.needed)
     key, time = keys[Source.START], reach.age + plan.lasting
-    times, log_ratio, shortfall = plan.start.draw_given(key, replications, time, hazard, needed, plan.penalty)
-    servers = plan.start.sorted(times, kernel)
+    servers, log_ratio, shortfall = plan.start.draw_given(key, replications, time, hazard, needed, plan.penalty, kernel)
     scores = scorer and scores.at[0].add(scorer.begin(servers))
     return Past(stored, servers, jnp.vstack([log_ratios, log_ratio]), shortfall, reach.age, scores)
 
 
-def block_at(plan: Plan, keys: Array, replications: Array, stored: Customer, index: Array, kernel: str) -> Customer:
-    """Block `index`, counted from time 0: the stored one if it was tilted, or else a plain one."""
+def block_at(
+    plan: Plan, keys: Array, replications: Array, stored: Customer, index: Array, kernel: str, span: int = 1
+) -> Customer:
+    """`span` blocks from `index` on, counted from time 0: the stored ones if they were tilted, or else plain ones."""
+
+    def read(blocks: Array) -> Array:
+        return lax.dynamic_slice_in_dim(blocks, plan.blocks + index, span).reshape(span * BLOCK, -1)
+
     return lax.cond(
         (index < 0) & (index >= -plan.blocks),
-        lambda: jax.tree.map(lambda blocks: blocks[plan.blocks + index], stored),
-        lambda: plan.tables.block(keys, replications, index, kernel),
+        lambda: jax.tree.map(read, stored),
+        lambda: plan.tables.block(keys, replications, index, kernel, span),
     )
 
 

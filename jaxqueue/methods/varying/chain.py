@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
-from scipy import linalg, optimize
 from scipy.special import logsumexp
 
 from ...engine.lookup import take
@@ -59,7 +59,7 @@ def favour_for(
         gains = math.expm1(theta) * areas[:used, None] * arrivals.rates
         matrices = drifts + gains[:, :, None] * np.eye(len(jumps))
         shifts = np.linalg.eigvals(matrices).real.max(axis=1)
-        steps = np.maximum(linalg.expm(matrices - shifts[:, None, None] * np.eye(len(jumps))), 1e-300)
+        steps = np.maximum(scipy.linalg.expm(matrices - shifts[:, None, None] * np.eye(len(jumps))), 1e-300)
         logs = np.zeros((ages.size, len(jumps)))
         for cell in reversed(range(used)):
             top = logs[cell + 1].max()
@@ -75,7 +75,9 @@ def favour_for(
     theta = float(low)
     if high > low:
         search = {"bounds": (low, min(high, low + 12)), "options": {"xatol": 0.1 / math.sqrt(count + 1)}}
-        theta = optimize.minimize_scalar(lambda theta: logsumexp(log_masses + at(theta)[0]) - theta * count, **search).x
+        theta = scipy.optimize.minimize_scalar(
+            lambda theta: logsumexp(log_masses + at(theta)[0]) - theta * count, **search
+        ).x
     return Favour(float(theta), at(theta))
 
 

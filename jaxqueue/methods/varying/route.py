@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from ...engine.phases import changes_per_time
 from ...model.chains import moves
@@ -97,7 +97,7 @@ def _climb(
     bounds = math.log(max(1 - arrivals.rates.max() / capacity, 1e-4)), math.log1p(-arrivals._mean_rate / capacity)
     slack = bounds[1]
     if bounds[0] < slack:
-        slack = optimize.minimize_scalar(badness, bounds=bounds, options={"xatol": 1e-4}).x
+        slack = scipy.optimize.minimize_scalar(badness, bounds=bounds, options={"xatol": 1e-4}).x
     aimed, ascent = _aim(queue, metric, capacity * -math.expm1(slack))
     if ascent is None:
         return aimed, None, steady_filling(queue, arrivals, aimed)

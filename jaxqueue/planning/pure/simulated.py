@@ -151,7 +151,7 @@ class Simulation:
         return answer + jnp.append(log_factor, self._offsets)
 
     def _plain_chunk(self, plan: Any, keys: Array, first: Array) -> Chunk:
-        sums = run_crude(plan, keys, first, width=self._width, kernel=active_kernel())[1:].sum(axis=0)
+        sums = run_crude(plan, keys, first, span=1, width=self._width, kernel=active_kernel())[1:].sum(axis=0)
         means = sums / (BLOCK * (plan.ends[2] - plan.ends[0])).astype(jnp.float32)
         derivatives, controls, (readings, *_) = jnp.split(means, [len(self._axes), 2 * len(self._axes)])
         # The gradient is a covariance, whose sample value needs Bessel's correction.

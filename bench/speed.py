@@ -1,0 +1,100 @@
+"""jaxqueue beside hand-written Numba, Cimba, SimPy and Ciw, on the same model and the same cores."""
+
+import functools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from jaxqueue.engine.kernel import VARIABLE
+
+from . import contenders
+from .contenders import Timing, compiling, in_turn, ours
+from .model import PAPER, Model
+from .output import shown
+
+CRUDE_MODELS = (Model(10, 0.9), Model(100, 0.9), Model(100, 0.9, waits=True), Model(1000, 0.98), Model(10_000, 0.995))
+CUSTOMERS_FOR_ONE_PERCENT = 4.6e11
+"""What plain simulation needs on the paper's example: (1.96 / 0.01)^2 / 5.665e-7, times 6.8 since losses cluster."""
+
+_NEVER_REACHED = 1e-4
+
+
+@contextmanager
+def pure_jax() -> Iterator[None]:
+    before = os.environ.get(VARIABLE, "auto")
+    os.environ[VARIABLE] = "jax"
+    yield
+    os.environ[VARIABLE] = before
+
+
+def agreement(a: Timing, b: Timing) -> str:
+    """Speed counts only if the answers agree."""
+    score = (a.value / b.value - 1) / (a.relative_std_error**2 + b.relative_std_error**2) ** 0.5
+    return f"{score:+.1f}" + ("" if abs(score) < 4 else " DISAGREES")
+
+
+def crude() -> None:
+    columns = "model", "Numba ns/customer", "times Numba", "compile s", "z", "pure JAX, times Numba"
+    with shown("Plain simulation, by variance times wall time", *columns) as table:
+        for model in CRUDE_MODELS:
+            wait = compiling(model, "crude")
+            run = functools.partial(ours, model, "crude", _NEVER_REACHED, seconds=3)
+            loop, kernel = in_turn(functools.partial(contenders.numba, model), run)
+            pure = "not run"
+            if model.servers <= 1000:
+                with pure_jax():
+                    pure = f"{loop.work / run(0, seconds=8).work:.2f}"
+            ratio = f"{loop.work / kernel.work:.2f}"
+            table.add_row(str(model), f"{loop.nanoseconds:.1f}", ratio, f"{wait:.1f}", agreement(kernel, loop), pure)
+            if model == Model(100, 0.9):
+                # Every event simulator has the loop's variance for each customer, so only its time is needed.
+                general = model, kernel, loop.nanoseconds * kernel.work / loop.work
+    _general(*general)
+
+
+def _general(model: Model, kernel: Timing, nanoseconds: float) -> None:
+    with shown(f"General simulators: {model}", "simulator", "ns/customer", "jaxqueue is faster by", "z") as table:
+        for name, run in (("Cimba", contenders.cimba), ("SimPy", contenders.simpy), ("Ciw", contenders.ciw)):
+            other = run(model)
+            speeds = f"{other.nanoseconds:,.0f}", f"{other.nanoseconds / nanoseconds:,.0f}"
+            table.add_row(name, *speeds, agreement(kernel, other))
+
+
+def rare() -> None:
+    columns = "path", "compile s", "s to +-1%", "times plain Numba", "variance/mean^2", "times tilted Numba", "z"
+    rows = []
+    for path, context in (("kernel", nullcontext), ("pure JAX", pure_jax)):
+        with context():
+            wait = compiling(PAPER, "tilted")
+            loop, short, hand, long = in_turn(
+                functools.partial(contenders.numba, PAPER),
+                functools.partial(ours, PAPER, "tilted", 0.01),
+                functools.partial(contenders.numba_tilt, PAPER),
+                functools.partial(ours, PAPER, "tilted", _NEVER_REACHED, seconds=2),
+            )
+        seconds, loop_seconds = short.seconds / 3, CUSTOMERS_FOR_ONE_PERCENT * loop.nanoseconds / 1e9
+        times = f"{wait:.1f}", f"{seconds:.2f}", f"{loop_seconds / seconds:,.0f}"
+        rows.append((path, *times, _variance(long), f"{hand.work / long.work:.2f}", agreement(long, hand)))
+    title = (
+        f"The paper's example. To +-1%, plain Numba would need {loop_seconds:,.0f} s (extrapolated). Tilted Numba "
+        f"takes {1e6 * hand.seconds / hand.replications:.1f} us a replication, of variance/mean^2 {_variance(hand)}"
+    )
+    with shown(title, *columns) as table:
+        for row in rows:
+            table.add_row(*row)
+
+
+def _variance(timing: Timing) -> str:
+    return f"{timing.relative_std_error**2 * timing.replications:.2f}"
+
+
+def growth() -> None:
+    models = [Model(servers, PAPER.load) for servers in (100, 1000, 10_000)]
+    waits = [compiling(model, "tilted") for model in models]
+    timings = in_turn(*(functools.partial(ours, model, "tilted", 0.02) for model in models))
+    columns = "servers", "compile s", "seconds", "times the row above", "variance/mean^2"
+    with shown("Rare loss at load 0.5 to +-2%; means of 3 runs", *columns) as table:
+        for model, wait, timing, before in zip(models, waits, timings, [None, *timings], strict=False):
+            assert timing.relative_std_error < 0.0103 / 3**0.5 * 1.01, "a run was cut short"
+            ratio = f"{timing.seconds / before.seconds:.1f}" if before else ""
+            table.add_row(f"{model.servers:,}", f"{wait:.1f}", f"{timing.seconds / 3:.2f}", ratio, _variance(timing))
