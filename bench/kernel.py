@@ -1,5 +1,6 @@
 """What one customer costs: by law, and against the most that the processor's vector units can do."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -10,11 +11,11 @@ import numba
 import numpy as np
 
 import jaxqueue as jq
-from jaxqueue.engine.blocks import BLOCK
 from jaxqueue.engine.driver import Goal, drive
 from jaxqueue.engine.sampler import AbstractSampler, worker_count
 from jaxqueue.methods.choice import crude_for
 from jaxqueue.methods.tilted import route_for
+from jaxqueue.methods.tilted.base import Depth
 from jaxqueue.theory.decay import BuildUp
 
 from .contenders import queue_of
@@ -32,6 +33,7 @@ _LAWS: dict[str, Callable[[float], Any]] = {
 _DRAW_OPERATIONS = 72 + 22 + 12
 """Threefry, the standard exponential and the cubic. Loads, stores and shuffles are not counted."""
 _ROUNDS = 32
+_PAST = 1024
 
 
 def _nanoseconds(sampler: AbstractSampler, customers: float) -> float:
@@ -48,8 +50,10 @@ def _plain(queue: jq.Queue) -> float:
 
 
 def _tilted(queue: jq.Queue) -> float:
+    """Every law goes equally far back, so that the start is shared among as many customers."""
     route = route_for(queue, jq.Loss(), BuildUp(queue._gaps, queue.service, queue.servers), 1e-6)
-    return _nanoseconds(route.sampler([route]), BLOCK * math.ceil(route.depth.past / BLOCK))
+    route = dataclasses.replace(route, depth=Depth(0, _PAST))
+    return _nanoseconds(route.sampler([route]), _PAST)
 
 
 def laws() -> None:

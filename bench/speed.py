@@ -70,7 +70,7 @@ def rare() -> None:
                 functools.partial(contenders.numba, PAPER),
                 functools.partial(ours, PAPER, "tilted", 0.01),
                 functools.partial(contenders.numba_tilt, PAPER),
-                functools.partial(ours, PAPER, "tilted", _NEVER_REACHED, seconds=2),
+                functools.partial(ours, PAPER, "tilted", 0.002, seconds=3),
             )
         seconds, loop_seconds = short.seconds / 3, CUSTOMERS_FOR_ONE_PERCENT * loop.nanoseconds / 1e9
         times = f"{wait:.1f}", f"{seconds:.2f}", f"{loop_seconds / seconds:,.0f}"

@@ -12,14 +12,24 @@ JQ_INLINE float greatest(float a, float b) { return a > b ? a : b; }
 // log(value), for a positive normal value that is `above_one` more than 1 but for rounding.
 //
 // The value is 2^e (1 + f), with f between -0.3 and 0.42, and log(1 + f) is the series of 2 artanh(f / (2 + f)).
-JQ_INLINE float log_of(float value, float above_one) {
-  const int32_t bits = bits_as<int32_t>(value), power = (bits - bits_as<int32_t>(0.70710678f)) >> 23;
-  const float f = power ? bits_as<float>(bits - power * (1 << 23)) - 1 : above_one;
-  const float s = f / (2 + f), square = s * s;
-  const float series = 2 + square * (2 / 3.0f + square * (2 / 5.0f + square * (2 / 7.0f + square * (2 / 9.0f))));
-  return 0.69314718f * power + s * series;
-}
+// The two halves can go in separate loops, each short enough for the processor to overlap several vectors of it.
+struct Logarithm {
+  float power, s;
 
+  static JQ_INLINE Logarithm of(float value, float above_one) {
+    const int32_t bits = bits_as<int32_t>(value), power = (bits - bits_as<int32_t>(0.70710678f)) >> 23;
+    const float f = power ? bits_as<float>(bits - power * (1 << 23)) - 1 : above_one;
+    return {static_cast<float>(power), f / (2 + f)};
+  }
+
+  JQ_INLINE float value() const {
+    const float square = s * s;
+    const float series = 2 + square * (2 / 3.0f + square * (2 / 5.0f + square * (2 / 7.0f + square * (2 / 9.0f))));
+    return 0.69314718f * power + s * series;
+  }
+};
+
+JQ_INLINE float log_of(float value, float above_one) { return Logarithm::of(value, above_one).value(); }
 JQ_INLINE float log_one_plus(float x) { return log_of(1 + x, x); }
 
 // e^x as scale * (1 + rest), with x held between -87 and 88.

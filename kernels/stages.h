@@ -2,6 +2,10 @@
 // They follow streams.py, lookup.py and quantiles.py in jaxqueue/engine, and agree with them to rounding.
 #pragma once
 
+#ifdef __AVX512F__
+#include <immintrin.h>
+#endif
+
 #include "elementary.h"
 #include "tables.h"
 
@@ -59,12 +63,15 @@ void exponentials(const uint32_t* key, Row<uint32_t, N>& __restrict xs, Row<uint
 #pragma GCC unroll 4
     for (int way = 0; way < kWays; ++way) xs[i + way * kApart] = x[way], ys[i + way * kApart] = y[way];
   }
+  Row<float, N> powers;
   for (int i = 0; i < N; ++i) {
     const float fine = static_cast<int32_t>(ys[i] & 0x7FFFFFFF) * 0x1p-63f + 0x1p-64f;
     const float small = static_cast<int32_t>(xs[i] & 0x7FFFFFFF) * 0x1p-32f + fine;
     // Near a survival of 1 its distance from 1 comes straight from the bits, which keeps the left tail.
-    hazards[i] = -log_of(static_cast<int32_t>(xs[i]) < 0 ? small : 1 - small, -small);
+    const auto log = Logarithm::of(static_cast<int32_t>(xs[i]) < 0 ? small : 1 - small, -small);
+    powers[i] = log.power, hazards[i] = log.s;
   }
+  for (int i = 0; i < N; ++i) hazards[i] = -Logarithm{powers[i], hazards[i]}.value();
 }
 
 template <int N>
@@ -89,6 +96,44 @@ void find_cells(const Lookup& lookup, const Row<float, N>& values, Row<int32_t, 
   }
 }
 
+// The cubics that start at `offsets`, held between `low` and `high`. One 16-byte load for each beats four gathers.
+#ifdef __AVX512F__
+template <int N>
+JQ_INLINE void cubics(const float* polynomials, const Row<int32_t, N>& offsets, const Row<float, N>& shares, float low,
+                      float high, float* __restrict times) {
+  for (int i = 0; i < N; i += 16) {
+    const auto cubic = [&](int lane) { return _mm_loadu_ps(polynomials + singly(offsets[i + lane])); };
+    // Each quarter of v[j] holds the cubic of that quarter's lane j. Transposing within quarters gives the terms.
+    __m512 v[4];
+#pragma GCC unroll 4
+    for (int j = 0; j < 4; ++j) {
+      v[j] = _mm512_mask_broadcast_f32x4(_mm512_castps128_ps512(cubic(j)), 0x00F0, cubic(j + 4));
+      v[j] = _mm512_mask_broadcast_f32x4(v[j], 0x0F00, cubic(j + 8));
+      v[j] = _mm512_mask_broadcast_f32x4(v[j], 0xF000, cubic(j + 12));
+    }
+    const __m512 first = _mm512_shuffle_ps(v[0], v[1], 0x44), second = _mm512_shuffle_ps(v[2], v[3], 0x44);
+    const __m512 third = _mm512_shuffle_ps(v[0], v[1], 0xEE), fourth = _mm512_shuffle_ps(v[2], v[3], 0xEE);
+    const __m512 share = _mm512_load_ps(&shares[i]);
+    __m512 time = _mm512_shuffle_ps(third, fourth, 0xDD) * share + _mm512_shuffle_ps(third, fourth, 0x88);
+    time = (time * share + _mm512_shuffle_ps(first, second, 0xDD)) * share + _mm512_shuffle_ps(first, second, 0x88);
+    _mm512_storeu_ps(times + i, _mm512_min_ps(_mm512_max_ps(time, _mm512_set1_ps(low)), _mm512_set1_ps(high)));
+  }
+}
+#else
+template <int N>
+JQ_INLINE void cubics(const float* polynomials, const Row<int32_t, N>& offsets, const Row<float, N>& shares, float low,
+                      float high, float* __restrict times) {
+  Row<float, 4 * N> terms;
+#pragma GCC unroll 16
+  for (int i = 0; i < N; ++i) __builtin_memcpy(&terms[4 * i], polynomials + singly(offsets[i]), 16);
+  for (int i = 0; i < N; ++i) {
+    const float* cubic = &terms[4 * i];
+    const float time = ((cubic[3] * shares[i] + cubic[2]) * shares[i] + cubic[1]) * shares[i] + cubic[0];
+    times[i] = least(greatest(time, low), high);
+  }
+}
+#endif
+
 template <int N>
 void quantiles(const QuantileTable& table, const Row<float, N>& hazards, float* __restrict times) {
   Row<int32_t, N> cells;
@@ -98,6 +143,13 @@ void quantiles(const QuantileTable& table, const Row<float, N>& hazards, float* 
     return bits < kLeastBits ? kLeastBits : bits > kGreatestBits ? kGreatestBits : bits;
   };
   const float* polynomials = table.polynomials;
+  if (table.terms == 1 && !table.lookup.guide_size) {
+    const float count = table.spans[0];
+    for (int i = 0; i < N; ++i) cells[i] = static_cast<int32_t>(least(count * Exponential(-hazards[i]).value(), count - 1));
+#pragma GCC unroll 16
+    for (int i = 0; i < N; ++i) times[i] = polynomials[singly(cells[i])];
+    return;
+  }
   if (table.lookup.guide_size) {
     for (int i = 0; i < N; ++i) shares[i] = bits_as<float>(held(hazards[i]));
     find_cells(table.lookup, shares, cells);
@@ -118,16 +170,7 @@ void quantiles(const QuantileTable& table, const Row<float, N>& hazards, float* 
       shares[i] = (bits & ((1 << kWithinCell) - 1)) * (1.0f / (1 << kWithinCell));
     }
   }
-  // One 16-byte copy for each draw is several times cheaper than four gathers.
-  Row<float, 4 * N> cubics;
-#pragma GCC unroll 16
-  for (int i = 0; i < N; ++i) __builtin_memcpy(&cubics[4 * i], polynomials + singly(cells[i]), 16);
-  const float low = table.low, high = table.high;
-  for (int i = 0; i < N; ++i) {
-    const float* cubic = &cubics[4 * i];
-    const float time = ((cubic[3] * shares[i] + cubic[2]) * shares[i] + cubic[1]) * shares[i] + cubic[0];
-    times[i] = least(greatest(time, low), high);
-  }
+  cubics(polynomials, cells, shares, table.low, table.high, times);
 }
 
 }  // namespace

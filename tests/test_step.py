@@ -13,7 +13,7 @@ from jaxqueue.engine.kernel import LEVELS, active_kernel
 from jaxqueue.engine.lookup import bucket
 from jaxqueue.engine.quantiles import QuantileTable
 from jaxqueue.engine.step import Customer, State
-from jaxqueue.engine.streams import make_keys
+from jaxqueue.engine.streams import exponentials, make_keys
 from jaxqueue.methods.tilted.block import Reach, draw_block
 from jaxqueue.methods.tilted.route import route_for
 from jaxqueue.model.pieces import pieces_of
@@ -178,3 +178,15 @@ def test_the_tilted_past_agrees_with_the_jax_path(kernel, gaps, service, servers
         assert abs(np.mean((got.log_ratio - pure.log_ratio)[alike])) < 3e-5
         reach = pure.reach
     assert reach.needed.mean() < servers / 4
+
+
+def test_a_large_sample_is_drawn_by_rank_at_its_exact_quantiles(kernel):
+    samples = np.sort(np.random.default_rng(0).lognormal(size=20_000).round(3))
+    table, key = QuantileTable(pieces_of(jq.Empirical(samples)), 1.0), make_keys(2)[0]
+    assert table.lookup is None
+    replications = np.arange(500, dtype=np.uint32)
+    drawn = np.asarray(jax.jit(QuantileTable.draw, static_argnums=(4, 5))(table, key, replications, 0, 400, kernel))
+    ranks = samples.size * -np.expm1(-np.asarray(exponentials(key, replications, 0, 400), np.float64))
+    below, above = (np.float32(samples[np.clip(ranks + slack, 0, 19_999).astype(int)]) for slack in (-0.01, 0.01))
+    assert ((drawn == below) | (drawn == above)).all()
+    assert (drawn.min(), drawn.max()) == (np.float32(samples[0]), np.float32(samples[-1]))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..model.checks import Floats
 from ..model.pieces import CELL_BITS, GREATEST_HAZARD, LEAST_HAZARD, Pieces, float_grid
 from .kernel import handler, on_cpu
 from .lookup import Lookup, bits_of, lookup_buffers, table, take
@@ -15,6 +16,7 @@ LONGEST = 1e30
 """Times are cut off here, so that sums of them stay finite in float32."""
 
 _GRID = float_grid(LEAST_HAZARD, GREATEST_HAZARD, CELL_BITS)
+_MANY_ATOMS = 2048
 
 
 def grid_cell(values: Array, least: float, bits: int) -> tuple[Array, Array]:
@@ -24,24 +26,41 @@ def grid_cell(values: Array, least: float, bits: int) -> tuple[Array, Array]:
     return offset >> within, (offset & (2**within - 1)).astype(jnp.float32) * 2.0**-within
 
 
+def _as_sample(pieces: Pieces) -> Floats | None:
+    """A law of very many atoms as sorted, equally likely values, if it is that. Those are drawn with no search."""
+    if not pieces.is_discrete or len(pieces.values) < _MANY_ATOMS:
+        return None
+    probs = np.exp(pieces.log_probs[:, 0])
+    if probs.min() * min(16 * probs.size, 2**24) < 1:
+        return None
+    repeats = np.rint(probs / probs.min()).astype(int)
+    is_sample = np.allclose(probs * repeats.sum(), repeats, rtol=1e-6, atol=0)
+    return np.repeat(pieces.values[:, 0], repeats) if is_sample else None
+
+
 class QuantileTable(eqx.Module):
     """`Pieces` in float32, with times counted in `unit`. Laws of one kind share a compilation."""
 
     polynomials: np.ndarray
     support: np.ndarray
     lookup: Lookup | None
-    """None when the cells are the plain grid."""
+    """None when the cells are the plain grid, or are equally likely atoms listed from the largest down."""
     spans: np.ndarray | None
-    """The start and inverse width of each cell, for cubics off the grid."""
+    """The start and inverse width of each cell, for cubics off the grid. For equally likely atoms, their number."""
 
     def __init__(self, pieces: Pieces, unit: float) -> None:
+        self.support = np.minimum([end / unit for end in pieces.support], LONGEST).astype(np.float32)
+        if (sample := _as_sample(pieces)) is not None:
+            with np.errstate(over="ignore"):
+                self.polynomials = table(np.minimum(sample[::-1] / unit, LONGEST))[:, None]
+            self.lookup, self.spans = None, np.array([sample.size], np.float32)
+            return
         kept = pieces.is_discrete | (pieces.edges[:-1] >= LEAST_HAZARD)
         starts, widths = pieces.edges[:-1][kept], np.diff(pieces.edges)[kept]
         with np.errstate(over="ignore"):
             polynomials, values = pieces.polynomials[kept] / unit, pieces.values[kept] / unit
         polynomials[values[:, -1] > LONGEST] = np.eye(1, values.shape[1]) * LONGEST
         self.polynomials = np.column_stack([table(column) for column in polynomials.T])
-        self.support = np.minimum([end / unit for end in pieces.support], LONGEST).astype(np.float32)
         on_grid = not pieces.is_discrete and starts.size == _GRID.size - 1
         self.lookup = None if on_grid else Lookup(np.append(0.0, starts[1:]))
         self.spans = None if on_grid or pieces.is_discrete else np.column_stack([table(starts), table(1 / widths)])
@@ -49,6 +68,9 @@ class QuantileTable(eqx.Module):
     def __call__(self, hazards: Array) -> Array:
         """The time at which the cumulative hazard reaches each of `hazards`."""
         hazards = jnp.clip(hazards, LEAST_HAZARD, np.nextafter(np.float32(GREATEST_HAZARD), np.float32(0)))
+        if self.lookup is None and self.spans is not None:
+            rank = jnp.minimum(self.spans[0] * jnp.exp(-hazards), self.spans[0] - 1)
+            return take(self.polynomials.ravel(), rank.astype(jnp.int32))
         if self.lookup is None:
             cell, share = grid_cell(hazards, LEAST_HAZARD, CELL_BITS)
         else:

@@ -36,6 +36,8 @@ from .start import Start
 LONGEST_WARM_UP = 2**21
 _SHORTEST_STRETCH = 4096
 _STRETCHES = 4
+_LEAST_SPAN = 4
+"""Fewer blocks at a time leave a sixth of a CPU's time to XLA's calls."""
 
 
 class Plan(NamedTuple):
@@ -126,9 +128,9 @@ class CrudeSampler(AbstractSampler):
         gauges = tuple(Gauge(metric, self._unit) for metric in metrics)
         rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in gauges)
         # Riders and the clock of varying arrivals follow a block at a time.
-        span = span_for(bucket(rows)) if measured is None and queue._is_renewal else 1
+        span = max(span_for(bucket(rows)), _LEAST_SPAN) if measured is None and queue._is_renewal else 1
         self._warm_up = span * BLOCK * math.ceil(min(max(warm_up, 1), LONGEST_WARM_UP) / (span * BLOCK))
-        self._stretch = max(self._warm_up, _SHORTEST_STRETCH)
+        self._stretch = max(self._warm_up, _SHORTEST_STRETCH * (2 if span > 1 else 1))
         if measured is not None:
             self._stretch = BLOCK * math.ceil(measured / _STRETCHES / BLOCK)
         self.customers = self._warm_up + _STRETCHES * self._stretch
