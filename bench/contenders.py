@@ -16,8 +16,9 @@ import numpy as np
 import jaxqueue as jq
 from jaxqueue.engine.sampler import worker_count
 
-from . import cimba_model, numba_loop, numba_tilted, python_models
+from . import cimba_model, numba_loop, python_models
 from .model import Model
+from .numba_tilted import Sampler
 
 WARM_UP_PER_SERVER = 10
 
@@ -102,9 +103,9 @@ def numba(model: Model, seed: int) -> Timing:
     return _on_all_cores(futures.ThreadPoolExecutor(worker_count()), numba_loop.run, model, customers, seeds)
 
 
-def numba_tilt(model: Model, seed: int, jobs: int = 64, each: int = 5000) -> Timing:
+def numba_tilt(sampler: Sampler, seed: int, jobs: int = 64, each: int = 5000) -> Timing:
     """Its planning is not timed."""
-    run = functools.partial(numba_tilted.run, model, numba_tilted.plan(model), each)
+    run = functools.partial(sampler, each)
     run(0)
     with futures.ThreadPoolExecutor(worker_count()) as pool:
         began = time.perf_counter()

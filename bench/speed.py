@@ -3,11 +3,11 @@
 import functools
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 from jaxqueue.engine.kernel import VARIABLE
 
-from . import contenders
+from . import contenders, numba_tilted
 from .contenders import Timing, compiling, in_turn, ours
 from .model import PAPER, Model
 from .output import shown
@@ -61,27 +61,35 @@ def _general(model: Model, kernel: Timing, nanoseconds: float) -> None:
 
 
 def rare() -> None:
-    columns = "path", "compile s", "s to +-1%", "times plain Numba", "variance/mean^2", "times tilted Numba", "z"
-    rows = []
-    for path, context in (("kernel", nullcontext), ("pure JAX", pure_jax)):
-        with context():
-            wait = compiling(PAPER, "tilted")
-            loop, short, hand, long = in_turn(
-                functools.partial(contenders.numba, PAPER),
-                functools.partial(ours, PAPER, "tilted", 0.01),
-                functools.partial(contenders.numba_tilt, PAPER),
-                functools.partial(ours, PAPER, "tilted", 0.002, seconds=3),
-            )
-        seconds, loop_seconds = short.seconds / 3, CUSTOMERS_FOR_ONE_PERCENT * loop.nanoseconds / 1e9
-        times = f"{wait:.1f}", f"{seconds:.2f}", f"{loop_seconds / seconds:,.0f}"
-        rows.append((path, *times, _variance(long), f"{hand.work / long.work:.2f}", agreement(long, hand)))
-    title = (
-        f"The paper's example. To +-1%, plain Numba would need {loop_seconds:,.0f} s (extrapolated). Tilted Numba "
-        f"takes {1e6 * hand.seconds / hand.replications:.1f} us a replication, of variance/mean^2 {_variance(hand)}"
+    def pure(rtol: float, seed: int) -> Timing:
+        with pure_jax():
+            return ours(PAPER, "tilted", rtol, seed, seconds=3)
+
+    waits = [compiling(PAPER, "tilted")]
+    with pure_jax():
+        waits.append(compiling(PAPER, "tilted"))
+    kernel = functools.partial(ours, PAPER, "tilted", seconds=3)
+    loop, *short = in_turn(
+        functools.partial(contenders.numba, PAPER), *(functools.partial(path, 0.01) for path in (kernel, pure))
     )
-    with shown(title, *columns) as table:
-        for row in rows:
-            table.add_row(*row)
+    needed = CUSTOMERS_FOR_ONE_PERCENT * loop.nanoseconds / 1e9
+    title = f"The paper's example to +-1%, for which plain Numba would need {needed:,.0f} s (extrapolated)"
+    with shown(title, "path", "compile s", "seconds", "times plain Numba") as table:
+        for path, wait, timing in zip(("kernel", "pure JAX"), waits, short, strict=True):
+            table.add_row(path, f"{wait:.1f}", f"{timing.seconds / 3:.2f}", f"{needed / (timing.seconds / 3):,.0f}")
+
+    samplers = {
+        "kernel": functools.partial(kernel, 0.002),
+        "pure JAX": functools.partial(pure, 0.002),
+        "Numba, with the same tables": functools.partial(contenders.numba_tilt, numba_tilted.tabled(PAPER)),
+        "Numba, in closed form": functools.partial(contenders.numba_tilt, numba_tilted.closed_form(PAPER)),
+    }
+    timings = in_turn(*samplers.values())
+    columns = "sampler", "wall us a replication", "variance/mean^2", "the kernel is faster by", "z"
+    with shown("The tilted sampler on that example, by variance times wall time", *columns) as table:
+        for name, timing in zip(samplers, timings, strict=True):
+            each, ratio = 1e6 * timing.seconds / timing.replications, timing.work / timings[0].work
+            table.add_row(name, f"{each:.1f}", _variance(timing), f"{ratio:.2f}", agreement(timing, timings[0]))
 
 
 def _variance(timing: Timing) -> str:

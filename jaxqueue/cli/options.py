@@ -37,7 +37,6 @@ Service = Annotated[
 Servers = Annotated[str, flag("N", "The number of servers, or inf.")]
 WaitingRoom = Annotated[str | None, flag("N", "Waiting places; 0 for a loss system. Default: unlimited.")]
 Patience = Annotated[str | None, flag("LAW", "How long a customer will wait. Default: for ever.")]
-Metric = Annotated[str, flag("TEXT", f"{METRIC_NAMES}.")]
 Metrics = Annotated[list[str], flag("TEXT", f"{METRIC_NAMES}. May be repeated.")]
 Method = Annotated[str, flag("NAME", "auto, exact, simulation, crude, tilted or cycles.")]
 Rtol = Annotated[float, flag("X", "The interval's half-width over the value.")]

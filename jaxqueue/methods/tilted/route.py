@@ -23,15 +23,13 @@ from ...theory.relaxation import survival
 from ..memory import Memory
 from ..route import AbstractRoute, no_tilt
 from .ascent import Ascent, ascent_for
-from .base import MOST_STORED, AbstractTiltedSampler, Depth
+from .base import MOST_STORED, TILTED_STEP, AbstractTiltedSampler, Depth
 from .climb import MOST_FUTURE, ClimbSampler
 from .delay import DelaySampler
 from .loss import LossSampler, window_for
 
 _SHORT_CLIMB = 1.5
 """A queue that is at most e^1.5 times rarer than a delay is left to chance."""
-_TILTED_STEP = 8
-"""The cost of a tilted customer, in plain ones."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +62,7 @@ class Route(AbstractRoute):
 
     @property
     def cost(self) -> float:
-        each = self.depth.lead + _TILTED_STEP * (self.depth.past + self.depth.future)
+        each = self.depth.lead + TILTED_STEP * (self.depth.past + self.depth.future)
         return each * (2 if self.is_loss else 20 if self.ascent else 8)
 
     @property
