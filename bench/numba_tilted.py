@@ -31,7 +31,8 @@ _COLUMNS = 256
 _LOOK_BACK = 1.4
 """How long before the window to begin. At 1, too few are turned away before it, and the answer is 0.5% high."""
 
-_inlined = numba.njit(inline="always")
+# With no runtime, Numba does not count references to the tables at every customer.
+_inlined = numba.njit(_nrt=False, forceinline=True, error_model="numpy", fastmath={"nnan", "nsz", "contract"})
 
 
 @_inlined
@@ -62,14 +63,15 @@ def _quantile(cubics: Any, hazard: float) -> float:
 
 
 @_inlined
-def _tabled_customer(random: Any, tables: Any, age: float, cell: int, needed: int) -> tuple[Any, ...]:
+def _tabled_customer(random: Any, tables: Any, age: float, before: int, needed: int) -> tuple[Any, ...]:
     """The same, as methods/tilted/block.py does it, with as few logs and exponentials as will do."""
     guide, edges, layout, cells, starts, boosts, levels, maps, switches, gaps, services, unit, per_unit = tables
     row, factor = min(needed, math.ceil(4 * math.sqrt(needed))), 1.0
     hazard = drawn = random.standard_exponential()
-    if both := levels[starts[cell] + row]:
+    both = levels[starts[before] + row]
+    if both:
         level, moved = both & 0xFFFF, drawn
-        knot = ((_bits(min(max(cells[cell, 3] - age * per_unit, 2.0**-40), 2.0**39)) - (87 << 23)) >> 21) + 1
+        knot = ((_bits(min(max(cells[before, 3] - age * per_unit, 2.0**-40), 2.0**39)) - (87 << 23)) >> 21) + 1
         if drawn > switches[level, knot]:
             level, moved = both >> 16, min(drawn - switches[level, knot] + switches[both >> 16, knot], 63.0)
         offset = _bits(moved + 2.0**-12) - (115 << 23)
@@ -79,7 +81,7 @@ def _tabled_customer(random: Any, tables: Any, age: float, cell: int, needed: in
     age, log_ratio = age + unit * _quantile(gaps, hazard), drawn - hazard
     bits = _bits(age * per_unit)
     slot = min((max(bits, layout[0]) - layout[0]) >> layout[1], guide.size - 2)
-    cell, last = int(guide[slot]), int(guide[slot + 1])
+    cell, last = np.int64(guide[slot]), np.int64(guide[slot + 1])
     while cell < last:
         middle = (cell + last + 1) >> 1
         cell, last = (middle, last) if edges[middle] <= bits else (cell, middle - 1)
@@ -101,14 +103,14 @@ def _sampler(model: Model, customer: Any, tables: Any) -> Sampler:
 
     @compiled
     def fill(random: Any, tables: Any, values: Floats) -> None:
-        ages, services = np.empty(64 * servers), np.empty(64 * servers)
+        ages, services = np.empty(8 * servers), np.empty(8 * servers)
         empty, levels = idle_heap(servers)
         busy, longest = empty.copy(), empty.copy()
         for replication in range(values.size):
             before = int(random.random() * window)
             count, needed, cell = 0, servers, 0
             age, log_ratio, ratio, oldest = 0.0, 0.0, 1.0, _LOOK_BACK
-            while age < oldest or count < before:
+            while (age < oldest or count < before) and count < ages.size:
                 age, cell, service, factor, log_factor = customer(random, tables, age, cell, needed)
                 ages[count], services[count] = age, service
                 ratio, log_ratio = ratio * factor, log_ratio + log_factor

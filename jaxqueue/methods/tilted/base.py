@@ -116,9 +116,9 @@ class AbstractTiltedSampler(AbstractSampler):
         capacity = 1 << (max(blocks, roomy, 8) - 1).bit_length()
         rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in self._gauges)
         floats = self._floats_per_customer * (capacity * BLOCK + int(depth.future)) + 12 * rows
-        self.width = width_for(
-            min(self._cpu_width, 512 if self.work < 2**14 else 256), max(floats, int(min(depth.lead, MOST_LEAD)))
-        )
+        # The C library maps buffers of 32 MB afresh for every chunk, which would double the time.
+        cpu_width = min(self._cpu_width, 512 if capacity <= 32 else 256)
+        self.width = width_for(cpu_width, max(floats, int(min(depth.lead, MOST_LEAD))))
         self._static = {"capacity": capacity, "width": self.width, "kernel": active_kernel()}
         self._arguments = jax.device_put((plan, self._extras()))
 
