@@ -5,6 +5,7 @@ import functools
 import math
 import multiprocessing
 import statistics
+import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent import futures
@@ -54,7 +55,16 @@ def queue_of(model: Model) -> jq.Queue:
 
 
 def _estimate(model: Model, **options: Any) -> jq.Estimate:
-    return jq.estimate(queue_of(model), jq.MeanWait() if model.waits else jq.Loss(), **options)
+    result = jq.estimate(queue_of(model), jq.MeanWait() if model.waits else jq.Loss(), **options)
+    let_finish()
+    return result
+
+
+def let_finish() -> None:
+    """Wait for the chunks that were running when an estimate returned, which would slow whatever is timed next."""
+    for thread in threading.enumerate():
+        if thread.name.startswith("jaxqueue"):
+            thread.join()
 
 
 def compiling(model: Model, method: str) -> float:

@@ -18,7 +18,7 @@ from jaxqueue.methods.tilted import route_for
 from jaxqueue.methods.tilted.base import Depth
 from jaxqueue.theory.decay import BuildUp
 
-from .contenders import queue_of
+from .contenders import let_finish, queue_of
 from .model import Model
 from .output import shown
 from .speed import pure_jax
@@ -39,9 +39,12 @@ _PAST = 1024
 def _nanoseconds(sampler: AbstractSampler, customers: float) -> float:
     """Wall time for each customer, once compiled."""
     drive(sampler, Goal(1e-9, 0.95, 0, 0))
+    let_finish()
     began = time.monotonic()
     run = drive(sampler, Goal(1e-9, 0.95, 0, began + 1))
-    return 1e9 * (time.monotonic() - began) / run.replications / customers
+    seconds = time.monotonic() - began
+    let_finish()
+    return 1e9 * seconds / run.replications / customers
 
 
 def _plain(queue: jq.Queue) -> float:

@@ -18,6 +18,8 @@ from ..model.checks import InputError, shown, suggestion
 VARIABLE = "JAXQUEUE_KERNEL"
 LEVELS = ("portable", "avx2", "avx512")
 _HANDLERS = ("JaxqueueAdmit", "JaxqueueDraw", "JaxqueueOverlap", "JaxqueuePast")
+_MIRRORED = ("engine", "methods/tilted")
+"""The folders whose steps and tables the kernel follows."""
 
 
 def _library_path() -> Path | None:
@@ -27,13 +29,14 @@ def _library_path() -> Path | None:
         return Path(spec.origin)
     # Python started in a checkout imports the source rather than the install. Borrow the kernel if the two agree.
     try:
-        installed = Path(str(importlib.metadata.distribution("jaxqueue").locate_file("jaxqueue/engine")))
-        same = all(
-            file.read_bytes() == (installed / file.name).read_bytes() for file in Path(__file__).parent.glob("*.py")
-        )
+        installed = Path(str(importlib.metadata.distribution("jaxqueue").locate_file("jaxqueue")))
+        here = Path(__file__).parents[1]
+        files = [file.relative_to(here) for folder in _MIRRORED for file in (here / folder).glob("*.py")]
+        same = all((here / file).read_bytes() == (installed / file).read_bytes() for file in files)
     except (importlib.metadata.PackageNotFoundError, OSError):
         return None
-    return installed / "_kernels.so" if same and (installed / "_kernels.so").exists() else None
+    library = installed / "engine" / "_kernels.so"
+    return library if same and library.exists() else None
 
 
 @functools.cache
@@ -44,10 +47,11 @@ def _load() -> int | str:
         return "was not built"
     try:
         library = ctypes.CDLL(str(path))
-    except OSError as error:
+        handlers = {name: getattr(library, name) for name in _HANDLERS}
+    except (OSError, AttributeError) as error:
         return f"did not load ({error})"
-    for name in _HANDLERS:
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+    for name, function in handlers.items():
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
     return int(library.JaxqueueBestLevel())
 
 
