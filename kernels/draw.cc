@@ -17,7 +17,8 @@ void draw(const QuantileTable& table, const uint32_t* key, const Positions& posi
     const int64_t count = total - done < kChunk ? total - done : kChunk;
     for (int64_t filled = 0; filled < count;) {
       const int64_t run = count - filled < width - column ? count - filled : width - column;
-      for (int64_t i = 0; i < run; ++i) xs.values[filled + i] = replications[column + i], ys.values[filled + i] = position;
+      for (int64_t i = 0; i < run; ++i)
+        xs.values[filled + i] = replications[column + i], ys.values[filled + i] = position;
       filled += run;
       column += run;
       if (column == width) column = 0, ++position;

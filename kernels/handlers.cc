@@ -1,10 +1,10 @@
 // XLA FFI handlers: check the buffers, pick the instruction set and call the loops.
 #include <memory>
 #include <new>
-#include <type_traits>
 
 #include "draw.h"
 #include "past.h"
+#include "reader.h"
 #include "step.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -31,14 +31,15 @@ int JaxqueueBestLevel() {
 namespace jaxqueue {
 namespace {
 
-namespace ffi = xla::ffi;
 using In = ffi::AnyBuffer;
 using Out = ffi::Result<ffi::AnyBuffer>;
 
 // `level` is a ceiling, so a program compiled on one machine is safe on any other.
 #ifdef JQ_X86
-#define JQ_UP_TO(level, name) \
-  (level >= 2 && JaxqueueBestLevel() >= 2 ? avx512::name : level >= 1 && JaxqueueBestLevel() >= 1 ? avx2::name : portable::name)
+#define JQ_UP_TO(level, name)                              \
+  (level >= 2 && JaxqueueBestLevel() >= 2   ? avx512::name \
+   : level >= 1 && JaxqueueBestLevel() >= 1 ? avx2::name   \
+                                            : portable::name)
 #else
 #define JQ_UP_TO(level, name) (static_cast<void>(level), portable::name)
 #endif
@@ -50,7 +51,9 @@ struct alignas(kMaxVectorBytes) ScratchRow {
 class Array {
  public:
   Array(In before, Out after)
-      : before_(before), after_(*after), scratch_(new (std::nothrow) ScratchRow[scratch_rows(before.dimensions()[0])]) {}
+      : before_(before),
+        after_(*after),
+        scratch_(new (std::nothrow) ScratchRow[scratch_rows(before.dimensions()[0])]) {}
 
   bool allocated() const { return scratch_ != nullptr; }
 
@@ -102,8 +105,8 @@ ffi::Error Admit(In servers, In places, In gaps, In services, In patiences, Out 
   const void* limits = rows(patiences) ? patiences.untyped_data() : nullptr;
   const auto run = [&](auto zero) {
     using T = decltype(zero);
-    JQ_UP_TO(level, steps<T>()).admit(server_array.as<T>(), place_array.as<T>(), bounded,
-                                      customers_of<T>(gaps, services, limits, offered));
+    JQ_UP_TO(level, steps<T>())
+        .admit(server_array.as<T>(), place_array.as<T>(), bounded, customers_of<T>(gaps, services, limits, offered));
   };
   gaps.element_type() == ffi::F32 ? run(0.0f) : run(0.0);
   return ffi::Error::Success();
@@ -121,75 +124,6 @@ ffi::Error Overlap(In longest, In gaps, In stays, Out longest_after, Out covered
   return ffi::Error::Success();
 }
 
-// Takes a call's buffers in turn, in the order of the `buffers` methods in Python, and notes any that does not fit.
-class Reader {
- public:
-  Reader(ffi::RemainingArgs arguments, ffi::RemainingRets results) : arguments_(arguments), results_(results) {}
-
-  bool fits() const { return fits_ && argument_ == arguments_.size() && result_ == results_.size(); }
-
-  // The next argument, which must have `count` entries if that is given.
-  template <class T>
-  const T* in(int64_t count = -1) {
-    const auto buffer = arguments_.get<In>(argument_++);
-    return checked<T>(buffer.has_value() ? &*buffer : nullptr, count);
-  }
-
-  template <class T>
-  T* out(int64_t count) {
-    auto buffer = results_.get<In>(result_++);
-    return checked<T>(buffer.has_value() ? &**buffer : nullptr, count);
-  }
-
-  Lookup lookup() {
-    const int32_t* guide = in<int32_t>();
-    const int64_t guide_size = size_;
-    const int32_t *edges = in<int32_t>(), *layout = in<int32_t>(3);
-    return {guide, guide_size, edges, layout[0], layout[1], layout[2]};
-  }
-
-  QuantileTable quantile_table() {
-    const float* polynomials = in<float>();
-    const int64_t terms = columns_;
-    const float* support = in<float>(2);
-    return {polynomials, terms, support[0], support[1], lookup(), in<float>()};
-  }
-
-  Positions positions(int64_t count) {
-    const uint32_t* replications = in<uint32_t>();
-    const int64_t width = size_;
-    return {replications, width, *in<uint32_t>(1), count};
-  }
-
-  Aim aim() {
-    Aim aim{{lookup(), in<float>(), in<float>(), in<float>()}, in<float>(), in<int32_t>(), in<float>(), in<int32_t>(), {}};
-    const float *maps = in<float>(), *switches = in<float>();
-    const int32_t* layout = in<int32_t>(3);
-    aim.gap_tilt = {maps, switches, layout[0], layout[1], layout[2]};
-    return aim;
-  }
-
- private:
-  template <class T>
-  T* checked(const In* buffer, int64_t count) {
-    constexpr auto kType = std::is_floating_point_v<T> ? ffi::F32 : std::is_signed_v<T> ? ffi::S32 : ffi::U32;
-    static T blank[3] = {};
-    size_ = buffer ? buffer->element_count() : 0;
-    columns_ = buffer && buffer->dimensions().size() == 2 ? buffer->dimensions()[1] : 1;
-    if (buffer && buffer->element_type() == kType && (count < 0 || size_ == count)) {
-      return static_cast<T*>(buffer->untyped_data());
-    }
-    fits_ = false;
-    return blank;
-  }
-
-  ffi::RemainingArgs arguments_;
-  ffi::RemainingRets results_;
-  size_t argument_ = 0, result_ = 0;
-  int64_t size_ = 0, columns_ = 1;
-  bool fits_ = true;
-};
-
 ffi::Error DrawTimes(ffi::RemainingArgs arguments, ffi::RemainingRets results, int32_t count, int32_t level) {
   Reader read(arguments, results);
   const QuantileTable table = read.quantile_table();
@@ -203,8 +137,12 @@ ffi::Error DrawTimes(ffi::RemainingArgs arguments, ffi::RemainingRets results, i
 
 ffi::Error DrawPast(ffi::RemainingArgs arguments, ffi::RemainingRets results, int32_t count, int32_t level) {
   Reader read(arguments, results);
-  PastBlock block{read.aim(), read.quantile_table(), read.quantile_table(), *read.in<float>(1), read.in<uint32_t>(2),
-                  read.in<uint32_t>(2), read.positions(count)};
+  PastBlock block{};
+  block.aim = read.aim();
+  for (QuantileTable* each : {&block.gap_table, &block.service_table}) *each = read.quantile_table();
+  block.lasting = *read.in<float>(1);
+  for (const uint32_t** each : {&block.gap_key, &block.service_key}) *each = read.in<uint32_t>(2);
+  block.positions = read.positions(count);
   const int64_t width = block.positions.width;
   block.age_before = read.in<float>(width);
   block.cell_before = read.in<int32_t>(width);
@@ -212,7 +150,8 @@ ffi::Error DrawPast(ffi::RemainingArgs arguments, ffi::RemainingRets results, in
   block.age = read.out<float>(width);
   block.cell = read.out<int32_t>(width);
   for (float** each : {&block.needed, &block.log_ratio}) *each = read.out<float>(width);
-  for (float** each : {&block.services, &block.gaps, &block.ages, &block.hazards, &block.thresholds, &block.gap_hazards}) {
+  for (float** each :
+       {&block.services, &block.gaps, &block.ages, &block.hazards, &block.thresholds, &block.gap_hazards}) {
     *each = read.out<float>(count * width);
   }
   if (!read.fits()) return mismatch();
@@ -247,7 +186,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueueOverlap, jaxqueue::Overlap,
                                   .Ret<AnyBuffer>()  // covered times
                                   .Attr<int32_t>("level"));
 
-#define JQ_READ_IN_TURN xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<int32_t>("count").Attr<int32_t>("level")
+#define JQ_READ_IN_TURN \
+  xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<int32_t>("count").Attr<int32_t>("level")
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueueDraw, jaxqueue::DrawTimes, JQ_READ_IN_TURN);
 XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueuePast, jaxqueue::DrawPast, JQ_READ_IN_TURN);

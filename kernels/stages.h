@@ -49,7 +49,8 @@ void exponentials(const uint32_t* key, Row<uint32_t, N>& __restrict xs, Row<uint
   for (int i = 0; i < kApart; ++i) {
     uint32_t x[kWays], y[kWays];
 #pragma GCC unroll 4
-    for (int way = 0; way < kWays; ++way) x[way] = xs[i + way * kApart] + words[0], y[way] = ys[i + way * kApart] + words[1];
+    for (int way = 0; way < kWays; ++way)
+      x[way] = xs[i + way * kApart] + words[0], y[way] = ys[i + way * kApart] + words[1];
 #pragma GCC unroll 20
     for (int round = 0; round < 20; ++round) {
       const int group = round / 4, rotation = kRotations[group % 2][round % 4];
@@ -145,7 +146,8 @@ void quantiles(const QuantileTable& table, const Row<float, N>& hazards, float* 
   const float* polynomials = table.polynomials;
   if (table.terms == 1 && !table.lookup.guide_size) {
     const float count = table.spans[0];
-    for (int i = 0; i < N; ++i) cells[i] = static_cast<int32_t>(least(count * Exponential(-hazards[i]).value(), count - 1));
+    for (int i = 0; i < N; ++i)
+      cells[i] = static_cast<int32_t>(least(count * Exponential(-hazards[i]).value(), count - 1));
 #pragma GCC unroll 16
     for (int i = 0; i < N; ++i) times[i] = polynomials[singly(cells[i])];
     return;
