@@ -60,6 +60,13 @@ def random_queue(random, gaps, service, patience, spare_deviations):
     )
 
 
+def compare_exact(queue, metric, result):
+    if not result.converged:
+        pytest.skip(f"not converged, and says so: {metric} {result}")
+    exact = jq.estimate(queue, metric, method="exact")
+    assert abs(z_score(result, exact.log_value)) < 4, (queue, metric, result, exact)
+
+
 @pytest.mark.parametrize("seed", range(80))
 def test_against_a_formula(seed):
     random = np.random.default_rng([1, seed])
@@ -78,9 +85,7 @@ def test_against_a_formula(seed):
         if math.isfinite(exact.log_value) and not isinstance(metric, jq.MeanBusy):
             break
     result = jq.estimate(queue, metric, method="simulation", rtol=0.03, seed=seed, max_seconds=10)
-    if not result.converged:
-        pytest.skip(f"not converged, and says so: {metric} {result}")
-    assert abs(z_score(result, exact.log_value)) < 4, (queue, metric, result, exact)
+    compare_exact(queue, metric, result)
 
 
 def compare_tilted(queue, metric, crude, seed):
@@ -137,3 +142,23 @@ def test_varying_arrivals_and_overflow_against_crude(seed):
         if crude.method == "crude" and crude.relative_std_error < 0.05:
             break
     compare_tilted(queue, metric, crude, seed)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_large_systems_and_large_samples_against_a_formula(seed):
+    random = np.random.default_rng([4, seed])
+
+    def general(mean):
+        if seed % 4 < 2:
+            return random_law(random, mean)
+        samples = random.gamma(math.exp(random.uniform(-1, 2)), size=int(10 ** random.uniform(3.5, 6))).round(5)
+        return jq.Empirical(samples * mean / samples.mean())
+
+    servers = int(10 ** random.uniform(2.5, 3.9))
+    load = servers * math.exp(-random.uniform(0.5, 12) / math.sqrt(servers))
+    gaps, service = (general, jq.Exponential) if seed % 2 else (jq.Exponential, general)
+    waits = seed % 2 and random.random() < 0.4
+    queue = jq.Queue(gaps(1 / load), service(1.0), servers, None if waits else 0)
+    metric = [jq.WaitAbove(0), jq.MeanWait()][random.integers(2)] if waits else jq.Loss()
+    result = jq.estimate(queue, metric, method="simulation", rtol=0.03, seed=seed, max_seconds=15)
+    compare_exact(queue, metric, result)
