@@ -90,6 +90,7 @@ def test_against_a_formula(seed):
 
 def compare_tilted(queue, metric, crude, seed):
     try:
+        jq.estimate(queue, metric, method="tilted", rtol=0.02, max_seconds=0.01)  # to compile
         tilted = jq.estimate(queue, metric, method="tilted", rtol=0.02, seed=seed + 1000, max_seconds=8)
     except ValueError as refusal:
         pytest.skip(str(refusal))
