@@ -1,11 +1,12 @@
 """Many scenarios in one process, and Dask workers against one. Linux only."""
 
 import contextlib
+import itertools
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -80,22 +81,28 @@ def _cluster(workers: int) -> Iterator[Any]:
         yield client
 
 
-def scaling() -> None:
-    jobs = {
-        "40 scenarios": sweep(40, range(97, 101), 0.5, rtol=0.02),
-        "one estimate": sweep(1, range(100, 101), 0.5, rtol=0.002),
+def scaling(rounds: int = 3) -> None:
+    """The two clusters take turns. With no scheduling, the last job shows the most that this machine's cores allow."""
+    many, hard = sweep(40, range(97, 101), 0.5, rtol=0.02), sweep(1, range(100, 101), 0.5, rtol=0.0015)
+    jobs: dict[str, Callable[[Any, int], Any]] = {
+        "40 scenarios": lambda client, _: jq.batch(many, scheduler=client),
+        "one estimate": lambda client, _: jq.batch(hard, scheduler=client),
+        "control: each worker alone": lambda client, workers: client.run(jq.batch, many[: 24 // workers]),
     }
-    seconds, values = {}, {}
-    for workers in (1, 2):
-        with _cluster(workers) as client:
+    seconds, values = dict.fromkeys(itertools.product(jobs, (1, 2)), 0.0), {}
+    with _cluster(1) as one, _cluster(2) as two:
+        for client in (one, two):
             client.run(jq.batch, sweep(4, range(97, 101), 0.5, rtol=0.5))
-            for name, rows in jobs.items():
-                began = time.monotonic()
-                frame = jq.batch(rows, scheduler=client)
-                seconds[name, workers], values[name, workers] = time.monotonic() - began, frame["value"].tolist()
-                assert frame["converged"].all(), "a run was cut short"
+        for _, (name, workers) in itertools.product(range(rounds), seconds):
+            began = time.monotonic()
+            result = jobs[name]((one, two)[workers - 1], workers)
+            seconds[name, workers] += (time.monotonic() - began) / rounds
+            if not isinstance(result, dict):
+                assert result["converged"].all(), "a run was cut short"
+                values[name, workers] = result["value"].tolist()
     columns = "job", "one worker, s", "two workers, s", "times as fast", "same results"
-    with shown("Dask workers of one core each, once compiled", *columns) as table:
+    with shown(f"Dask workers of one core each, once compiled; means of {rounds}", *columns) as table:
         for name in jobs:
-            one, two = seconds[name, 1], seconds[name, 2]
-            table.add_row(name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", str(values[name, 1] == values[name, 2]))
+            alone, paired = seconds[name, 1], seconds[name, 2]
+            same = str(values[name, 1] == values[name, 2]) if (name, 1) in values else ""
+            table.add_row(name, f"{alone:.1f}", f"{paired:.1f}", f"{alone / paired:.2f}", same)

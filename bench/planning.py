@@ -35,7 +35,7 @@ def _warm(call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     return call(*arguments, **options)
 
 
-def gradients() -> None:
+def gradients(rounds: int = 5) -> None:
     """The estimate is run to the precision that the gradient's run reached, so their replications are about equal."""
     cases = {
         "rare loss, 100 servers": (_mixed, (50.0, 2.0, 0.7, 0.5, 2.0), jq.Loss(), "tilted"),
@@ -43,15 +43,19 @@ def gradients() -> None:
         "common abandonment, 55 servers": (_centre(55), _FIVE, jq.Abandonment(), "crude"),
     }
     columns = "model", "method", "replications", "seconds", "estimate's replications", "seconds"
-    with shown("A gradient by five parameters", *columns, "ratio a replication", "ratio at equal precision") as table:
+    title = f"A gradient by five parameters; means of {rounds} seeds"
+    with shown(title, *columns, "ratio a replication", "ratio at equal precision") as table:
         for name, (build, params, metric, method) in cases.items():
-            ours = _warm(jq.sensitivity, build, params, metric, method=method, rtol=0.03, max_seconds=15).estimate
-            rtol = 1.96 * ours.relative_std_error
-            plain = _warm(jq.estimate, build(params), metric, method=method, rtol=rtol, max_seconds=15)
-            each = ours.seconds / ours.replications / (plain.seconds / plain.replications)
-            equal = ours.seconds / plain.seconds * (ours.relative_std_error / plain.relative_std_error) ** 2
-            runs = (text for run in (ours, plain) for text in (f"{run.replications:,}", f"{run.seconds:.2f}"))
-            table.add_row(name, method, *runs, f"{each:.2f}", f"{equal:.2f}")
+            runs = []
+            for seed in range(rounds):
+                options = {"method": method, "max_seconds": 4, "seed": seed}
+                ours = _warm(jq.sensitivity, build, params, metric, rtol=0.03, **options).estimate
+                plain = _warm(jq.estimate, build(params), metric, rtol=1.96 * ours.relative_std_error, **options)
+                runs.append([(run.replications, run.seconds, run.relative_std_error**2) for run in (ours, plain)])
+            means = np.mean(runs, axis=0)
+            more, longer, rougher = means[0] / means[1]
+            cells = (text for count, seconds, _ in means for text in (f"{count:,.0f}", f"{seconds:.2f}"))
+            table.add_row(name, method, *cells, f"{longer / more:.2f}", f"{longer * rougher:.2f}")
 
 
 def sizing() -> None:
