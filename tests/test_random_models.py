@@ -88,6 +88,14 @@ def test_against_a_formula(seed):
     compare_exact(queue, metric, result)
 
 
+def plain_truth(queue, metric, seed):
+    """A plain run, if the metric has a tilt and is common enough for one."""
+    if isinstance(metric, jq.MeanBusy):
+        return None
+    crude = jq.estimate(queue, metric, method="crude", rtol=0.02, seed=seed, max_seconds=3)
+    return crude if crude.method == "crude" and crude.relative_std_error < 0.05 else None
+
+
 def compare_tilted(queue, metric, crude, seed):
     try:
         jq.estimate(queue, metric, method="tilted", rtol=0.02, max_seconds=0.01)  # to compile
@@ -109,10 +117,7 @@ def test_tilted_against_crude(seed):
     while True:
         queue = random_queue(random, general, general, general, (0.8, 3))
         metric = random_metric(random, queue)
-        if isinstance(metric, jq.MeanBusy):
-            continue
-        crude = jq.estimate(queue, metric, method="crude", rtol=0.02, seed=seed, max_seconds=3)
-        if crude.method == "crude" and crude.relative_std_error < 0.05:
+        if crude := plain_truth(queue, metric, seed):
             break
     compare_tilted(queue, metric, crude, seed)
 
@@ -137,10 +142,7 @@ def test_varying_arrivals_and_overflow_against_crude(seed):
         queue = jq.Queue(random_varying(random, peak), random_law(random, 1.0), servers, room)
         residuals = random.exponential(size=int(peak))
         metric = jq.OverflowBy(random.uniform(0.2, 3), residuals) if seed % 4 == 0 else random_metric(random, queue)
-        if isinstance(metric, jq.MeanBusy):
-            continue
-        crude = jq.estimate(queue, metric, method="crude", rtol=0.02, seed=seed, max_seconds=3)
-        if crude.method == "crude" and crude.relative_std_error < 0.05:
+        if crude := plain_truth(queue, metric, seed):
             break
     compare_tilted(queue, metric, crude, seed)
 
