@@ -22,6 +22,7 @@ from .model import Model
 from .numba_tilted import Sampler
 
 WARM_UP_PER_SERVER = 10
+ROUNDS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,9 +82,9 @@ def ours(model: Model, method: str, rtol: float, seed: int, seconds: float = 60)
     return Timing(result.value, result.relative_std_error, result.seconds, result.replications)
 
 
-def in_turn(*contenders: Callable[[int], Timing], rounds: int = 3) -> list[Timing]:
+def in_turn(*contenders: Callable[[int], Timing]) -> list[Timing]:
     """Each contender's rounds pooled. They take turns, so that a change in the machine's speed falls on all."""
-    timings = [[contender(seed) for contender in contenders] for seed in range(rounds)]
+    timings = [[contender(seed) for contender in contenders] for seed in range(ROUNDS)]
     return [Timing.pooled(column) for column in zip(*timings, strict=True)]
 
 

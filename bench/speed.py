@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from jaxqueue.engine.kernel import VARIABLE
 
 from . import contenders, numba_tilted
-from .contenders import Timing, compiling, in_turn, ours
+from .contenders import ROUNDS, Timing, compiling, in_turn, ours
 from .model import PAPER, Model
 from .output import shown
 
@@ -76,7 +76,8 @@ def rare() -> None:
     title = f"The paper's example to +-1%, for which plain Numba would need {needed:,.0f} s (extrapolated)"
     with shown(title, "path", "compile s", "seconds", "times plain Numba") as table:
         for path, wait, timing in zip(("kernel", "pure JAX"), waits, short, strict=True):
-            table.add_row(path, f"{wait:.1f}", f"{timing.seconds / 3:.2f}", f"{needed / (timing.seconds / 3):,.0f}")
+            seconds = _seconds_to(0.01, timing)
+            table.add_row(path, f"{wait:.1f}", f"{seconds:.2f}", f"{needed / seconds:,.0f}")
 
     samplers = {
         "kernel": functools.partial(kernel, 0.002),
@@ -92,6 +93,12 @@ def rare() -> None:
             table.add_row(name, f"{each:.1f}", _variance(timing), f"{ratio:.2f}", agreement(timing, timings[0]))
 
 
+def _seconds_to(rtol: float, pooled: Timing) -> float:
+    """The mean time of the rounds, which must have reached `rtol`."""
+    assert pooled.relative_std_error * ROUNDS**0.5 < 0.52 * rtol, "a run was cut short"
+    return pooled.seconds / ROUNDS
+
+
 def _variance(timing: Timing) -> str:
     return f"{timing.relative_std_error**2 * timing.replications:.2f}"
 
@@ -101,8 +108,8 @@ def growth() -> None:
     waits = [compiling(model, "tilted") for model in models]
     timings = in_turn(*(functools.partial(ours, model, "tilted", 0.02) for model in models))
     columns = "servers", "compile s", "seconds", "times the row above", "variance/mean^2"
-    with shown("Rare loss at load 0.5 to +-2%; means of 3 runs", *columns) as table:
+    with shown(f"Rare loss at load 0.5 to +-2%; means of {ROUNDS} runs", *columns) as table:
         for model, wait, timing, before in zip(models, waits, timings, [None, *timings], strict=False):
-            assert timing.relative_std_error < 0.0103 / 3**0.5 * 1.01, "a run was cut short"
+            seconds = _seconds_to(0.02, timing)
             ratio = f"{timing.seconds / before.seconds:.1f}" if before else ""
-            table.add_row(f"{model.servers:,}", f"{wait:.1f}", f"{timing.seconds / 3:.2f}", ratio, _variance(timing))
+            table.add_row(f"{model.servers:,}", f"{wait:.1f}", f"{seconds:.2f}", ratio, _variance(timing))
