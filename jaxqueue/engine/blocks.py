@@ -3,6 +3,7 @@
 Replications are the last axis of every array. `kernel` is a value of `active_kernel()`, fixed when tracing.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,11 @@ BLOCK = 64
 def span_for(rows: int) -> int:
     """How many blocks to step in one call. A call passes over the whole array, which must be shared among enough."""
     return 4 ** sum(rows >= least for least in (2**10, 2**12, 2**14))
+
+
+def blocks_for(customers: float, span: int) -> int:
+    """Blocks enough for `customers`, in whole spans."""
+    return span * math.ceil(customers / (span * BLOCK))
 
 
 def admit_block(state: State, customers: Customer, kernel: str) -> tuple[State, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from ..engine.blocks import BLOCK, admit_block, span_for
+from ..engine.blocks import BLOCK, admit_block, blocks_for, span_for
 from ..engine.kernel import active_kernel
 from ..engine.lookup import bucket
 from ..engine.phases import Clock
@@ -129,10 +129,10 @@ class CrudeSampler(AbstractSampler):
         rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in gauges)
         # Riders and the clock of varying arrivals follow a block at a time.
         span = max(span_for(bucket(rows)), _LEAST_SPAN) if measured is None and queue._is_renewal else 1
-        self._warm_up = span * BLOCK * math.ceil(min(max(warm_up, 1), LONGEST_WARM_UP) / (span * BLOCK))
+        self._warm_up = BLOCK * blocks_for(min(max(warm_up, 1), LONGEST_WARM_UP), span)
         self._stretch = max(self._warm_up, _SHORTEST_STRETCH * (2 if span > 1 else 1))
         if measured is not None:
-            self._stretch = BLOCK * math.ceil(measured / _STRETCHES / BLOCK)
+            self._stretch = BLOCK * blocks_for(measured / _STRETCHES, span)
         self.customers = self._warm_up + _STRETCHES * self._stretch
         self.work = self.customers * (1 + queue.servers / 300)
         # Long replications go few at a time, so that a chunk is soon done.

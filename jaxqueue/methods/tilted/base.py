@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from ...engine.blocks import BLOCK, span_for
+from ...engine.blocks import BLOCK, blocks_for, span_for
 from ...engine.kernel import active_kernel
 from ...engine.lookup import bucket
 from ...engine.sampler import AbstractSampler, width_for
@@ -98,7 +98,7 @@ class AbstractTiltedSampler(AbstractSampler):
         self._gauges = tuple(Gauge(metric, self._unit, queue._patience) for metric in metrics)
         self.answers = len(metrics)
         span = 1 if depth.future else span_for(bucket(int(queue.servers)))
-        blocks = span * math.ceil(min(depth.past, MOST_STORED) / (span * BLOCK))
+        blocks = blocks_for(min(depth.past, MOST_STORED), span)
         self.work = depth.lead + TILTED_STEP * (blocks * BLOCK + depth.future)
         penalty = self._penalty()
         plan = Plan(
@@ -109,7 +109,7 @@ class AbstractTiltedSampler(AbstractSampler):
             np.array(build_up.lasting / self._unit, np.float32),
             np.array(penalty, np.float32),
             np.array(blocks, np.int32),
-            np.array(span * math.ceil(min(depth.lead, MOST_LEAD) / (span * BLOCK)), np.int32),
+            np.array(blocks_for(min(depth.lead, MOST_LEAD), span), np.int32),
         )
         # Spare blocks cost little unless a climb reads them all, and save a sweep over rates from compiling again.
         roomy = 0 if depth.future else min(16 * int(queue.servers) // BLOCK, 128)

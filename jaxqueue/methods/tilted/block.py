@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 from ...engine.blocks import BLOCK
 from ...engine.kernel import handler, on_cpu
 from ...engine.step import Customer
-from ...engine.streams import Source, exponentials
+from ...engine.streams import Source
 from ...engine.tables import Tables
+from ..scorer import block_hazards
 from .aim import Aim
 
 
@@ -54,7 +55,7 @@ def draw_block(
     first = (index * BLOCK).astype(jnp.uint32)
 
     def pure(before: Reach) -> Tilted:
-        draws = [exponentials(keys[source], replications, first, BLOCK) for source in (Source.GAPS, Source.SERVICES)]
+        draws = [block_hazards(keys, replications, index, source) for source in (Source.GAPS, Source.SERVICES)]
         return _scan(aim, tables, lasting, draws, before)
 
     def native(before: Reach) -> Tilted:
