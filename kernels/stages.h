@@ -2,7 +2,7 @@
 // They follow streams.py, lookup.py and quantiles.py in jaxqueue/engine, and agree with them to rounding.
 #pragma once
 
-#ifdef __AVX512F__
+#ifdef __AVX2__
 #include <immintrin.h>
 #endif
 
@@ -118,6 +118,24 @@ JQ_INLINE void cubics(const float* polynomials, const Row<int32_t, N>& offsets, 
     __m512 time = _mm512_shuffle_ps(third, fourth, 0xDD) * share + _mm512_shuffle_ps(third, fourth, 0x88);
     time = (time * share + _mm512_shuffle_ps(first, second, 0xDD)) * share + _mm512_shuffle_ps(first, second, 0x88);
     _mm512_storeu_ps(times + i, _mm512_min_ps(_mm512_max_ps(time, _mm512_set1_ps(low)), _mm512_set1_ps(high)));
+  }
+}
+#elif defined(__AVX2__)
+template <int N>
+JQ_INLINE void cubics(const float* polynomials, const Row<int32_t, N>& offsets, const Row<float, N>& shares, float low,
+                      float high, float* __restrict times) {
+  for (int i = 0; i < N; i += 8) {
+    const auto cubic = [&](int lane) { return _mm_loadu_ps(polynomials + singly(offsets[i + lane])); };
+    // The same by halves. The compiler's own transposition crosses them, which is slow.
+    __m256 v[4];
+#pragma GCC unroll 4
+    for (int j = 0; j < 4; ++j) v[j] = _mm256_insertf128_ps(_mm256_castps128_ps256(cubic(j)), cubic(j + 4), 1);
+    const __m256 first = _mm256_shuffle_ps(v[0], v[1], 0x44), second = _mm256_shuffle_ps(v[2], v[3], 0x44);
+    const __m256 third = _mm256_shuffle_ps(v[0], v[1], 0xEE), fourth = _mm256_shuffle_ps(v[2], v[3], 0xEE);
+    const __m256 share = _mm256_load_ps(&shares[i]);
+    __m256 time = _mm256_shuffle_ps(third, fourth, 0xDD) * share + _mm256_shuffle_ps(third, fourth, 0x88);
+    time = (time * share + _mm256_shuffle_ps(first, second, 0xDD)) * share + _mm256_shuffle_ps(first, second, 0x88);
+    _mm256_storeu_ps(times + i, _mm256_min_ps(_mm256_max_ps(time, _mm256_set1_ps(low)), _mm256_set1_ps(high)));
   }
 }
 #else
