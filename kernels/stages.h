@@ -37,32 +37,53 @@ JQ_INLINE void gather(const T* __restrict table, const Row<int32_t, N>& indices,
   for (int i = 0; i < N; ++i) found[i] = table[singly(indices[i])];
 }
 
+typedef uint32_t Words __attribute__((vector_size(JQ_VECTOR_BYTES)));
+
+JQ_INLINE Words rotated(Words words, int bits) {
+#if JQ_VECTOR_BYTES == 32
+  // AVX2 cannot rotate, but moves whole bytes in one step.
+  if (bits % 8 == 0) {
+    const Words places = {0, 4, 8, 12, 0, 4, 8, 12};
+    const Words sources = places * 0x01010101u + (0x03020100u << bits | 0x03020100u >> (32 - bits));
+    return (Words)_mm256_shuffle_epi8((__m256i)words, (__m256i)sources);
+  }
+#endif
+  return words << bits | words >> (32 - bits);
+}
+
 // Standard exponentials for the counters in `xs` and `ys`, which are overwritten.
 template <int N>
 void exponentials(const uint32_t* key, Row<uint32_t, N>& __restrict xs, Row<uint32_t, N>& __restrict ys,
                   Row<float, N>& __restrict hazards) {
   constexpr int kRotations[2][4] = {{13, 15, 26, 6}, {17, 29, 16, 24}};
   const uint32_t words[3] = {key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDAu};
-  // Four independent quarters hide the latency of each round.
-  constexpr int kWays = 4, kApart = N / kWays;
+  // Four independent vectors hide the latency of each round.
+  constexpr int kWays = 4, kLanes = Lanes<float>::kCount;
+  static_assert(N % (kWays * kLanes) == 0);
 #pragma GCC unroll 1
-  for (int i = 0; i < kApart; ++i) {
-    uint32_t x[kWays], y[kWays];
+  for (int i = 0; i < N; i += kWays * kLanes) {
+    Words x[kWays], y[kWays];
 #pragma GCC unroll 4
-    for (int way = 0; way < kWays; ++way)
-      x[way] = xs[i + way * kApart] + words[0], y[way] = ys[i + way * kApart] + words[1];
+    for (int way = 0; way < kWays; ++way) {
+      __builtin_memcpy(&x[way], &xs[i + way * kLanes], sizeof(Words));
+      __builtin_memcpy(&y[way], &ys[i + way * kLanes], sizeof(Words));
+      x[way] += words[0], y[way] += words[1];
+    }
 #pragma GCC unroll 20
     for (int round = 0; round < 20; ++round) {
-      const int group = round / 4, rotation = kRotations[group % 2][round % 4];
+      const uint32_t group = round / 4;
 #pragma GCC unroll 4
       for (int way = 0; way < kWays; ++way) {
         x[way] += y[way];
-        y[way] = ((y[way] << rotation) | (y[way] >> (32 - rotation))) ^ x[way];
+        y[way] = rotated(y[way], kRotations[group % 2][round % 4]) ^ x[way];
         if (round % 4 == 3) x[way] += words[(group + 1) % 3], y[way] += words[(group + 2) % 3] + group + 1;
       }
     }
 #pragma GCC unroll 4
-    for (int way = 0; way < kWays; ++way) xs[i + way * kApart] = x[way], ys[i + way * kApart] = y[way];
+    for (int way = 0; way < kWays; ++way) {
+      __builtin_memcpy(&xs[i + way * kLanes], &x[way], sizeof(Words));
+      __builtin_memcpy(&ys[i + way * kLanes], &y[way], sizeof(Words));
+    }
   }
   Row<float, N> powers;
   for (int i = 0; i < N; ++i) {
