@@ -9,13 +9,13 @@ import jax.numpy as jnp
 
 import jaxqueue as jq
 from jaxqueue.cli.info import info_command
-from jaxqueue.engine.blocks import BLOCK
 from jaxqueue.engine.driver import Goal
 from jaxqueue.engine.lookup import bucket
-from jaxqueue.engine.step import Customer, State, admit
-from jaxqueue.engine.streams import Source, exponentials_at, make_keys
-from jaxqueue.engine.tables import Tables
-from jaxqueue.methods.choice import crude_for
+from jaxqueue.engine.streams import Stream, exponentials_at, make_keys
+from jaxqueue.methods.selector import crude_for
+from jaxqueue.process.blocks import BLOCK
+from jaxqueue.process.sources import Tables
+from jaxqueue.process.step import Customer, State, admit
 
 from .output import shown
 
@@ -67,7 +67,7 @@ def _operations(program: Any, *arguments: Any) -> float:
 def costs() -> None:
     """XLA's own count for one customer of a loss system on the pure JAX path. Nothing here is timed."""
     tables = Tables(jq.Queue(jq.Gamma(0.01, 2), jq.Uniform(0, 1), 100, 0), 0.01)
-    width, key = 1024, make_keys(0)[Source.GAPS]
+    width, key = 1024, make_keys(0)[Stream.GAPS]
     numbers, times = jnp.zeros(width, jnp.uint32), jnp.zeros(width)
     draw = jax.jit(lambda key, numbers: tables.gaps(exponentials_at(key, numbers, numbers)))
     drawing = 2 * _operations(draw, key, numbers) / width

@@ -13,7 +13,7 @@ import numpy as np
 import jaxqueue as jq
 from jaxqueue.engine.driver import Goal, drive
 from jaxqueue.engine.sampler import AbstractSampler, worker_count
-from jaxqueue.methods.choice import crude_for
+from jaxqueue.methods.selector import crude_for
 from jaxqueue.methods.tilted import route_for
 from jaxqueue.methods.tilted.base import Depth
 from jaxqueue.theory.decay import BuildUp
@@ -54,7 +54,7 @@ def _plain(queue: jq.Queue) -> float:
 
 def _tilted(queue: jq.Queue) -> float:
     """Every law goes equally far back, so that the start is shared among as many customers."""
-    route = route_for(queue, jq.Loss(), BuildUp(queue._gaps, queue.service, queue.servers), 1e-6)
+    route = route_for(queue, jq.Loss(), BuildUp(queue.gaps, queue.service, queue.servers), 1e-6)
     route = dataclasses.replace(route, depth=Depth(0, _PAST))
     return _nanoseconds(route.sampler([route]), _PAST)
 

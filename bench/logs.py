@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxqueue as jq
-from jaxqueue.logs.sources import LARGEST_FILE
+from jaxqueue.logs.reading.sources import LARGEST_FILE
 
 from .output import peak_megabytes, shown
 

@@ -6,7 +6,7 @@ import time
 from scipy import stats
 
 import jaxqueue as jq
-from jaxqueue.methods import choice
+from jaxqueue.methods import selector as choice
 
 from .output import peak_megabytes, shown
 

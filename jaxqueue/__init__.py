@@ -4,10 +4,9 @@ from . import plot, theory
 from .batch import batch, load_results
 from .comparison import ComparisonBounds, comparison_bounds
 from .estimate import estimate
-from .logs.fit import Fit, fit
-from .logs.log import Log
-from .logs.read import read_log
-from .logs.staff import staff
+from .logs.fitting.fit import Fit, fit
+from .logs.reading.log import Log
+from .logs.reading.read import read_log
 from .methods.cycles import Cycles
 from .methods.perfect import StationaryDraws, sample_stationary
 from .model.arrivals import Poisson
@@ -31,6 +30,7 @@ from .model.text import parse
 from .model.varying import MarkovModulated, Periodic, Slotted
 from .paths import replay, simulate
 from .planning import Design, Sensitivity, Sizing, differentiable, optimize, sensitivity, size
+from .planning.staff import staff
 from .profile import LossProfile, loss_profile
 from .result import Estimate
 

@@ -53,7 +53,7 @@ def comparison_bounds(
     require(isinstance(metric, InSystemAtLeast) and metric.k >= servers, _NAME, f"InSystemAtLeast({servers}) or more")
     if servers > MOST_SIMULATED:
         raise InputError(f"servers must be at most {MOST_SIMULATED:,} to simulate, not {servers:,}")
-    lower = _lower(queue, metric.k - servers, goal) if queue._gaps._is_exponential else None
+    lower = _lower(queue, metric.k - servers, goal) if queue.gaps.is_exponential else None
     is_stopped = isinstance(lower, Run) and lower.interrupted
     upper = Run("crude", 0, (), interrupted=True) if is_stopped else _upper(queue, metric.k - servers, goal)
     seconds = time.monotonic() - began

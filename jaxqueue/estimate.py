@@ -8,8 +8,8 @@ from typing import Any, overload
 
 from .engine.driver import Goal, Run
 from .methods import exact, intervals, questions
-from .methods.choice import simulate_metrics
 from .methods.cycles import Cycles
+from .methods.selector import simulate_metrics
 from .model import checks
 from .model.checks import InputError
 from .model.metrics import AbstractMetric, MeanBusy, MeanQueueLength, MeanWait
@@ -129,7 +129,7 @@ def _report(
     most_load: float,
     is_part: bool = False,
 ) -> Estimate:
-    ceiling = 0.0 if metric._is_probability else math.inf
+    ceiling = 0.0 if metric.is_probability else math.inf
     if isinstance(metric, MeanBusy) and most_load and queue.servers:
         ceiling = math.log(min(most_load, queue.servers))
     if isinstance(answer, exact.Exact):

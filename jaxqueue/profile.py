@@ -9,14 +9,14 @@ import numpy as np
 from .engine.driver import Run, drive
 from .estimate import checked_goal, report
 from .methods import questions
-from .methods.choice import simulated
 from .methods.occupancy import mean_counts, occupancy_sampler
-from .methods.slotted.step import is_counted
+from .methods.selector import simulated
 from .model import checks
 from .model.checks import Floats, InputError
 from .model.metrics import Loss
 from .model.queue import Queue
 from .model.tail import tail_of
+from .process.slots import is_counted
 from .result import Estimate
 
 
@@ -91,9 +91,7 @@ def loss_profile(
     if span is None:
         usual = float(tail_of(queue.service).equilibrium_quantile(np.array([4.0]))[0])
         span = (
-            queue.service._support[1]
-            if queue.service._support[1] < 1.5 * usual
-            else min(usual, 10 * queue.service.mean)
+            queue.service.support[1] if queue.service.support[1] < 1.5 * usual else min(usual, 10 * queue.service.mean)
         )
     step = checks.number("span", span, above=0) / (points - 1)
     if is_counted(queue):
@@ -104,7 +102,7 @@ def loss_profile(
     except KeyboardInterrupt:
         run = Run("tilted", 0, (), interrupted=True)
     path = errors = np.full((points, points), np.nan)
-    if run.tally and run.tally.mean[0]:
-        path, errors = mean_counts(run.tally, points)
+    if run.moments and run.moments.mean[0]:
+        path, errors = mean_counts(run.moments, points)
     loss, grid = report(queue, Loss(), run, goal, time.monotonic() - began), step * np.arange(float(points))
     return LossProfile(grid - grid[-1], grid, path, errors, loss)

@@ -23,7 +23,7 @@ from truth import queue_of
 import jaxqueue as jq
 from jaxqueue.batch import worker
 from jaxqueue.cli import main
-from jaxqueue.engine import crew, devices, sampler
+from jaxqueue.engine import devices, executors, sampler
 from jaxqueue.engine.driver import Run
 from jaxqueue.methods import schedule
 from jaxqueue.methods.tilted.loss import LossSampler
@@ -228,10 +228,13 @@ class PlannedError(Exception):
 def planned(ask):
     """The first sampler that `ask` would run, and its keys."""
 
-    def tallies(sampler, keys, firsts):
+    def chunk_moments(sampler, keys, firsts):
         raise PlannedError(sampler, keys)
 
-    with crew.hiring(types.SimpleNamespace(tallies=tallies)), pytest.raises(PlannedError) as raised:
+    with (
+        executors.using_executor(types.SimpleNamespace(chunk_moments=chunk_moments)),
+        pytest.raises(PlannedError) as raised,
+    ):
         ask()
     return raised.value.args
 

@@ -13,10 +13,10 @@ from truth import SHARED, needs_shared
 
 import jaxqueue as jq
 from jaxqueue.cli import main
-from jaxqueue.logs.bursts import log_likelihood
-from jaxqueue.logs.diagnose import Diagnosis
-from jaxqueue.logs.laws import ranked_laws
-from jaxqueue.logs.models import LogModel
+from jaxqueue.logs.fitting.bursts import log_likelihood
+from jaxqueue.logs.fitting.diagnose import Diagnosis
+from jaxqueue.logs.fitting.laws import ranked_laws
+from jaxqueue.logs.fitting.models import LogModel
 
 DAY = 86_400
 MONDAY = pd.Timestamp("2024-03-04").timestamp()
@@ -204,7 +204,7 @@ def test_a_formula_can_be_contradicted_but_not_by_windows_that_start_empty(tmp_p
 
 def test_an_interrupt_ends_the_bootstrap_and_keeps_the_answer(tmp_path, capsys, monkeypatch):
     stopped = types.SimpleNamespace(warnings=["interrupted before reaching any result"])
-    monkeypatch.setattr("jaxqueue.planning.series.estimate", lambda *_, **__: [stopped])
+    monkeypatch.setattr("jaxqueue.series.estimate", lambda *_, **__: [stopped])
     pd.DataFrame({"d": range(1, 40)}).to_csv(tmp_path / "log.csv")
     flags = ["--log", str(tmp_path / "log.csv"), "--duration=d", "--arrivals=Poisson(0.05)", "--bootstrap=10", "--json"]
     assert main(["estimate", *flags, "--servers=1", "--waiting-room=0", "--metric=Loss"]) == 0

@@ -14,11 +14,11 @@ from truth import assert_agrees, queue_of
 
 import jaxqueue as jq
 from jaxqueue.engine import driver, progress
+from jaxqueue.engine.moments import Moments
 from jaxqueue.engine.sampler import AbstractSampler
-from jaxqueue.engine.tally import Tally
 from jaxqueue.methods import crude
-from jaxqueue.methods.memory import Memory
-from jaxqueue.methods.tilted.ascent import Ascent
+from jaxqueue.methods.tilted.queue_build_up import QueueBuildUp
+from jaxqueue.methods.warm_up import WarmUpBias
 
 RARE = queue_of("Gamma(0.02, 2)", "Exponential(1)", 100)
 LOG_RARE = jq.theory.log_takacs(RARE.arrivals, 1, 100)
@@ -101,15 +101,15 @@ def test_the_seed_alone_decides_the_result(monkeypatch):
 @pytest.mark.parametrize("method", ["crude", "tilted"])
 def test_a_start_that_is_too_recent_is_found_and_mended(monkeypatch, method):
     queue = queue_of("Gamma(0.005, 8)", "Exponential(1)", 280 if method == "tilted" else 210)
-    monkeypatch.setattr(Memory, "customers", lambda *_: 64)
+    monkeypatch.setattr(WarmUpBias, "customers", lambda *_: 64)
     result = jq.estimate(queue, jq.Loss(), method=method, rtol=0.02)
     assert_agrees(result, jq.estimate(queue, jq.Loss()).log_value)
     assert not result.warnings
 
 
 def test_a_warm_up_that_theory_gets_wrong_is_found_from_the_run(monkeypatch):
-    monkeypatch.setattr(Memory, "customers", lambda *_: 64)
-    monkeypatch.setattr(Memory, "bias", lambda *_: 0.0)
+    monkeypatch.setattr(WarmUpBias, "customers", lambda *_: 64)
+    monkeypatch.setattr(WarmUpBias, "bias", lambda *_: 0.0)
     question = queue_of("Poisson(2.1)", "Exponential(1)", 2, 500), jq.MeanQueueLength()
     assert_agrees(jq.estimate(*question, method="crude"), jq.estimate(*question).log_value)
 
@@ -132,7 +132,7 @@ def test_a_queue_too_slow_to_settle_has_an_interval_that_says_so(monkeypatch):
 
 
 def test_a_climb_that_outgrows_its_buffer_gets_a_larger_one(monkeypatch):
-    monkeypatch.setattr(Ascent, "length", lambda *_: 64)
+    monkeypatch.setattr(QueueBuildUp, "length", lambda *_: 64)
     question = queue_of("Poisson(2)", "Exponential(1)", 4, None), jq.WaitAbove(16)
     assert_agrees(jq.estimate(*question, method="tilted", rtol=0.03), jq.estimate(*question).log_value)
 
@@ -150,10 +150,10 @@ class WildWeights(AbstractSampler):
     def run(self, keys, first):
         return 6 * np.random.default_rng(first).standard_normal(self.width), np.ones((1, self.width))
 
-    def bias(self, tally, answer):
+    def bias(self, moments, answer):
         return 0.0
 
-    def deepened(self, tally):
+    def refined(self, moments):
         return None
 
 
@@ -169,7 +169,7 @@ def test_wild_weights_never_converge(monkeypatch):
 def test_tallies_join_as_one(seed, cut, level):
     random = np.random.default_rng(seed)
     logs, outcomes = random.normal(size=50), random.random((1, 50)) * (np.arange(50) >= random.integers(0, 40))
-    joined = Tally.of(level + logs[:cut], outcomes[:, :cut]) + Tally.of(level + logs[cut:], outcomes[:, cut:])
+    joined = Moments.of(level + logs[:cut], outcomes[:, :cut]) + Moments.of(level + logs[cut:], outcomes[:, cut:])
     values, scale = np.exp(logs) * outcomes[0], math.exp(joined.log_scale - level)
     assert joined.mean[0] * scale == pytest.approx(values.mean())
     assert joined.std_error[0] * scale == pytest.approx(values.std(ddof=1) / 50**0.5)

@@ -9,7 +9,7 @@ from truth import SHARED, needs_shared
 
 from jaxqueue import parse, read_log, replay
 from jaxqueue.cli import main
-from jaxqueue.logs.compare import replayed
+from jaxqueue.logs.fitting.compare import replayed
 
 # Each is three arrivals, 90 s and then 30 s apart, that last 60, 45 and 5 s.
 SPELLINGS = {

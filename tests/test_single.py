@@ -10,8 +10,8 @@ from single_truth import frozen, lindley_shares, log_in_system, log_joint, log_w
 from truth import assert_agrees, queue_of, z_score
 
 import jaxqueue as jq
+from jaxqueue.engine.moments import Moments
 from jaxqueue.engine.streams import make_keys
-from jaxqueue.engine.tally import Tally
 from jaxqueue.methods.single import heavy, light, single_route
 from jaxqueue.theory.cumulant import lundberg_root
 from jaxqueue.theory.ladder import ladder
@@ -38,7 +38,7 @@ def drawn(law, count, random):
 
 def plain_shares(queue, metrics, count=400_000):
     random = np.random.default_rng(1)
-    gaps, services = (drawn(law, count, random) for law in (queue._gaps, queue.service))
+    gaps, services = (drawn(law, count, random) for law in (queue.gaps, queue.service))
     return [
         (math.log(mean), error / mean) for mean, error in lindley_shares(gaps, services, metrics, queue.waiting_room)
     ]
@@ -155,10 +155,10 @@ def test_past_the_table_a_heavy_tail_is_refused_unless_it_is_still_light():
 def test_a_coarse_lattice_owns_up_to_its_error(gaps):
     queue = single(gaps, "Exponential(1)")
     sampler = heavy.HeavySampler(queue, Level(5, 0, False), 0.01)
-    chunks = [Tally.of(*sampler.run(make_keys(0), index * sampler.width)) for index in range(32)]
-    tally = sum(chunks[1:], chunks[0])
-    error = tally.log_scale + math.log(tally.mean[0]) - jq.estimate(queue, jq.WaitAbove(5)).log_value
-    assert 4 * tally.std_error[0] / tally.mean[0] < abs(error) < 2 * sampler.plan_error(tally, 0)
+    chunks = [Moments.of(*sampler.run(make_keys(0), index * sampler.width)) for index in range(32)]
+    moments = sum(chunks[1:], chunks[0])
+    error = moments.log_scale + math.log(moments.mean[0]) - jq.estimate(queue, jq.WaitAbove(5)).log_value
+    assert 4 * moments.std_error[0] / moments.mean[0] < abs(error) < 2 * sampler.plan_error(moments, 0)
 
 
 def test_the_heavy_samplers_relative_error_stays_bounded():

@@ -12,7 +12,7 @@ from truth import bursty_chain
 import jaxqueue as jq
 from jaxqueue.cli import main
 from jaxqueue.planning import size, sizing
-from jaxqueue.planning.search import Look, fewest
+from jaxqueue.search import Look, fewest
 
 BURSTY = jq.Queue(jq.Gamma(mean=0.02, scv=2), jq.Exponential(mean=1), 0, waiting_room=0)
 

@@ -34,7 +34,7 @@ def true_loss(servers):
 
 @functools.partial(jax.jit, static_argnums=0)
 def drawn(sampler, *parameters):
-    dice = counts.Dice(jnp.asarray(make_keys(0)[0]), jnp.arange(DRAWS, dtype=jnp.uint32))
+    dice = counts.SplittableKey(jnp.asarray(make_keys(0)[0]), jnp.arange(DRAWS, dtype=jnp.uint32))
     return sampler(dice, *(jnp.full(DRAWS, value, jnp.float32) for value in parameters))
 
 
@@ -150,7 +150,7 @@ def test_thousands_of_servers(method):
 )
 def test_overflow(servers, method):
     states, _, _, safe = chain(servers)
-    law = np.array([(held == (1, 0, 2)) * ARRIVALS._shares[phase] for held, phase in states])
+    law = np.array([(held == (1, 0, 2)) * ARRIVALS.phase_shares[phase] for held, phase in states])
     truth = 1 - (law @ np.linalg.matrix_power(safe, 6)).sum()
     result = jq.estimate(jq.Queue(ARRIVALS, SERVICES, servers, 0), jq.OverflowBy(6.5, [1, 2.5, 3]), method=method)
     assert_agrees(result, math.log(truth))

@@ -8,15 +8,15 @@ from hypothesis import strategies as st
 from truth import event_loop, queue_of
 
 import jaxqueue as jq
-from jaxqueue.engine.blocks import admit_block, idle, overlap_block
 from jaxqueue.engine.kernel import LEVELS, active_kernel
 from jaxqueue.engine.lookup import bucket
 from jaxqueue.engine.quantiles import QuantileTable
-from jaxqueue.engine.step import Customer, State
 from jaxqueue.engine.streams import exponentials, make_keys
 from jaxqueue.methods.tilted.block import Reach, draw_block
-from jaxqueue.methods.tilted.route import route_for
+from jaxqueue.methods.tilted.plan import route_for
 from jaxqueue.model.pieces import pieces_of
+from jaxqueue.process.blocks import admit_block, idle, overlap_block
+from jaxqueue.process.step import Customer, State
 from jaxqueue.theory.decay import BuildUp
 
 admit = jax.jit(admit_block, static_argnames="kernel")
@@ -165,7 +165,7 @@ def test_draws_agree_with_the_jax_path(kernel):
 )
 def test_the_tilted_past_agrees_with_the_jax_path(kernel, gaps, service, servers):
     queue = queue_of(gaps, service, servers)
-    route = route_for(queue, jq.Loss(), BuildUp(queue._gaps, queue.service, servers), 1e-3)
+    route = route_for(queue, jq.Loss(), BuildUp(queue.gaps, queue.service, servers), 1e-3)
     plan, replications = route.sampler([route])._arguments[0], np.arange(5, 305, dtype=np.uint32)
     reach = Reach(np.zeros(300, np.float32), np.zeros(300, np.int32), np.full(300, servers, np.float32))
     for index in (-1, -2, -3, -4):

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxqueue import read_log
-from jaxqueue.logs import sources
+from jaxqueue.logs.reading import sources
 
 STARTS = [dt.datetime(2024, 3, 13, 0, 5, 7), dt.datetime(2024, 3, 13, 12, 30), dt.datetime(2024, 3, 14, 23, 59, 59)]
 TIMES = [start.replace(tzinfo=dt.UTC).timestamp() for start in STARTS]

@@ -14,9 +14,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..estimate import checked_goal
-from ..logs.cells import Column, folded
-from ..logs.numbers import checked_decimal, numbers
-from ..logs.table import TOTAL, Table, listed, read_table
+from ..logs.reading.cells import Column, folded
+from ..logs.reading.numbers import checked_decimal, numbers
+from ..logs.reading.table import TOTAL, Table, listed, read_table
 from ..methods import questions
 from ..model.checks import InputError, shown
 from ..model.laws import as_law

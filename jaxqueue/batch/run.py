@@ -6,7 +6,7 @@ import os
 from collections.abc import Generator, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from ..engine.crew import Threads, hiring
+from ..engine.executors import Threads, using_executor
 from ..engine.kernel import active_kernel
 from ..engine.progress import ProgressBar
 from ..engine.sampler import worker_count
@@ -91,6 +91,6 @@ def answered(rows: Mapping[str, Scenario], out: Any, scheduler: Any) -> Generato
 
 def _in_this_process(rows: Mapping[str, Scenario]) -> Iterator[Record]:
     for name, scenario in rows.items():
-        with hiring(Threads(worker_count())):
+        with using_executor(Threads(worker_count())):
             record = computed(name, scenario)
         yield record

@@ -8,7 +8,7 @@ from typing import Any
 from ..model.checks import InputError
 from ..model.queue import Queue
 from ..model.text import parse
-from ..planning.series import step_estimate
+from ..series import step_estimate
 
 FORMAT = "jaxqueue-results"
 VERSION = 1

@@ -22,11 +22,11 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.crew import TICK_SECONDS, Tallies, Threads, hiring
 from ..engine.devices import is_cpu, local_devices, memory_of
+from ..engine.executors import TICK_SECONDS, ChunkMoments, Threads, using_executor
 from ..engine.kernel import active_kernel
+from ..engine.moments import Moments
 from ..engine.sampler import AbstractSampler, worker_count
-from ..engine.tally import Tally
 from .scenario import Record, Scenario, computed
 
 SCENARIO = "jaxqueue-scenario"
@@ -40,10 +40,10 @@ _TRANSFER_SECONDS = 10.0
 
 
 def run_scenario(name: str, scenario: Scenario) -> Record:
-    crew = _Cluster()
-    with hiring(crew):
+    executor = _Cluster()
+    with using_executor(executor):
         record = computed(name, scenario)
-    if crew.is_dropped:
+    if executor.is_dropped:
         raise distributed.Reschedule
     return record
 
@@ -54,20 +54,20 @@ def _own_threads() -> Threads:
 
 
 class _Cluster:
-    """The crew of one scenario's task."""
+    """The executor of one scenario's task."""
 
     def __init__(self) -> None:
         self._worker = distributed.get_worker()
         self._key = self._worker.get_current_task()
         self._has_seceded = self.is_dropped = False
 
-    def tallies(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range) -> Tallies:
+    def chunk_moments(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range) -> ChunkMoments:
         done, began, due = 0, 0.0, math.inf
-        with contextlib.closing(_own_threads().tallies(sampler, keys, firsts)) as own:
-            for tally in own:
+        with contextlib.closing(_own_threads().chunk_moments(sampler, keys, firsts)) as own:
+            for moments in own:
                 self._stop_if_dropped()
-                yield tally
-                if tally is None:
+                yield moments
+                if moments is None:
                     continue
                 done, now = done + 1, time.monotonic()
                 if done == 1:
@@ -87,7 +87,7 @@ class _Cluster:
             self.is_dropped = True
             raise distributed.Reschedule
 
-    def _shared(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range, length: int) -> Tallies:
+    def _shared(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range, length: int) -> ChunkMoments:
         """Run stretches of `length` chunks as tasks. One that a worker cannot give is run here."""
         client: Any = distributed.get_client()
         if not self._has_seceded:
@@ -114,15 +114,15 @@ class _Cluster:
                     # A short limit on `result` itself would break off the transfer of one that has just finished.
                     with client.as_current():
                         distributed.wait(future, timeout=TICK_SECONDS)
-                    tallies = future.result(timeout=_TRANSFER_SECONDS)
+                    chunk_moments = future.result(timeout=_TRANSFER_SECONDS)
                 except TimeoutError:
                     yield None
                     continue
                 except Exception:
                     # A fault of the sampler's own is raised again below, if the run gets as far as its chunk.
-                    tallies = None
+                    chunk_moments = None
                 pending.popleft()
-                yield from tallies or _own_threads().tallies(sampler, keys, stretch)
+                yield from chunk_moments or _own_threads().chunk_moments(sampler, keys, stretch)
         finally:
             for future in (*(future for _, future in pending), plan):
                 future.release()
@@ -141,11 +141,11 @@ def _kind() -> tuple[Any, ...]:
     return *versions, active_kernel(), device.device_kind, None if is_cpu() else (memory_of(device) or 0) >> 32
 
 
-def run_stretch(plan: bytes, kind: tuple[Any, ...], keys: NDArray[np.uint32], firsts: range) -> list[Tally] | None:
-    """The tally of each chunk, or None if this worker is of another kind than the one that made the plan."""
+def run_stretch(plan: bytes, kind: tuple[Any, ...], keys: NDArray[np.uint32], firsts: range) -> list[Moments] | None:
+    """The moments of each chunk, or None if this worker is of another kind than the one that made the plan."""
     if _kind() != kind:
         return None
-    return [tally for tally in _own_threads().tallies(_unpacked(plan), keys, firsts) if tally]
+    return [moments for moments in _own_threads().chunk_moments(_unpacked(plan), keys, firsts) if moments]
 
 
 class _Pickler(cloudpickle.Pickler):

@@ -10,7 +10,7 @@ import typer
 from ..batch.results import estimate_in
 from ..batch.rows import read_scenarios
 from ..batch.run import answered
-from . import options
+from . import log_flags, options
 from .cache import use_private_cache
 from .estimate import NOT_CONVERGED
 from .report import warn
@@ -37,9 +37,9 @@ def batch_command(
     seed: options.Seed = 0,
     method: options.Method = "auto",
     max_seconds: Annotated[float, options.flag("X", "The most time for each scenario.")] = 60,
-    decimal: options.Decimal = None,
-    sheet: options.Sheet = None,
-    encoding: options.Encoding = None,
+    decimal: log_flags.Decimal = None,
+    sheet: log_flags.Sheet = None,
+    encoding: log_flags.Encoding = None,
 ) -> None:
     """Estimate every row of a table. Run the same command again to resume.
 

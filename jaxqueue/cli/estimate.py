@@ -7,8 +7,8 @@ import typer
 
 from ..estimate import checked_goal, estimate
 from ..planning.elasticities import drivers
-from ..planning.series import step_estimate
-from . import options, picture
+from ..series import step_estimate
+from . import log_flags, options, picture
 from .cache import use_private_cache
 from .flags import question_from
 from .report import Answer, beside_log, check_bootstrap, print_answers, spreads
@@ -17,7 +17,7 @@ from .sensitivity import Flag as SensitivityFlag
 NOT_CONVERGED = 3
 
 
-@options.with_log_flags
+@log_flags.with_log_flags
 def estimate_command(
     *,
     arrivals: options.Arrivals = None,
@@ -26,7 +26,7 @@ def estimate_command(
     waiting_room: options.WaitingRoom = None,
     patience: options.Patience = None,
     metric: options.Metrics,
-    log: options.LogFlags,
+    log: log_flags.LogFlags,
     bootstrap: options.Bootstrap = None,
     sensitivity: SensitivityFlag = False,
     plot: picture.File = None,

@@ -7,21 +7,22 @@ from typing import Annotated
 
 import typer
 
-from ..logs.fit import fit
+from ..logs.fitting.fit import fit
 from ..model.checks import InputError
 from ..plot import fit as draw_fit
-from . import options, picture
+from . import log_flags, options, picture
 from .cache import use_private_cache
-from .flags import log_from, term
+from .flags import term
+from .log_flags import log_from
 from .options import flag
 from .report import FORMAT_VERSION, warn
 
 
-@options.with_log_flags
+@log_flags.with_log_flags
 def fit_command(
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="The log, if not given by --log.")] = None,
     *,
-    log: options.LogFlags,
+    log: log_flags.LogFlags,
     service: Annotated[str | None, flag("LAW", "The service time, for a log that has no durations.")] = None,
     cycle: Annotated[str | None, flag("day|week", "For the rates by hour. Default: a week if weekdays differ.")] = None,
     servers: Annotated[list[int] | None, flag("N", "Where to compare with the replay. May be repeated.")] = None,

@@ -5,9 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from ..logs.log import Log
-from ..logs.models import ARRIVAL_KINDS, SERVICE_KINDS, LogModel
-from ..logs.read import read_log
+from ..logs.fitting.models import ARRIVAL_KINDS, SERVICE_KINDS, LogModel
+from ..logs.reading.log import Log
 from ..model.arrivals import ARRIVALS
 from ..model.checks import InputError, shown
 from ..model.laws import AbstractLaw
@@ -15,7 +14,7 @@ from ..model.metrics import AbstractMetric
 from ..model.quantities import UnitCheck
 from ..model.queue import Queue, place_count, server_count
 from ..model.text import parse_part, parse_time
-from .options import LogFlags
+from .log_flags import LogFlags, log_from
 
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "--arrivals": ((AbstractLaw, *ARRIVALS), "arrivals, such as 'Poisson(rate=10)' or a law of gaps"),
@@ -105,20 +104,3 @@ def _kind(text: str | None, kinds: Sequence[str]) -> str | None:
     """What to fit to the log: the kind that a bare name stands for, and with no flag its own values."""
     name = re.sub(r"[-_\s]|\(\s*\)", "", "Empirical" if text is None else text).lower()
     return next((kind for kind in kinds if kind.lower() == name), None)
-
-
-def log_from(flags: LogFlags, needs_arrivals: bool, needs_service: bool) -> Log | None:
-    """The log, if there is one. It must supply whichever laws no flag gave."""
-    if flags.log is None:
-        for name, value in vars(flags).items():
-            if value:
-                raise InputError(f"--{name.replace('_', '-')} describes a log; give --log FILE")
-        if needs_arrivals or needs_service:
-            raise InputError(f"give {'--arrivals' if needs_arrivals else '--service'}, or a log with --log FILE")
-        return None
-    if not flags.start and (needs_arrivals or flags.end or not flags.duration):
-        raise InputError("--log needs --start COLUMN for the arrival times")
-    if needs_service and not (flags.duration or flags.end):
-        raise InputError("--log needs --duration COLUMN or --end COLUMN, or else give --service")
-    arguments = dict(vars(flags))
-    return read_log(arguments.pop("log"), **arguments)

@@ -88,7 +88,7 @@ def rough_settings(settings: dict[str, Any]) -> dict[str, Any]:
 def _levels(metric: AbstractMetric, mean_service: float) -> list[AbstractMetric]:
     """Tails like `metric`, from a sixth of its level to a third beyond it."""
     build: Any = type(metric)
-    given = metric._arguments()
+    given = metric.arguments()
     if not any(given.values()):
         given = dict.fromkeys(given, 3 * mean_service)
     scaled = [

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from ..logs import compare
-from ..logs.models import LogModel, Spread
+from ..logs.fitting import compare
+from ..logs.fitting.models import LogModel, Spread
 from ..model import checks
 from ..model.metrics import AbstractMetric, Loss
 from ..model.quantities import with_units
@@ -149,7 +149,7 @@ def log_lines(question: Question) -> list[str]:
     queue, model = question.queue, question.model
     if model is None:
         return []
-    log, means = model.log, f"mean gap {queue._mean_gap:.6g} s, mean service {queue.service.mean:.6g} s"
+    log, means = model.log, f"mean gap {queue.mean_gap:.6g} s, mean service {queue.service.mean:.6g} s"
     unit = f"; durations read as {log.duration_unit}" if log.duration_unit else ""
     lines = [f"{log.usable:,} of {log.rows:,} rows: {means}, load {queue.offered_load:.4g} erlangs{unit}"]
     return lines + [f"fitted {name}: {with_units(term)}" for name, term in _fitted(model).items()]
@@ -206,7 +206,7 @@ def answer_record(answer: Answer, question: Question) -> dict[str, Any]:
     queue, model = question.queue, question.model
     record = {"format_version": FORMAT_VERSION, "metric": repr(answer.metric), **answer.result.to_dict()}
     if model is not None:
-        record["log"] = model.log.to_dict() | {"mean_gap": queue._mean_gap, "mean_duration": queue.service.mean}
+        record["log"] = model.log.to_dict() | {"mean_gap": queue.mean_gap, "mean_duration": queue.service.mean}
         record["fitted"] = {name: repr(term) for name, term in _fitted(model).items()}
         seen = answer.replayed
         record["replay"] = seen and {name: json_value(value) for name, value in vars(seen).items()}

@@ -5,13 +5,13 @@ import sys
 from typing import Annotated
 
 from ..methods.perfect import sample_stationary
-from . import options
+from . import log_flags, options
 from .cache import use_private_cache
 from .flags import question_from
 from .report import FORMAT_VERSION, log_lines, warn
 
 
-@options.with_log_flags
+@log_flags.with_log_flags
 def sample_command(
     *,
     arrivals: options.Arrivals = None,
@@ -19,7 +19,7 @@ def sample_command(
     servers: options.Servers,
     waiting_room: options.WaitingRoom = None,
     draws: Annotated[int, options.flag("N", "How many independent draws.")] = 1000,
-    log: options.LogFlags,
+    log: log_flags.LogFlags,
     seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:

@@ -12,7 +12,7 @@ from ..model.metrics import AbstractMetric, MeanWait
 from ..model.queue import Queue
 from ..planning.sizing import size, with_servers
 from ..plot import servers as draw_servers
-from . import options, picture
+from . import log_flags, options, picture
 from .cache import use_private_cache
 from .estimate import NOT_CONVERGED
 from .flags import Question, question_from
@@ -31,7 +31,7 @@ from .report import (
 )
 
 
-@options.with_log_flags
+@log_flags.with_log_flags
 def size_command(
     *,
     arrivals: options.Arrivals = None,
@@ -41,7 +41,7 @@ def size_command(
     metric: Annotated[str, flag("TEXT", "What to keep down: Loss, WaitAbove(t), MeanWait or Abandonment.")],
     target: Annotated[str, flag("X", "The most that the metric may be, such as 1e-6 or 2%.")],
     servers: Annotated[str | None, typer.Option(hidden=True)] = None,
-    log: options.LogFlags,
+    log: log_flags.LogFlags,
     bootstrap: options.Bootstrap = None,
     plot: picture.File = None,
     rtol: Annotated[float, flag("X", "The finest precision at which to tell a count from the target.")] = 0.005,
@@ -119,7 +119,7 @@ def size_command(
 def _target(question: Question, metric: AbstractMetric, text: str) -> float:
     if isinstance(metric, MeanWait):
         return question.time("--target", text)
-    is_percent = metric._is_probability and text.strip().endswith("%")
+    is_percent = metric.is_probability and text.strip().endswith("%")
     try:
         return float(text.strip().removesuffix("%")) / 100 if is_percent else float(text)
     except ValueError:

@@ -10,13 +10,13 @@ import typer
 from rich.console import Console
 from rich.progress import track
 
-from ..logs.forecast import read_forecast
-from ..logs.staff import checked_interval, checked_promise, schedule
+from ..logs.reading.forecast import read_forecast
 from ..logs.write import SUFFIXES, check_output, delimited, write_table
 from ..model.checks import InputError, shown
 from ..model.quantities import UnitCheck
+from ..planning.staff import checked_interval, checked_promise, schedule
 from ..result import json_value
-from . import options
+from . import log_flags, options
 from .cache import use_private_cache
 from .flags import term, time
 from .options import flag
@@ -40,11 +40,11 @@ def staff_command(
     volume: Annotated[str | None, flag("COL", "The calls in each interval, likewise.")] = None,
     handle_time: Annotated[str | None, flag("COL", "Their mean handle time, likewise.")] = None,
     duration_unit: Annotated[
-        str | None, flag("UNIT", f"{options.UNITS}. Default: the header's, or s and m:ss.")
+        str | None, flag("UNIT", f"{log_flags.UNITS}. Default: the header's, or s and m:ss.")
     ] = None,
-    decimal: options.Decimal = None,
-    sheet: options.Sheet = None,
-    encoding: options.Encoding = None,
+    decimal: log_flags.Decimal = None,
+    sheet: log_flags.Sheet = None,
+    encoding: log_flags.Encoding = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:

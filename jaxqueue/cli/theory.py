@@ -17,7 +17,7 @@ from ..model.metrics import AbstractMetric, InSystemAtLeast, MeanWait
 from ..model.queue import Queue
 from ..result import Estimate, json_value, written
 from ..theory.scope import NoFormulaError
-from . import options
+from . import log_flags, options
 from .cache import use_private_cache
 from .estimate import NOT_CONVERGED
 from .flags import question_from
@@ -40,7 +40,7 @@ class Findings:
         return [each for each in (self.truth, *(self.comparison or ())) if each is not None]
 
 
-@options.with_log_flags
+@log_flags.with_log_flags
 def theory_command(
     *,
     arrivals: options.Arrivals = None,
@@ -57,7 +57,7 @@ def theory_command(
     simulate: Annotated[
         bool, typer.Option("--simulate", help="Also estimate each metric, and its comparison bounds.")
     ] = False,
-    log: options.LogFlags,
+    log: log_flags.LogFlags,
     rtol: options.Rtol = 0.05,
     confidence: options.Confidence = 0.95,
     seed: options.Seed = 0,

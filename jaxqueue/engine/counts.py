@@ -21,15 +21,15 @@ from .streams import exponentials, threefry
 _NODES, _WEIGHTS = (part.astype(np.float32) for part in np.polynomial.legendre.leggauss(20))
 
 
-class Dice(NamedTuple):
+class SplittableKey(NamedTuple):
     """A stream that splits, for draws whose number is not known ahead."""
 
     key: Array
     replications: Array
 
-    def fork(self, a: Array | int, b: Array | int = 0) -> "Dice":
+    def fork(self, a: Array | int, b: Array | int = 0) -> "SplittableKey":
         words = threefry(self.key, *(jnp.asarray(word).astype(jnp.uint32) for word in (a, b)))
-        return Dice(jnp.stack(words), self.replications)
+        return SplittableKey(jnp.stack(words), self.replications)
 
     def exponentials(self, count: int) -> Array:
         return exponentials(self.key, self.replications, 0, count)
@@ -79,7 +79,7 @@ def _log_rise(count: Array, steps: Array) -> Array:
     return (n + steps - 0.5) * jnp.log1p(steps / n) - steps + _stirling(n + steps) - _stirling(n)
 
 
-def _accepted(dice: Dice, propose: Callable[[Array], tuple[Array, Array]], done: Array, value: Array) -> Array:
+def _accepted(dice: SplittableKey, propose: Callable[[Array], tuple[Array, Array]], done: Array, value: Array) -> Array:
     """Each replication's first accepted proposal, made from two standard exponentials. Those `done` keep `value`."""
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -91,7 +91,7 @@ def _accepted(dice: Dice, propose: Callable[[Array], tuple[Array, Array]], done:
 
 
 def _by_ratio_of_uniforms(
-    dice: Dice,
+    dice: SplittableKey,
     mean: Array,
     variance: Array,
     mode: Array,
@@ -111,7 +111,7 @@ def _by_ratio_of_uniforms(
     return _accepted(dice, propose, ~(variance > 0), jnp.rint(mean))
 
 
-def binomial(dice: Dice, trials: Array, chance: Array) -> Array:
+def binomial(dice: SplittableKey, trials: Array, chance: Array) -> Array:
     mode = jnp.minimum(jnp.floor((trials + 1) * chance), trials)
     slope = jnp.log(chance / (1 - chance) * (trials - mode + 1) / (mode + 1))
 
@@ -122,7 +122,7 @@ def binomial(dice: Dice, trials: Array, chance: Array) -> Array:
     return _by_ratio_of_uniforms(dice, mean, mean * (1 - chance), mode, (0 * mean, trials), log_ratio)
 
 
-def hypergeometric(dice: Dice, good: Array, bad: Array, taken: Array) -> Array:
+def hypergeometric(dice: SplittableKey, good: Array, bad: Array, taken: Array) -> Array:
     """How many are good, of those `taken` at random."""
     total, low, high = jnp.maximum(good + bad, 1), jnp.maximum(taken - bad, 0), jnp.minimum(taken, good)
     mode = jnp.clip(jnp.floor((taken + 1) * (good + 1) / (total + 2)), low, high)
@@ -138,7 +138,7 @@ def hypergeometric(dice: Dice, good: Array, bad: Array, taken: Array) -> Array:
     return _by_ratio_of_uniforms(dice, mean, variance, mode, (low, high), log_ratio)
 
 
-def poisson_at_least(dice: Dice, mean: Array, least: Array) -> Array:
+def poisson_at_least(dice: SplittableKey, mean: Array, least: Array) -> Array:
     """A Poisson given that it is `least` or more. In the tail, proposals are geometric, along a chord of the log."""
     mean = jnp.maximum(mean, 1e-30)
     is_tail, mode = least > mean, jnp.floor(mean)

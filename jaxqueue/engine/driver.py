@@ -9,11 +9,11 @@ from collections.abc import Callable, Generator
 
 from scipy.special import ndtri
 
-from .crew import Threads, hired
+from .executors import Threads, current_executor
+from .moments import Moments
 from .progress import ProgressBar
 from .sampler import AbstractSampler, worker_count
 from .streams import MOST_REPLICATIONS, make_keys
-from .tally import Tally
 from .verdict import Verdict, judge
 
 _LEAST_REPLICATIONS = 128
@@ -50,7 +50,7 @@ class Run:
     interrupted: bool = False
     is_overruled: bool = False
     """Whether it had reached its precision, and then another sampler put it in doubt."""
-    tally: Tally | None = None
+    moments: Moments | None = None
     parts: tuple[Callable[[], list[Verdict | None]], ...] = ()
     """For each verdict, the sampler's `parts`. They are many, so they are judged only when asked for."""
 
@@ -83,26 +83,30 @@ def drive(sampler: AbstractSampler, goal: Goal) -> Run:
     A plan whose bias proves too large gives way to a deeper one, which starts afresh with new random numbers.
     """
     earlier = latest = Run(sampler.name, 0, ())
-    bar, is_watched = ProgressBar(), hired() is None
+    bar, is_watched = ProgressBar(), current_executor() is None
     show = bar.show if is_watched else lambda share, text: None
     interrupted = False
     try:
         for stage in range(_MOST_STAGES):
             successor = None
             grace = 0.0 if earlier.verdicts else _GRACE_SECONDS
-            with contextlib.closing(_tallies(sampler, goal, stage, grace, lambda: show(0, "starting"))) as tallies:
-                for tally in tallies:
-                    verdicts = tuple(judge(sampler, tally, i, goal.confidence) for i in range(sampler.answers))
-                    parts = (functools.partial(sampler.parts, tally, i, goal.confidence) for i in range(len(verdicts)))
-                    latest = Run(sampler.name, tally.count, verdicts, tally=tally, parts=tuple(parts))
+            with contextlib.closing(
+                _running_moments(sampler, goal, stage, grace, lambda: show(0, "starting"))
+            ) as chunk_moments:
+                for moments in chunk_moments:
+                    verdicts = tuple(judge(sampler, moments, i, goal.confidence) for i in range(sampler.answers))
+                    parts = (
+                        functools.partial(sampler.parts, moments, i, goal.confidence) for i in range(len(verdicts))
+                    )
+                    latest = Run(sampler.name, moments.count, verdicts, moments=moments, parts=tuple(parts))
                     show((goal.rtol / max(latest.reach, 1e-12)) ** 2, _caption(latest))
-                    if tally.count < _LEAST_REPLICATIONS:
+                    if moments.count < _LEAST_REPLICATIONS:
                         continue
-                    awaited = [verdict for i, verdict in enumerate(verdicts) if not sampler.is_hopeless(tally, i)]
+                    awaited = [verdict for i, verdict in enumerate(verdicts) if not sampler.is_hopeless(moments, i)]
                     if stage + 1 < _MOST_STAGES and any(verdict.bias and not verdict.doubt for verdict in awaited):
-                        successor = sampler.deepened(tally)
+                        successor = sampler.refined(moments)
                     is_precise = all(verdict.is_precise(goal.rtol) for verdict in awaited)
-                    if successor or (is_precise and not sampler.wants_more(tally)):
+                    if successor or (is_precise and not sampler.wants_more(moments)):
                         break
                 else:
                     break
@@ -121,13 +125,13 @@ def _caption(run: Run) -> str:
     return f"{run.method}: {precision}, {run.replications:,} replications"
 
 
-def _tallies(
+def _running_moments(
     sampler: AbstractSampler, goal: Goal, stage: int, grace: float, starting: Callable[[], None]
-) -> Generator[Tally, None, None]:
-    """The running tally after each chunk, until the deadline."""
-    crew, firsts = hired() or Threads(worker_count()), range(0, MOST_REPLICATIONS, sampler.width)
+) -> Generator[Moments, None, None]:
+    """The running moments after each chunk, until the deadline."""
+    executor, firsts = current_executor() or Threads(worker_count()), range(0, MOST_REPLICATIONS, sampler.width)
     total = None
-    with contextlib.closing(crew.tallies(sampler, make_keys(goal.seed, stage), firsts)) as chunks:
+    with contextlib.closing(executor.chunk_moments(sampler, make_keys(goal.seed, stage), firsts)) as chunks:
         for chunk in chunks:
             if chunk:
                 total = total + chunk if total else chunk

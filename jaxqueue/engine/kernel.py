@@ -18,7 +18,7 @@ from ..model.checks import InputError, shown, suggestion
 VARIABLE = "JAXQUEUE_KERNEL"
 LEVELS = ("portable", "avx2", "avx512")
 _HANDLERS = ("JaxqueueAdmit", "JaxqueueDraw", "JaxqueueOverlap", "JaxqueuePast")
-_MIRRORED = ("engine", "methods/tilted")
+_MIRRORED = ("engine", "process", "methods/tilted")
 """The folders whose steps and tables the kernel follows."""
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..model.checks import Floats
 from .devices import core_count, floats_per_chunk, is_cpu, local_devices
-from .tally import Tally
+from .moments import Moments
 
 if TYPE_CHECKING:
     from .verdict import Verdict
@@ -35,22 +35,22 @@ class AbstractSampler(abc.ABC):
         """Log weights and [columns, width] outcomes of the `width` replications numbered from `first`."""
 
     @abc.abstractmethod
-    def bias(self, tally: Tally, answer: int) -> float:
+    def bias(self, moments: Moments, answer: int) -> float:
         """An estimate of the relative bias left by the start state."""
 
     @abc.abstractmethod
-    def deepened(self, tally: Tally) -> "AbstractSampler | None":
+    def refined(self, moments: Moments) -> "AbstractSampler | None":
         """A plan with less bias, or None if there is no affordable one."""
 
-    def is_hopeless(self, tally: Tally, answer: int) -> bool:
+    def is_hopeless(self, moments: Moments, answer: int) -> bool:
         """Whether to stop waiting for this answer, because another sampler stands ready for it."""
         return False
 
-    def wants_more(self, tally: Tally) -> bool:
+    def wants_more(self, moments: Moments) -> bool:
         """Whether to go on though the answers are precise, for the sake of other columns."""
         return False
 
-    def plan_error(self, tally: Tally, answer: int) -> float:
+    def plan_error(self, moments: Moments, answer: int) -> float:
         """The relative error of the plan's own numerics, which more replications cannot reduce."""
         return 0.0
 
@@ -58,11 +58,11 @@ class AbstractSampler(abc.ABC):
         """The log of the factor that turns a mean outcome into the metric."""
         return 0.0
 
-    def unseen(self, tally: Tally, answer: int) -> float:
+    def unseen(self, moments: Moments, answer: int) -> float:
         """The mean that outcomes too rare to have been seen could carry, per expected sighting; infinite if unknown."""
         return math.inf
 
-    def parts(self, tally: Tally, answer: int, confidence: float) -> "list[Verdict | None]":
+    def parts(self, moments: Moments, answer: int, confidence: float) -> "list[Verdict | None]":
         """The answer in each interval of a periodic cycle."""
         return []
 
@@ -70,10 +70,10 @@ class AbstractSampler(abc.ABC):
 class AbstractUnbiasedSampler(AbstractSampler):
     """A sampler with no start to forget and no buffer to fill."""
 
-    def bias(self, tally: Tally, answer: int) -> float:
+    def bias(self, moments: Moments, answer: int) -> float:
         return 0.0
 
-    def deepened(self, tally: Tally) -> None:
+    def refined(self, moments: Moments) -> None:
         return None
 
 

@@ -15,7 +15,7 @@ MOST_REPLICATIONS = 2**32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-class Source(enum.IntEnum):
+class Stream(enum.IntEnum):
     """Each source of randomness has its own key."""
 
     GAPS = 0
@@ -26,8 +26,8 @@ class Source(enum.IntEnum):
 
 
 def make_keys(seed: int, stage: int = 0) -> NDArray[np.uint32]:
-    """One key for each `Source`. Different stages of one seed are independent."""
-    words = np.random.SeedSequence(seed, spawn_key=(stage,)).generate_state(2 * len(Source))
+    """One key for each `Stream`. Different stages of one seed are independent."""
+    words = np.random.SeedSequence(seed, spawn_key=(stage,)).generate_state(2 * len(Stream))
     return words.astype(np.uint32).reshape(-1, 2)
 
 
@@ -70,3 +70,8 @@ def exponentials(key: Array, replications: Array, first: Array | int, count: int
 def exponentials_at(key: Array, replications: Array, positions: Array | np.uint32) -> Array:
     """A standard exponential for each replication at its own position."""
     return exponential_from_bits(*threefry(key, replications, jnp.asarray(positions)))
+
+
+def numbered(first: Array | np.uint32, width: int) -> Array:
+    """The numbers of a chunk's replications."""
+    return first + jnp.arange(width, dtype=jnp.uint32)

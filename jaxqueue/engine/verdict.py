@@ -5,8 +5,8 @@ import math
 
 from scipy.special import stdtrit
 
+from .moments import Moments
 from .sampler import AbstractSampler
-from .tally import Tally
 
 LEAST_EFFECTIVE_COUNT = 100
 LARGEST_SHARE = 0.2
@@ -38,30 +38,32 @@ class Verdict:
         return self.doubt is None and self.half_width <= rtol
 
 
-def judge(sampler: AbstractSampler, tally: Tally, answer: int, confidence: float, column: int | None = None) -> Verdict:
-    """The verdict on an answer, or on the part of it that is in another `column` of the tally."""
+def judge(
+    sampler: AbstractSampler, moments: Moments, answer: int, confidence: float, column: int | None = None
+) -> Verdict:
+    """The verdict on an answer, or on the part of it that is in another `column` of the moments."""
     column = answer if column is None else column
     # The "rule of three", at any confidence: this many expected sightings would hardly all be missed.
-    log_unseen = math.log(-math.log1p(-confidence) * sampler.unseen(tally, answer)) + sampler.log_scale(answer)
-    mean = float(tally.mean[column])
+    log_unseen = math.log(-math.log1p(-confidence) * sampler.unseen(moments, answer)) + sampler.log_scale(answer)
+    mean = float(moments.mean[column])
     if mean <= 0:
-        bound_only = f"the event was never seen in {tally.count:,} replications, so only an upper bound is known"
+        bound_only = f"the event was never seen in {moments.count:,} replications, so only an upper bound is known"
         return Verdict(-math.inf, math.inf, math.inf, 0.0, log_unseen, bound_only)
-    log_value = sampler.log_scale(answer) + tally.log_scale + math.log(mean)
-    std_error = math.hypot(float(tally.std_error[column]) / mean, sampler.plan_error(tally, answer))
-    half_width = float(stdtrit(tally.count - 1, (1 + confidence) / 2)) * std_error
-    effective, share = tally.effective_count[column], tally.largest_share[column]
+    log_value = sampler.log_scale(answer) + moments.log_scale + math.log(mean)
+    std_error = math.hypot(float(moments.std_error[column]) / mean, sampler.plan_error(moments, answer))
+    half_width = float(stdtrit(moments.count - 1, (1 + confidence) / 2)) * std_error
+    effective, share = moments.effective_count[column], moments.largest_share[column]
     doubt = None
     # The smaller the share of replications that count, the likelier that a still rarer kind has been missed.
-    if effective < max(LEAST_EFFECTIVE_COUNT, 3 * tally.count / effective):
+    if effective < max(LEAST_EFFECTIVE_COUNT, 3 * moments.count / effective):
         doubt = f"the effective sample size is only {effective:.0f}, so the interval may be too narrow"
     if share > LARGEST_SHARE:
         if math.isfinite(log_unseen):
             half_width += math.exp(log_unseen - log_value)
-        elif sampler.is_conditioned and tally.greatest[column] < 2.5 * mean:
-            half_width -= 2.5 * math.log1p(-confidence) / tally.count
+        elif sampler.is_conditioned and moments.greatest[column] < 2.5 * mean:
+            half_width -= 2.5 * math.log1p(-confidence) / moments.count
         else:
             doubt = f"one replication makes {share:.0%} of the variance, so the interval may be too narrow"
-    bias = sampler.bias(tally, answer)
+    bias = sampler.bias(moments, answer)
     bias = bias if bias > BIAS_SHARE * max(std_error, half_width / 4) else 0.0
     return Verdict(log_value, std_error, half_width, bias, log_value + math.log1p(half_width + bias), doubt)

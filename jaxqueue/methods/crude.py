@@ -12,26 +12,26 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from ..engine.blocks import BLOCK, admit_block, blocks_for, span_for
 from ..engine.kernel import active_kernel
 from ..engine.lookup import bucket
-from ..engine.phases import Clock
+from ..engine.moments import Moments
 from ..engine.sampler import LANES, AbstractSampler, width_for
-from ..engine.step import State, is_served
-from ..engine.streams import Source
-from ..engine.tables import Tables, numbered
-from ..engine.tally import Tally
-from ..engine.units import unit_of
+from ..engine.streams import Stream, numbered
 from ..engine.verdict import Verdict
 from ..model.checks import Floats
 from ..model.metrics import AbstractMetric
 from ..model.queue import Queue
+from ..process.blocks import BLOCK, admit_block, blocks_for, span_for
+from ..process.phases import Clock
+from ..process.sources import Tables
+from ..process.start import Start
+from ..process.step import State, is_served
+from ..process.units import unit_of
 from . import intervals
 from .gauges import Gauge, log_scale, reads_yes_or_no
-from .memory import Memory
-from .route import outspends
+from .method import outspends
 from .scorer import Passage, Rider
-from .start import Start
+from .warm_up import WarmUpBias
 
 LONGEST_WARM_UP = 2**21
 _SHORTEST_STRETCH = 4096
@@ -62,7 +62,7 @@ class Carry(NamedTuple):
 def run_crude(plan: Plan, keys: Array, first: Array, *, span: int, width: int, kernel: str) -> Array:
     """`Carry.sums` over each of the three parts of a replication, which goes `span` blocks at a time."""
     replications = numbered(first, width)
-    servers = plan.start.sorted(plan.start.draw(keys[Source.START], replications, kernel), kernel)
+    servers = plan.start.sorted(plan.start.draw(keys[Stream.START], replications, kernel), kernel)
     phases, rider = plan.tables.phases, plan.rider
     zeros = jnp.zeros((_ridden(plan) + len(plan.gauges) * (1 + intervals.count(phases)) + 2, width), jnp.float32)
 
@@ -91,7 +91,7 @@ def run_crude(plan: Plan, keys: Array, first: Array, *, span: int, width: int, k
 
     kept = tuple(gauge.begin(servers, kernel) for gauge in plan.gauges)
     parts = jnp.stack([jnp.append(np.int32(0), plan.ends[:-1]), plan.ends], axis=1)
-    clock = phases.at_arrival(keys[Source.PHASES], replications) if phases else None
+    clock = phases.at_arrival(keys[Stream.PHASES], replications) if phases else None
     held = None if rider is None else rider.begin(servers)
     return lax.scan(run_part, Carry(plan.tables.with_empty_room(servers), kept, zeros, clock, held), parts)[1]
 
@@ -113,7 +113,7 @@ class CrudeSampler(AbstractSampler):
         self,
         queue: Queue,
         metrics: Sequence[AbstractMetric],
-        memory: Memory,
+        memory: WarmUpBias,
         warm_up: float,
         budgets: Sequence[float] | None = None,
         *,
@@ -128,7 +128,7 @@ class CrudeSampler(AbstractSampler):
         gauges = tuple(Gauge(metric, self._unit) for metric in metrics)
         rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in gauges)
         # Riders and the clock of varying arrivals follow a block at a time.
-        span = max(span_for(bucket(rows)), _LEAST_SPAN) if measured is None and queue._is_renewal else 1
+        span = max(span_for(bucket(rows)), _LEAST_SPAN) if measured is None and queue.is_renewal else 1
         self._warm_up = BLOCK * blocks_for(min(max(warm_up, 1), LONGEST_WARM_UP), span)
         self._stretch = max(self._warm_up, _SHORTEST_STRETCH * (2 if span > 1 else 1))
         if measured is not None:
@@ -162,32 +162,32 @@ class CrudeSampler(AbstractSampler):
         columns = np.vstack([means[: self.answers], drifts[: self.answers], means[self.answers : -1], *probes])
         return np.zeros(self.width), columns, ridden[1:].sum(axis=0) / (_STRETCHES * self._stretch)
 
-    def bias(self, tally: Tally, answer: int) -> float:
-        predicted = self._memory.bias(tally.mean[-2:], self._start_load, tally.mean[-3])
+    def bias(self, moments: Moments, answer: int) -> float:
+        predicted = self._memory.bias(moments.mean[-2:], self._start_load, moments.mean[-3])
         # A check that needs no theory: the first stretch after the warm-up must agree with the rest.
-        return predicted + tally.clear_share(self.answers + answer, answer)
+        return predicted + moments.clear_share(self.answers + answer, answer)
 
-    def deepened(self, tally: Tally) -> "CrudeSampler | None":
+    def refined(self, moments: Moments) -> "CrudeSampler | None":
         if self._warm_up >= LONGEST_WARM_UP:
             return None
         warm_up = max(4 * self._warm_up, _SHORTEST_STRETCH)
         measured = self._measured and self._measured * warm_up // self._warm_up
         arguments = self._queue, self._metrics, self._memory, warm_up, self._budgets
-        return CrudeSampler(*arguments, unserved=tally.mean[-3], measured=measured)
+        return CrudeSampler(*arguments, unserved=moments.mean[-3], measured=measured)
 
-    def is_hopeless(self, tally: Tally, answer: int) -> bool:
-        return self._budgets is not None and outspends(tally, answer, self.customers, self._budgets[answer])
+    def is_hopeless(self, moments: Moments, answer: int) -> bool:
+        return self._budgets is not None and outspends(moments, answer, self.customers, self._budgets[answer])
 
     def log_scale(self, answer: int) -> float:
         return log_scale(self._metrics[answer], self._queue, self._unit)
 
-    def parts(self, tally: Tally, answer: int, confidence: float) -> list[Verdict | None]:
+    def parts(self, moments: Moments, answer: int, confidence: float) -> list[Verdict | None]:
         shares = intervals.shares(self._queue, self._metrics[answer])
-        return intervals.verdicts(self, tally, answer, confidence, 2 * self.answers + answer * shares.size, shares)
+        return intervals.verdicts(self, moments, answer, confidence, 2 * self.answers + answer * shares.size, shares)
 
-    def unseen(self, tally: Tally, answer: int) -> float:
+    def unseen(self, moments: Moments, answer: int) -> float:
         # Stretches a warm-up long are about independent. At worst, one that differs does so for all of its customers.
-        trials = tally.count * max(_STRETCHES * self._stretch // self._warm_up, 1)
+        trials = moments.count * max(_STRETCHES * self._stretch // self._warm_up, 1)
         if reads_yes_or_no(self._metrics[answer]):
             return 1 / trials
-        return math.exp(-self.log_scale(answer)) / trials if self._metrics[answer]._is_probability else math.inf
+        return math.exp(-self.log_scale(answer)) / trials if self._metrics[answer].is_probability else math.inf

@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..engine.blocks import idle, overlap_block
 from ..engine.hazards import HazardTable
 from ..engine.lookup import bucket
 from ..engine.quantiles import LONGEST
-from ..engine.step import Customer, is_served, sojourn, time_waited
 from ..model.laws import AbstractLaw
 from ..model.metrics import (
     Abandonment,
@@ -27,6 +25,8 @@ from ..model.metrics import (
 )
 from ..model.queue import Queue
 from ..model.tail import tail_of
+from ..process.blocks import idle, overlap_block
+from ..process.step import Customer, is_served, sojourn, time_waited
 from ..theory.levels import level_of
 
 
@@ -107,7 +107,7 @@ def log_scale(metric: AbstractMetric, queue: Queue, unit: float) -> float:
     if isinstance(metric, MeanBusy):
         return math.log(queue.offered_load)
     if isinstance(metric, MeanQueueLength | InSystemAtLeast | WorkloadAbove | JointTail):
-        return math.log(unit / queue._mean_gap)
+        return math.log(unit / queue.mean_gap)
     return math.log(unit) if isinstance(metric, MeanWait) else 0.0
 
 

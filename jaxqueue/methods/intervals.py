@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engine.phases import Clock, Phases
+from ..engine.moments import Moments
 from ..engine.sampler import AbstractSampler
-from ..engine.step import Customer, time_waited
-from ..engine.streams import Source, exponentials
-from ..engine.tally import Tally
+from ..engine.streams import Stream, exponentials
 from ..engine.verdict import Verdict, judge
 from ..model.checks import Floats
 from ..model.metrics import Abandonment, AbstractMetric, Loss, MeanBusy, MeanWait, OverflowBy, WaitAbove
 from ..model.queue import Queue
 from ..model.varying import Periodic
+from ..process.phases import Clock, Phases
+from ..process.step import Customer, time_waited
 from .gauges import Gauge
 
 
@@ -30,7 +30,7 @@ def count(phases: Phases | None) -> int:
 
 def spots(keys: Array, replications: Array, first: Array | int, rows: int) -> Array:
     """A uniform for each customer."""
-    return jnp.exp(-exponentials(keys[Source.PHASES], replications, 2**31 - 1 - first - rows, rows))
+    return jnp.exp(-exponentials(keys[Stream.PHASES], replications, 2**31 - 1 - first - rows, rows))
 
 
 def split(
@@ -56,17 +56,17 @@ def shares(queue: Queue, metric: AbstractMetric) -> Floats:
     if not isinstance(queue.arrivals, Periodic) or isinstance(metric, OverflowBy):
         return np.zeros(0)
     if is_per_arrival(type(metric)):
-        return queue.arrivals._arrival_shares
-    return queue.arrivals._shares * (queue.offered_load if isinstance(metric, MeanBusy) else 1)
+        return queue.arrivals.arrival_shares
+    return queue.arrivals.phase_shares * (queue.offered_load if isinstance(metric, MeanBusy) else 1)
 
 
 def verdicts(
-    sampler: AbstractSampler, tally: Tally, answer: int, confidence: float, first: int, shares: Floats
+    sampler: AbstractSampler, moments: Moments, answer: int, confidence: float, first: int, shares: Floats
 ) -> list[Verdict | None]:
     """Verdicts on the columns from `first` on, each over its share. None for an interval with no arrivals."""
 
     def verdict(column: int, share: float) -> Verdict:
-        whole = judge(sampler, tally, answer, confidence, column)
+        whole = judge(sampler, moments, answer, confidence, column)
         shift = math.log(share)
         return dataclasses.replace(whole, log_value=whole.log_value - shift, log_upper=whole.log_upper - shift)
 

@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from ..engine.blocks import admit_block, idle
+from ..engine.moments import Moments
 from ..engine.sampler import AbstractSampler
-from ..engine.step import Customer
-from ..engine.tables import numbered
-from ..engine.tally import Tally
-from ..engine.units import unit_of
+from ..engine.streams import numbered
 from ..model.checks import Floats, InputError
 from ..model.metrics import Loss
 from ..model.queue import Queue
+from ..process.blocks import admit_block, idle
+from ..process.slots import from_row_on, is_counted
+from ..process.step import Customer
+from ..process.units import unit_of
 from ..theory.decay import BuildUp
 from .slotted import tilted as slotted
-from .slotted.step import from_row_on, is_counted
 from .tilted import past as renewal
 from .tilted import route_for
 from .tilted.base import MOST_STORED
@@ -114,23 +114,23 @@ class OccupancySampler(AbstractSampler):
     def log_scale(self, answer: int) -> float:
         return float(self._loss.log_scale(answer))
 
-    def bias(self, tally: Tally, answer: int) -> float:
-        return float(self._loss.bias(tally, answer))
+    def bias(self, moments: Moments, answer: int) -> float:
+        return float(self._loss.bias(moments, answer))
 
-    def deepened(self, tally: Tally) -> "OccupancySampler | None":
-        deeper = self._loss.deepened(tally)
+    def refined(self, moments: Moments) -> "OccupancySampler | None":
+        deeper = self._loss.refined(moments)
         return deeper and OccupancySampler(deeper, self._program, self._probes, self._step, self._points)
 
 
 def occupancy_sampler(queue: Queue, step: float, points: int, tolerance: float) -> OccupancySampler:
     span = step * (points - 1)
     if is_counted(queue):
-        if span * (queue.service._support[1] + 8) > 2**21 or span > slotted.LONGEST_PAST:
+        if span * (queue.service.support[1] + 8) > 2**21 or span > slotted.LONGEST_PAST:
             raise InputError(f"span={span:g} holds too many slots to store; shorten it")
         loss = slotted.slot_route(queue, Loss(), tolerance, int(span)).sampler([])
         return OccupancySampler(loss, run_slotted, lambda is_settled: [1 - is_settled], int(step), points)
     unit = unit_of(queue)
-    if not queue._is_renewal:
+    if not queue.is_renewal:
         way = varying_route(queue, Loss(), tolerance, span)
         return OccupancySampler(
             way.sampler([]),
@@ -139,7 +139,7 @@ def occupancy_sampler(queue: Queue, step: float, points: int, tolerance: float) 
             step / unit,
             points,
         )
-    route = route_for(queue, Loss(), BuildUp(queue._gaps, queue.service, queue.servers), tolerance)
+    route = route_for(queue, Loss(), BuildUp(queue.gaps, queue.service, queue.servers), tolerance)
     depth = dataclasses.replace(route.depth, past=route.depth.past + route.memory.customers(span, 0.01))
     if depth.past > MOST_STORED:
         raise InputError(f"span={span:g} holds over {MOST_STORED:,} arrivals; shorten it")
@@ -153,10 +153,10 @@ def occupancy_sampler(queue: Queue, step: float, points: int, tolerance: float) 
     )
 
 
-def mean_counts(tally: Tally, points: int) -> tuple[Floats, Floats]:
+def mean_counts(moments: Moments, points: int) -> tuple[Floats, Floats]:
     """Q given a loss, and its standard errors by the delta method. The counts plus 1 give the covariances."""
     counts, sums = slice(1, 1 + points**2), slice(1 + points**2, 1 + 2 * points**2)
-    means, variances = tally.mean[counts] / tally.mean[0], tally.std_error**2
+    means, variances = moments.mean[counts] / moments.mean[0], moments.std_error**2
     covariances = (variances[sums] - variances[counts] - variances[0]) / 2
     errors = np.sqrt(np.maximum(variances[counts] - 2 * means * covariances + means**2 * variances[0], 0))
-    return means.reshape(points, points), errors.reshape(points, points) / tally.mean[0]
+    return means.reshape(points, points), errors.reshape(points, points) / moments.mean[0]

@@ -31,7 +31,7 @@ def check(queue: Queue, metric: AbstractMetric) -> None:
         )
     if queue.servers == 0 and queue.waiting_room:
         raise InputError("with 0 servers nobody's wait ends in service; give at least 1 server, or waiting_room=0")
-    if metric.t > 1e9 * queue._mean_gap:
+    if metric.t > 1e9 * queue.mean_gap:
         raise InputError(f"OverflowBy t={metric.t:g} spans over 1e9 arrivals; for the long run ask for {Loss()!r}")
 
 
@@ -39,11 +39,11 @@ def known(queue: Queue, metric: AbstractMetric, *, by_formula: bool) -> exact.Ex
     """The answer if the model's shape settles it or, if allowed, a formula gives it."""
     if isinstance(metric, OverflowBy):
         return exact.Exact(-math.inf) if _cannot_overflow(queue, metric) else None
-    if queue._is_renewal:
+    if queue.is_renewal:
         return exact.certain(queue, metric) or (exact.by_formula(queue, metric) if by_formula else None)
     if isinstance(metric, MeanBusy) and queue.servers and queue.service.mean:
         # Little's law gives the mean over a cycle, but not that in each of its intervals.
-        serves_all = queue._holds_everyone or queue.servers == math.inf
+        serves_all = queue.serves_everyone or queue.servers == math.inf
         is_wanted = (by_formula or queue.servers == math.inf) and not isinstance(queue.arrivals, Periodic)
         return exact.Exact(math.log(queue.offered_load)) if serves_all and is_wanted else None
     return exact.certain(poisson_like(queue), metric)
@@ -55,8 +55,8 @@ def _cannot_overflow(queue: Queue, metric: OverflowBy) -> bool:
         return True
     places, busy = queue.servers + (queue.waiting_room or 0), int((metric.residuals > 0).sum())
     if isinstance(queue.arrivals, AbstractVarying):
-        return queue.arrivals._is_silent_until(metric.t) or (not queue.service.mean and busy < queue.servers)
-    gaps = queue._gaps
-    soonest = (places - busy + 1) * gaps._support[0]
+        return queue.arrivals.is_silent_until(metric.t) or (not queue.service.mean and busy < queue.servers)
+    gaps = queue.gaps
+    soonest = (places - busy + 1) * gaps.support[0]
     too_slow = metric.t < soonest * (1 - 1e-12) if isinstance(gaps, AbstractDiscreteLaw) else metric.t <= soonest
     return too_slow or (not busy and queue.servers > 0 and never_fills(gaps, queue.service, queue.servers))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from ..engine.driver import Goal, Run, drive
 from ..engine.sampler import AbstractSampler
-from .route import AbstractRoute
+from .method import AbstractPlan
 
 _QUICK_CUSTOMERS = 1e8
 """Plain simulation that is done within this many customers beats compiling a tilted sampler."""
@@ -18,10 +18,10 @@ Plain = Callable[[list[int], list[float]], AbstractSampler]
 """The plain sampler for some of the metrics, given by number, and the budget of each."""
 
 
-def schedule(routes: Sequence[AbstractRoute | None], plain: Plain | None, goal: Goal) -> list[Run]:
+def schedule(routes: Sequence[AbstractPlan | None], plain: Plain | None, goal: Goal) -> list[Run]:
     """A run for each metric. Plain simulation goes first where it may be cheaper, and a route takes over if not."""
     budgets = [_budget(route, goal.std_error) for route in routes]
-    tried = [i for i, route in enumerate(routes) if not route or route.is_last_resort or route.crude_cost < budgets[i]]
+    tried = [i for i, route in enumerate(routes) if not route or route.is_last_resort or route.plain_cost < budgets[i]]
     runs: dict[int, Run] = {}
     if tried and plain:
         sampler = plain(tried, [_PATIENCE * budgets[index] for index in tried])
@@ -47,7 +47,7 @@ def share(goal: Goal, runs_to_go: int) -> Goal:
     return dataclasses.replace(goal, deadline=now + (goal.deadline - now) / runs_to_go)
 
 
-def _budget(route: AbstractRoute | None, std_error: float) -> float:
+def _budget(route: AbstractPlan | None, std_error: float) -> float:
     """The most plain customers worth spending for a relative variance of 1."""
     if route is None:
         return math.inf

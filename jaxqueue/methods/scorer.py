@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engine.blocks import BLOCK
 from ..engine.scores import ScoreTable
-from ..engine.step import Customer, State
-from ..engine.streams import Source, exponentials
+from ..engine.streams import Stream, exponentials
 from ..model.metrics import Abandonment
+from ..process.blocks import BLOCK
+from ..process.step import Customer, State
 from .gauges import Gauge
 
 
@@ -29,7 +29,7 @@ class Passage(NamedTuple):
     offered: Array
     readings: Array
 
-    def hazards(self, source: Source) -> Array:
+    def hazards(self, source: Stream) -> Array:
         return block_hazards(self.keys, self.replications, self.number, source)
 
 
@@ -45,7 +45,7 @@ class Rider(Protocol):
         """Rows to add up: an estimate of the readings' derivative, then a control of mean zero for each customer."""
 
 
-def block_hazards(keys: Array, replications: Array, index: Array, source: Source) -> Array:
+def block_hazards(keys: Array, replications: Array, index: Array, source: Stream) -> Array:
     """The standard exponentials behind an untilted block, drawn again."""
     return exponentials(keys[source], replications, index * BLOCK, BLOCK)
 
@@ -107,10 +107,10 @@ class Scorer(NamedTuple):
 
     def of_plain(self, keys: Array, replications: Array, index: Array, counted: Array | bool = True) -> Array:
         """Of the gaps and services of an untilted block."""
-        gaps, services = (block_hazards(keys, replications, index, each) for each in (Source.GAPS, Source.SERVICES))
+        gaps, services = (block_hazards(keys, replications, index, each) for each in (Stream.GAPS, Stream.SERVICES))
         return self.of_gaps(gaps, counted) + self.of_services(services, counted)
 
     def follow(self, held: Array, passage: Passage) -> tuple[Array, Array]:
         held += self.of_plain(passage.keys, passage.replications, passage.number)
-        held += self.of_patiences(passage.hazards(Source.PATIENCES), passage.offered)
+        held += self.of_patiences(passage.hazards(Stream.PATIENCES), passage.offered)
         return held, jnp.vstack([held * passage.readings.sum(axis=0), held * BLOCK])

@@ -15,20 +15,19 @@ from jax import Array, lax
 from numpy.typing import NDArray
 from scipy.special import gammainc
 
-from ..engine.blocks import BLOCK, admit_block, idle, overlap_block
 from ..engine.kernel import active_kernel
 from ..engine.lookup import bucket
+from ..engine.moments import Moments
 from ..engine.quantiles import QuantileTable
 from ..engine.sampler import LANES, AbstractSampler, width_for
-from ..engine.step import Customer, State
-from ..engine.streams import Source, exponentials, make_keys
-from ..engine.tables import numbered
-from ..engine.tally import Tally
+from ..engine.streams import Stream, exponentials, make_keys, numbered
 from ..model.checks import Floats
 from ..model.laws import AbstractLaw
 from ..model.pieces import pieces_of, pieces_on_grid
 from ..model.queue import Queue
 from ..model.tail import tail_of
+from ..process.blocks import BLOCK, admit_block, idle, overlap_block
+from ..process.step import Customer, State
 from ..theory.late_crossing import late_crossing
 from .single.sums import summed
 
@@ -61,14 +60,14 @@ class Plan(NamedTuple):
 
 def _begin(plan: Plan, keys: Array, replications: Array, rows: int, kernel: str) -> Array:
     """Each server's first renewal, sorted."""
-    times = plan.services.first(exponentials(keys[Source.START], replications, 1, rows))
+    times = plan.services.first(exponentials(keys[Stream.START], replications, 1, rows))
     times = jnp.where(jnp.arange(rows)[:, None] < plan.servers, times, 0)
     return overlap_block(idle(plan.servers, rows, replications.size), times, jnp.zeros_like(times), kernel)[0]
 
 
 def _renew(plan: Plan, keys: Array, lanes: Array, position: Array, servers: Array, kernel: str) -> tuple[Array, Array]:
     """The servers, timed from the last of a block of renewals, and those renewals on the old clock."""
-    services = plan.services.later.draw(keys[Source.SERVICES], lanes, position, BLOCK, kernel)
+    services = plan.services.later.draw(keys[Stream.SERVICES], lanes, position, BLOCK, kernel)
     state, times = admit_block(State(servers, None), Customer(services, jnp.zeros_like(services)), kernel)
     return state.servers - times[-1], times
 
@@ -80,13 +79,13 @@ _compiled = functools.partial(jax.jit, static_argnames=("rows", "width", "kernel
 def run_supremum(plan: Plan, horizon: Array, keys: Array, first: Array, *, rows: int, width: int, kernel: str) -> Array:
     """Whether the walk reaches its level by `horizon`: whether some arrival `level` + j precedes renewal j + 1."""
     replications = numbered(first, width)
-    arrival = plan.arrivals.first(exponentials(keys[Source.START], replications, 0, 1)[0])
-    arrival += summed(plan.arrivals.later, keys[Source.GAPS], replications, plan.level - 1, kernel).total
+    arrival = plan.arrivals.first(exponentials(keys[Stream.START], replications, 0, 1)[0])
+    arrival += summed(plan.arrivals.later, keys[Stream.GAPS], replications, plan.level - 1, kernel).total
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         position, servers, arrival, left, reached = carry
         servers, renewals = _renew(plan, keys, replications, position, servers, kernel)
-        gaps = plan.arrivals.later.draw(keys[Source.GAPS], replications, position, BLOCK, kernel)
+        gaps = plan.arrivals.later.draw(keys[Stream.GAPS], replications, position, BLOCK, kernel)
         arrival, arrivals = lax.scan(lambda time, gap: (time + gap, time), arrival, gaps)
         reached |= jnp.any((arrivals < renewals) & (arrivals <= left), axis=0)
         return position + BLOCK, servers, arrival - renewals[-1], left - renewals[-1], reached
@@ -117,8 +116,8 @@ class AbstractComparison(AbstractSampler):
     name = "crude"
 
     def __init__(self, queue: Queue, servers: int, level: int, horizon: float) -> None:
-        self._queue, self._servers, self._level, self._unit = queue, servers, level, queue._gaps.mean
-        processes = Renewals.of(queue._gaps, self._unit), Renewals.of(queue.service, self._unit)
+        self._queue, self._servers, self._level, self._unit = queue, servers, level, queue.gaps.mean
+        processes = Renewals.of(queue.gaps, self._unit), Renewals.of(queue.service, self._unit)
         self._plan = jax.device_put(Plan(*processes, np.array(servers, np.int32), np.array(level, np.int32)))
         is_short = horizon / self._unit * (1 + servers / 1000) < 2**18
         self.width = width_for(256 if is_short else LANES, 8 * (servers + BLOCK))
@@ -138,8 +137,8 @@ class SupremumSampler(AbstractComparison):
     """
 
     def __init__(self, queue: Queue, servers: int, level: int, tolerance: float, cut: float | None = None) -> None:
-        times, chances = _late_crossing(queue._gaps, queue.service, servers, level)
-        longest = max(int(np.searchsorted(times, MOST_CUSTOMERS * queue._gaps.mean)) - 1, 0)
+        times, chances = _late_crossing(queue.gaps, queue.service, servers, level)
+        longest = max(int(np.searchsorted(times, MOST_CUSTOMERS * queue.gaps.mean)) - 1, 0)
         index = min(int(np.searchsorted(-chances, -(cut or tolerance / 10))), longest)
         self._horizon, self._cut, self._can_deepen = float(times[index]), float(chances[index]), index < longest
         self._tolerance = tolerance
@@ -149,17 +148,17 @@ class SupremumSampler(AbstractComparison):
         horizon = np.float32(self._horizon / self._unit)
         return np.asarray(run_supremum(self._plan, horizon, keys, np.uint32(first), **self._static), np.float64)[None]
 
-    def bias(self, tally: Tally, answer: int) -> float:
-        return self._cut / float(tally.mean[0])
+    def bias(self, moments: Moments, answer: int) -> float:
+        return self._cut / float(moments.mean[0])
 
-    def deepened(self, tally: Tally) -> "SupremumSampler | None":
-        if not self._can_deepen or self.bias(tally, 0) <= self._tolerance:
+    def refined(self, moments: Moments) -> "SupremumSampler | None":
+        if not self._can_deepen or self.bias(moments, 0) <= self._tolerance:
             return None
-        cut = self._tolerance * float(tally.mean[0]) / 2
+        cut = self._tolerance * float(moments.mean[0]) / 2
         return SupremumSampler(self._queue, self._servers, self._level, self._tolerance, cut)
 
-    def unseen(self, tally: Tally, answer: int) -> float:
-        return 1 / tally.count + (0.0 if tally.mean[0] else self._cut)
+    def unseen(self, moments: Moments, answer: int) -> float:
+        return 1 / moments.count + (0.0 if moments.mean[0] else self._cut)
 
 
 _late_crossing = functools.lru_cache(maxsize=4)(late_crossing)
@@ -194,11 +193,11 @@ class FixedTimeSampler(AbstractComparison):
     def log_scale(self, answer: int) -> float:
         return self._log_factor
 
-    def unseen(self, tally: Tally, answer: int) -> float:
-        return 1 / tally.count
+    def unseen(self, moments: Moments, answer: int) -> float:
+        return 1 / moments.count
 
-    def bias(self, tally: Tally, answer: int) -> float:
+    def bias(self, moments: Moments, answer: int) -> float:
         return 0.0
 
-    def deepened(self, tally: Tally) -> None:
+    def refined(self, moments: Moments) -> None:
         return None

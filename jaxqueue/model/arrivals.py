@@ -15,7 +15,7 @@ class Poisson(AbstractTerm):
         self.rate = traced.number("Poisson rate", rate, above=0)
 
     @property
-    def _gaps(self) -> Exponential:
+    def gaps(self) -> Exponential:
         return Exponential(1 / self.rate)
 
 

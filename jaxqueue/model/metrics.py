@@ -16,7 +16,7 @@ class AbstractMetric(AbstractTerm):
     """A long-run average, per arrival or per unit time, or a chance from a given state."""
 
     @property
-    def _is_probability(self) -> bool:
+    def is_probability(self) -> bool:
         return True
 
 
@@ -24,7 +24,7 @@ class AbstractMean(AbstractMetric):
     """A metric that is not a probability."""
 
     @property
-    def _is_probability(self) -> bool:
+    def is_probability(self) -> bool:
         return False
 
 

@@ -91,7 +91,7 @@ class Pieces:
 def pieces_of(law: AbstractLaw) -> Pieces:
     """The pieces of a law, computed once."""
     if isinstance(law, AbstractDiscreteLaw):
-        values, probs = law._atoms()
+        values, probs = law.atoms()
         edges = np.append(hazard_edges(probs), np.inf)
         return Pieces(edges, values[:, None], law.mean, (float(values[0]), float(values[-1])))
     assert isinstance(law, AbstractContinuousLaw)
@@ -127,7 +127,7 @@ def _refined(law: AbstractContinuousLaw) -> Pieces:
         hazards = np.column_stack([_node_hazards(starts, ends), starts, ends])
         hazards[0, 4] = max(hazards[0, 4], 1e-305)
         distinct, index = np.unique(hazards.ravel(), return_inverse=True)
-        times = np.minimum(law._quantile(distinct), LARGEST_TIME)[index].reshape(hazards.shape)
+        times = np.minimum(law.inverse_hazard(distinct), LARGEST_TIME)[index].reshape(hazards.shape)
         if np.isnan(times).any():
             raise InputError(f"the quantiles of {shown(law)} cannot be computed; use less extreme parameters")
         cubic = times[:, :4] @ TO_CUBIC.T
@@ -142,4 +142,4 @@ def _refined(law: AbstractContinuousLaw) -> Pieces:
     starts = np.concatenate(done_starts)
     order = np.argsort(starts)
     values = np.maximum.accumulate(np.concatenate(done_values)[order].ravel()).reshape(-1, 4)
-    return Pieces(np.append(starts[order], GREATEST_HAZARD), values, law.mean, law._support)
+    return Pieces(np.append(starts[order], GREATEST_HAZARD), values, law.mean, law.support)

@@ -86,7 +86,7 @@ class UnitCheck:
 def with_units(term: Any) -> str:
     """The text form of a term whose times are seconds, to five digits and with units that suit its size."""
     arguments = (
-        {"mean": term.mean, "sd": term.mean * term.scv**0.5} if isinstance(term, LogNormal) else term._arguments()
+        {"mean": term.mean, "sd": term.mean * term.scv**0.5} if isinstance(term, LogNormal) else term.arguments()
     )
     return f"{type(term).__name__}({', '.join(f'{name}={_written(name, value)}' for name, value in arguments.items())})"
 

@@ -44,7 +44,7 @@ class Queue(AbstractTerm):
         self.patience = None if patience is None else as_law("patience", patience)
         if is_traced(self.arrivals, self.service):
             return
-        if self._mean_gap == 0:
+        if self.mean_gap == 0:
             raise InputError("arrivals: every gap is zero, so the arrival rate is infinite; some gap must be positive")
         if self.service.mean and not 1e-18 <= self.offered_load <= 1e18:
             raise InputError(
@@ -52,40 +52,40 @@ class Queue(AbstractTerm):
             )
 
     @property
-    def _is_renewal(self) -> bool:
+    def is_renewal(self) -> bool:
         """Whether the gaps are independent."""
         return not isinstance(self.arrivals, AbstractVarying)
 
     @property
-    def _mean_gap(self) -> float:
-        return 1 / self.arrivals._mean_rate if isinstance(self.arrivals, AbstractVarying) else self._gaps.mean
+    def mean_gap(self) -> float:
+        return 1 / self.arrivals.mean_rate if isinstance(self.arrivals, AbstractVarying) else self.gaps.mean
 
     @property
-    def _gaps(self) -> AbstractLaw:
+    def gaps(self) -> AbstractLaw:
         if isinstance(self.arrivals, AbstractVarying):
             kind = type(self.arrivals).__name__
             raise InputError(f"this needs independent gaps, which {kind} arrivals do not have; use estimate()")
-        return self.arrivals._gaps if isinstance(self.arrivals, Poisson) else self.arrivals
+        return self.arrivals.gaps if isinstance(self.arrivals, Poisson) else self.arrivals
 
     @property
-    def _patience(self) -> AbstractLaw | None:
+    def effective_patience(self) -> AbstractLaw | None:
         """The patience, unless there is nowhere to wait."""
         return None if self.waiting_room == 0 else self.patience
 
     @property
-    def _holds_everyone(self) -> bool:
+    def serves_everyone(self) -> bool:
         """Whether nobody is ever turned away or leaves unserved."""
         return self.waiting_room is None and self.patience is None
 
-    def _require_steady_state(self) -> None:
+    def require_steady_state(self) -> None:
         if is_traced(self):
             raise InputError(
                 "this queue's numbers are being traced by JAX; under jit, grad or vmap use differentiable()"
             )
-        load, spread = self.offered_load, not self._is_renewal or self._gaps.scv + self.service.scv
+        load, spread = self.offered_load, not self.is_renewal or self.gaps.scv + self.service.scv
         # Clockwork keeps up at a load of exactly the servers; anything random does not.
         fewest = math.floor(load * (1 + 1e-12)) + 1 if spread else math.ceil(load * (1 - 1e-12))
-        if self._holds_everyone and self.servers < fewest:
+        if self.serves_everyone and self.servers < fewest:
             raise InputError(
                 f"no steady state: a load of {load:.6g} erlangs on {self.servers:,} servers makes the queue grow "
                 f"without end; use at least {fewest:,} servers, or give a waiting room or patience"
@@ -94,7 +94,7 @@ class Queue(AbstractTerm):
     @property
     def offered_load(self) -> float:
         """Mean arrival rate times mean service time, in erlangs."""
-        return self.service.mean / self._mean_gap
+        return self.service.mean / self.mean_gap
 
 
 def server_count(servers: Any) -> int | float:

@@ -79,7 +79,7 @@ def tail_of(law: AbstractLaw) -> Tail:
         # A bent hazard lies off its chord. Uncorrected, a long tail's area would be out by parts in ten thousand.
         areas[1:-1] *= 1 + np.clip((slopes[2:] - slopes[:-2]) * widths[1:-1] * _bend_share(widths) / 12, -0.01, 0.01)
     # Only a tail barely lighter than 1 / x has any of its mean past the last cell.
-    index = law._tail_index
+    index = law.tail_index
     rest = ages[-1] * np.exp(-hazards[-1] - slopes[-1] * widths[-1]) / max(index - 1, 1e-9) if index < 2 else 0.0
     return Tail(ages, hazards, slopes, np.append(np.cumsum(areas[::-1])[::-1], 0.0) + rest)
 

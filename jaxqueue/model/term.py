@@ -10,11 +10,11 @@ import numpy as np
 class AbstractTerm(eqx.Module):
     """A frozen pytree that prints as the call that builds it, and compares and hashes by value."""
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def _identity(self) -> tuple[Any, ...]:
-        values = self._arguments().values()
+        values = self.arguments().values()
         return type(self), *(value.tobytes() if isinstance(value, np.ndarray) else value for value in values)
 
     def __eq__(self, other: object) -> bool:
@@ -24,7 +24,7 @@ class AbstractTerm(eqx.Module):
         return hash(self._identity())
 
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={_written(value)}" for name, value in self._arguments().items())
+        arguments = ", ".join(f"{name}={_written(value)}" for name, value in self.arguments().items())
         return f"{type(self).__name__}({arguments})"
 
 

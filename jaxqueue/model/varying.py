@@ -28,19 +28,19 @@ class AbstractVarying(AbstractTerm):
 
     @property
     @abc.abstractmethod
-    def _shares(self) -> Floats:
+    def phase_shares(self) -> Floats:
         """The share of time spent in each phase."""
 
     @property
-    def _mean_rate(self) -> float:
-        return float(self._shares @ self.rates)
+    def mean_rate(self) -> float:
+        return float(self.phase_shares @ self.rates)
 
     @property
-    def _arrival_shares(self) -> Floats:
+    def arrival_shares(self) -> Floats:
         """The share of arrivals that come in each phase."""
-        return self._shares * self.rates / self._mean_rate
+        return self.phase_shares * self.rates / self.mean_rate
 
-    def _is_silent_until(self, time: float) -> bool:
+    def is_silent_until(self, time: float) -> bool:
         """Whether nobody can arrive from time 0 to `time`, that time included."""
         return time == 0
 
@@ -62,11 +62,11 @@ class MarkovModulated(AbstractVarying):
         self.generator = checked_chain("MarkovModulated generator", generator, self.rates.size, 0)
 
     @property
-    def _shares(self) -> Floats:
+    def phase_shares(self) -> Floats:
         return steady_shares(self.generator)
 
     @property
-    def _generator(self) -> Floats:
+    def balanced_generator(self) -> Floats:
         """With rows that sum to exactly zero."""
         return moves(self.generator) - np.diag(moves(self.generator).sum(axis=1))
 
@@ -83,10 +83,10 @@ class Periodic(AbstractVarying):
         self.width = checks.number("Periodic width", width, above=0)
 
     @property
-    def _shares(self) -> Floats:
+    def phase_shares(self) -> Floats:
         return np.full(self.rates.size, 1 / self.rates.size)
 
-    def _is_silent_until(self, time: float) -> bool:
+    def is_silent_until(self, time: float) -> bool:
         return bool(time <= np.argmax(self.rates > 0) * self.width)
 
 
@@ -103,15 +103,15 @@ class Slotted(AbstractVarying):
         self.transition = checked_chain("Slotted transition", transition, self.rates.size, 1)
 
     @property
-    def _shares(self) -> Floats:
+    def phase_shares(self) -> Floats:
         return steady_shares(self.transition)
 
     @property
-    def _transition(self) -> Floats:
+    def balanced_transition(self) -> Floats:
         """With rows that sum to exactly 1."""
         return self.transition / self.transition.sum(axis=1, keepdims=True)
 
-    def _is_silent_until(self, time: float) -> bool:
+    def is_silent_until(self, time: float) -> bool:
         return time < 1
 
 
@@ -128,8 +128,8 @@ class PhaseServices(AbstractDiscreteLaw):
     def mean(self) -> float:
         return float(self.shares @ [law.mean for law in self.laws])
 
-    def _atoms(self) -> tuple[Floats, Floats]:
-        values, probs = zip(*(law._atoms() for law in self.laws), strict=True)
+    def atoms(self) -> tuple[Floats, Floats]:
+        values, probs = zip(*(law.atoms() for law in self.laws), strict=True)
         return merge_atoms(
             np.concatenate(values), np.concatenate([p * share for p, share in zip(probs, self.shares, strict=True)])
         )
@@ -137,7 +137,7 @@ class PhaseServices(AbstractDiscreteLaw):
 
 def as_one_law(service: AbstractLaw) -> AbstractLaw:
     """The service of a customer taken at random, as a law that any arrivals can have."""
-    return Discrete(*service._atoms()) if isinstance(service, PhaseServices) else service
+    return Discrete(*service.atoms()) if isinstance(service, PhaseServices) else service
 
 
 def service_for(arrivals: Any, service: Any) -> AbstractLaw:
@@ -152,7 +152,7 @@ def service_for(arrivals: Any, service: Any) -> AbstractLaw:
         return _in_slots(service)
     if len(service) != arrivals.rates.size:
         raise InputError(f"service has {len(service)} laws for {arrivals.rates.size} phases; give one for each")
-    return PhaseServices(tuple(map(_in_slots, service)), arrivals._arrival_shares)
+    return PhaseServices(tuple(map(_in_slots, service)), arrivals.arrival_shares)
 
 
 def _in_slots(service: Any) -> AbstractDiscreteLaw:
@@ -160,7 +160,7 @@ def _in_slots(service: Any) -> AbstractDiscreteLaw:
     rule = f"with Slotted arrivals, service must be a whole (integer) number of slots from 1 to {MOST_SLOTS:,}"
     if not isinstance(law, AbstractDiscreteLaw):
         raise InputError(f"{rule}, but {checks.shown(law)} is continuous; use Discrete or Deterministic")
-    values = law._atoms()[0]
+    values = law.atoms()[0]
     for value in values[(values != np.rint(values)) | (values < 1) | (values > MOST_SLOTS)]:
         raise InputError(f"{rule}, but it can be {value:.10g}; round it, or change the length of a slot")
     return law

@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..engine.quantiles import QuantileTable
-from ..engine.streams import Source, exponentials, make_keys
-from ..engine.tables import numbered
-from ..engine.units import decimal_scale
+from ..engine.streams import Stream, exponentials, make_keys, numbered
 from ..model import checks
 from ..model.checks import Floats, InputError
 from ..model.laws import AbstractLaw, as_law
 from ..model.pieces import pieces_of
 from ..model.queue import place_count, server_count
+from ..process.units import decimal_scale
 from .table import customer_table, offered_waits
 
 if TYPE_CHECKING:
@@ -57,7 +56,7 @@ def replay(
     if scale:
         columns = [np.rint(column * scale) for column in columns]
     if drawn:
-        columns.append(draws(as_law("patience", patience), arrivals.size, seed, Source.PATIENCES, scale or 1.0))
+        columns.append(draws(as_law("patience", patience), arrivals.size, seed, Stream.PATIENCES, scale or 1.0))
     arrivals, services, patiences = columns[0], columns[1], columns[2] if patience is not None else None
 
     order = np.argsort(arrivals, kind="stable")
@@ -90,7 +89,7 @@ def _one_each(name: str, values: Any, count: int) -> Floats:
     return array
 
 
-def draws(law: AbstractLaw, count: int, seed: int, source: Source, per_unit: float = 1.0) -> Floats:
+def draws(law: AbstractLaw, count: int, seed: int, source: Stream, per_unit: float = 1.0) -> Floats:
     """Independent draws from a law, in ticks of which `per_unit` make one unit."""
     key = make_keys(checks.seed(seed))[source]
     hazards = exponentials(key, numbered(np.uint32(0), 1), 0, count)[:, 0]

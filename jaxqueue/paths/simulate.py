@@ -7,19 +7,19 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from ..engine.blocks import BLOCK
 from ..engine.kernel import active_kernel
 from ..engine.lookup import bucket
-from ..engine.phases import Clock
-from ..engine.step import Customer
-from ..engine.streams import Source, make_keys
-from ..engine.tables import Tables, numbered
-from ..engine.units import ticks, unit_of
+from ..engine.streams import Stream, make_keys, numbered
 from ..methods.perfect import StationaryDraws
 from ..model import checks
 from ..model.checks import InputError
 from ..model.queue import Queue
-from .opening import Opening, drawn_opening, given_opening
+from ..process.blocks import BLOCK
+from ..process.phases import Clock
+from ..process.sources import Tables
+from ..process.step import Customer
+from ..process.units import ticks, unit_of
+from .initial_state import InitialState, drawn_initial_state, given_initial_state
 from .table import customer_table, offered_waits
 
 if TYPE_CHECKING:
@@ -62,17 +62,17 @@ def simulate(
     horizon, seed = checks.number("horizon", horizon, at_least=0), checks.seed(seed)
     unit = unit_of(queue)
     if start is None:
-        opening = given_opening(queue, unit, residuals, waiting, replications)
+        initial_state = given_initial_state(queue, unit, residuals, waiting, replications)
     elif np.size(residuals) or waiting:
         raise InputError("give start=, or residuals= and waiting=, but not both")
     else:
-        opening = drawn_opening(queue, unit, start, replications, seed)
-    initial, width = opening.residuals, opening.residuals.shape[1]
-    present = len(initial) + opening.waiting
-    _require_room(width * (horizon / queue._mean_gap + present), horizon)
+        initial_state = drawn_initial_state(queue, unit, start, replications, seed)
+    initial, width = initial_state.residuals, initial_state.residuals.shape[1]
+    present = len(initial) + initial_state.waiting
+    _require_room(width * (horizon / queue.mean_gap + present), horizon)
 
     # Those present at the start arrive at time 0, in order. Drawn gaps lead up to the later arrivals.
-    drawn = _draw(queue, unit, horizon, opening, seed)
+    drawn = _draw(queue, unit, horizon, initial_state, seed)
     services = np.vstack([initial, drawn.service])
     patiences = None if drawn.patience is None else np.vstack([initial, drawn.patience])
     arrivals = np.vstack([np.zeros((present, width)), np.cumsum(drawn.gap, axis=0)])[: len(services)]
@@ -122,13 +122,13 @@ def _blocks(
     return clock, drawn._replace(gap=timed.gap.reshape(-1, width))
 
 
-def _draw(queue: Queue, unit: float, horizon: float, opening: Opening, seed: int) -> Any:
+def _draw(queue: Queue, unit: float, horizon: float, initial_state: InitialState, seed: int) -> Any:
     """Customers as float64 arrays: in every path, those waiting at first and all who arrive by the horizon."""
-    waiting, width = opening.waiting, opening.residuals.shape[1]
+    waiting, width = initial_state.waiting, initial_state.residuals.shape[1]
     tables, keys = jax.device_put(Tables(queue, unit)), make_keys(seed)
-    blocks = min(bucket(int((horizon / queue._mean_gap + waiting) / 4 / BLOCK) + 1, 1), max(2**16 // width, 1))
+    blocks = min(bucket(int((horizon / queue.mean_gap + waiting) / 4 / BLOCK) + 1, 1), max(2**16 // width, 1))
     parts: list[Any] = []
-    phase = tables.phases and tables.phases.at_time_zero(keys[Source.PHASES], numbered(np.uint32(0), width))
+    phase = tables.phases and tables.phases.at_time_zero(keys[Stream.PHASES], numbered(np.uint32(0), width))
     clock, spare = np.zeros(width), 0
     while clock.min() * unit <= horizon * (1 + 1e-9) or spare < waiting:
         # Bursts can bring far more than the mean, and every path is drawn as long as the longest.
@@ -138,7 +138,7 @@ def _draw(queue: Queue, unit: float, horizon: float, opening: Opening, seed: int
             tables, phase, keys, np.int32(len(parts) * blocks), width=width, blocks=blocks, kernel=active_kernel()
         )
         parts.append(jax.tree.map(lambda array: np.array(array, np.float64), part))
-        if len(parts) == 1 and opening.first_gaps is not None:
-            parts[0].gap[0] = opening.first_gaps
+        if len(parts) == 1 and initial_state.first_gaps is not None:
+            parts[0].gap[0] = initial_state.first_gaps
         clock += parts[-1].gap.sum(axis=0)
     return jax.tree.map(lambda *arrays: np.vstack(arrays), *parts)

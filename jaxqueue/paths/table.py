@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..engine.blocks import admit_block, idle
 from ..engine.kernel import active_kernel
 from ..engine.lookup import bucket
-from ..engine.step import Customer, State
 from ..model.checks import Floats, InputError
 from ..model.queue import MOST_SIMULATED
+from ..process.blocks import admit_block, idle
+from ..process.step import Customer, State
 
 if TYPE_CHECKING:
     import pandas as pd

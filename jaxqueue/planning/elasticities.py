@@ -55,9 +55,9 @@ def knobs(queue: Queue) -> list[Knob]:
     """A law given by a list has one knob, which scales all of it. Service in slots has none."""
 
     def turned(role: str, change: Callable[[float], Any], factor: float) -> Queue:
-        return Queue(**queue._arguments() | {role: change(factor)})
+        return Queue(**queue.arguments() | {role: change(factor)})
 
-    terms = {"arrivals": queue.arrivals, "service": queue.service, "patience": queue._patience}
+    terms = {"arrivals": queue.arrivals, "service": queue.service, "patience": queue.effective_patience}
     if isinstance(queue.arrivals, Slotted):
         del terms["service"]
     return [
@@ -71,12 +71,12 @@ def knobs(queue: Queue) -> list[Knob]:
 
 def _changes(term: Any) -> list[tuple[str, float, Callable[[float], Any]]]:
     if isinstance(term, AbstractVarying):
-        return [("rate", term._mean_rate, lambda by: eqx.tree_at(lambda each: each.rates, term, term.rates * by))]
-    arguments = term._arguments()
+        return [("rate", term.mean_rate, lambda by: eqx.tree_at(lambda each: each.rates, term, term.rates * by))]
+    arguments = term.arguments()
     if isinstance(term, LogNormal):
         arguments = {"mean": term.mean, "sd": term.mean * math.sqrt(term.scv)}
     if isinstance(term, Scipy) or not all(isinstance(value, int | float) for value in arguments.values()):
-        return [("mean", term.mean, term._scaled)]
+        return [("mean", term.mean, term.scaled)]
 
     def changed(name: str, factor: float) -> Any:
         return type(term)(**arguments | {name: arguments[name] * factor})

@@ -129,8 +129,8 @@ def _rates(direction: Direction) -> Floats:
     """How fast the logs of the laws' means and variances change."""
 
     def outline(queue: Queue) -> Floats:
-        laws = [law for law in (queue._is_renewal and queue._gaps, queue.service, queue.patience) if law]
-        return np.log([queue._mean_gap, *(moment for law in laws for moment in (law.mean, law.scv))])
+        laws = [law for law in (queue.is_renewal and queue.gaps, queue.service, queue.patience) if law]
+        return np.log([queue.mean_gap, *(moment for law in laws for moment in (law.mean, law.scv))])
 
     with np.errstate(all="ignore"):
         return np.nan_to_num(abs(direction.slope(outline)), posinf=0)

@@ -24,9 +24,9 @@ from ..model.metrics import (
 )
 from ..model.queue import MOST_SERVERS, Queue
 from ..result import Estimate
+from ..search import Look, fewest
 from ..theory.scope import check_question
-from .search import Look, fewest
-from .textbook import erlang_model, erlang_name, peakedness
+from ..theory.textbook import erlang_model, erlang_name, peakedness
 
 _FIRST_RTOL = 0.1
 _LOOKS = 20
@@ -140,7 +140,7 @@ def size(
 
 def checked_target(metric: AbstractMetric, target: Any) -> float:
     value = checks.number("target", target, above=0)
-    if metric._is_probability and value >= 1:
+    if metric.is_probability and value >= 1:
         raise InputError(f"target must be below 1 for {metric!r}, not {checks.shown(target)}; write 0.01 for 1%")
     return value
 
@@ -152,7 +152,7 @@ def with_servers(queue: Queue, servers: float) -> Queue:
 def _refuse_if_pointless(queue: Queue, metric: AbstractMetric) -> None:
     if isinstance(metric, WorkloadAbove | JointTail):
         raise InputError(f"{metric!r} is answered only for one server; to find the speed that it needs, use optimize()")
-    if isinstance(metric, MeanBusy) or (isinstance(metric, InSystemAtLeast) and not queue._holds_everyone):
+    if isinstance(metric, MeanBusy) or (isinstance(metric, InSystemAtLeast) and not queue.serves_everyone):
         raise InputError(
             f"more servers do not lower {metric!r} here; size for Loss, WaitAbove, MeanWait or Abandonment"
         )
@@ -176,10 +176,10 @@ class _Search:
         self.seen: dict[int, Estimate] = {}
         self.stopped = ""
         self.least = max(int((metric.residuals > 0).sum()), 1) if isinstance(metric, OverflowBy) else 1
-        if queue._holds_everyone:
+        if queue.serves_everyone:
             self.least = max(math.ceil(queue.offered_load * (1 - 1e-12)), 1)
             try:
-                with_servers(queue, min(self.least, MOST_SERVERS))._require_steady_state()
+                with_servers(queue, min(self.least, MOST_SERVERS)).require_steady_state()
             except InputError:
                 self.least += 1
 

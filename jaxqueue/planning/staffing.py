@@ -15,9 +15,9 @@ from ..model.laws import AbstractContinuousLaw, AbstractDiscreteLaw, AbstractLaw
 from ..model.metrics import Abandonment, AbstractMetric, WaitAbove
 from ..model.queue import MOST_SERVERS, Queue
 from ..model.tail import tail_of
+from ..search import Look, fewest
+from ..series import step_estimate
 from ..theory import log_erlang_c
-from .search import Look, fewest
-from .series import step_estimate
 
 _MOST_STATES = 2**22
 _RTOLS = (0.05, 0.01)
@@ -57,7 +57,7 @@ def fewest_agents(rate: float, service: AbstractLaw, promise: Promise) -> tuple[
     least = math.floor(load * (1 if promise.patience is None else promise.service_level) * (1 + 1e-12)) + 1
     by_formula = functools.cache(lambda agents: _erlang(rate, service.mean, agents, promise))
     agents = _search(by_formula, promise, least, math.floor(load) + 1)
-    if service._is_exponential and (promise.patience is None or promise.patience._is_exponential):
+    if service.is_exponential and (promise.patience is None or promise.patience.is_exponential):
         return by_formula(agents), False
     simulated = functools.cache(lambda agents: _simulated(rate, service, agents, promise))
     agents = _search(simulated, promise, least, agents)
@@ -138,18 +138,18 @@ def _missed(promise: Promise) -> tuple[list[AbstractMetric], Floats]:
     off than x, which has the chance WaitAbove(x) / P(patience > x). That is integrated over the patience's law.
     """
     patience, within = promise.patience, promise.within
-    if patience is not None and patience._support[1] <= within:
+    if patience is not None and patience.support[1] <= within:
         return [Abandonment()], np.ones(1)
-    if patience is None or patience._support[0] > within:
+    if patience is None or patience.support[0] > within:
         return [WaitAbove(within)], np.ones(1)
     tail = tail_of(patience)
     sooner = -math.expm1(-tail.hazard(np.array([within]))[0])
     shares, probs = sooner * (_NODES + 1) / 2, sooner * _WEIGHTS / 2
     if isinstance(patience, AbstractContinuousLaw):
-        times = patience._quantile(-np.log1p(-shares))
+        times = patience.inverse_hazard(-np.log1p(-shares))
     else:
         assert isinstance(patience, AbstractDiscreteLaw)
-        values, atoms = patience._atoms()
+        values, atoms = patience.atoms()
         few = np.count_nonzero(values <= within) <= _NODES.size
         times = values[values <= within] if few else values[np.searchsorted(np.cumsum(atoms), shares)]
         probs = atoms[: times.size] if few else probs

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ..logs import compare
-from ..logs.log import Log
+from ..logs.fitting import compare
+from ..logs.reading.log import Log
 from ..model import checks
 from ..model.checks import InputError
 from ..model.metrics import AbstractMetric
 from ..model.queue import MOST_SERVERS, Queue
 from ..paths import replay
-from ..planning.series import step_estimate
 from ..planning.sizing import with_servers
-from ..planning.textbook import erlang_name
 from ..result import Estimate
+from ..series import step_estimate
 from ..theory import asymptote, bounds
 from ..theory.levels import level_of
 from ..theory.scope import check_question
+from ..theory.textbook import erlang_name
 from .canvas import OTHER, RECORDED, TEXTBOOK, LogAxis, axes, require_matplotlib, whole_ticks
 
 _ROUGH: dict[str, Any] = {"rtol": 0.05, "max_seconds": 10}
@@ -113,7 +113,7 @@ def tail(queue: Queue, metrics: Sequence[AbstractMetric], *, ax: Any = None, **o
     metrics = list(metrics) if isinstance(metrics, Iterable) else []
     if len(set(metrics)) < 2 or len(set(map(type, metrics))) > 1 or not all(map(level_of, metrics)):
         raise InputError("tail takes two or more tails of one kind, such as [WaitAbove(t) for t in (1, 2, 3)]")
-    name = next(name for name in metrics[0]._arguments() if len({getattr(each, name) for each in metrics}) > 1)
+    name = next(name for name in metrics[0].arguments() if len({getattr(each, name) for each in metrics}) > 1)
     metrics = sorted(metrics, key=lambda each: getattr(each, name))
     levels, results = (
         [getattr(each, name) for each in metrics],

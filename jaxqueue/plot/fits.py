@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..logs.cycle import calendar_of
-from ..logs.fit import Fit
-from ..logs.laws import Candidate
+from ..logs.fitting.cycle import calendar_of
+from ..logs.fitting.fit import Fit
+from ..logs.fitting.laws import Candidate
 from ..model.checks import Floats, InputError, shown
 from ..model.laws.discrete import Empirical
 from .canvas import OTHER, OURS, RECORDED, TEXTBOOK, LogAxis, finish, whole_ticks

@@ -36,15 +36,15 @@ def log_birth_death(queue: Queue, metric: AbstractMetric) -> float:
     """
     check_question(queue, metric)
     require(not isinstance(metric, OverflowBy), _NAME, "a metric of the steady state")
-    require(queue._gaps._is_exponential, _NAME, "Poisson arrivals")
+    require(queue.gaps.is_exponential, _NAME, "Poisson arrivals")
     require(queue.servers > 0 and queue.service.mean > 0, _NAME, "a server and some service")
     if queue.waiting_room != 0 and queue.servers < math.inf:
-        require(queue.service._is_exponential, _NAME, "exponential service")
-        require(queue.patience is None or queue.patience._is_exponential, _NAME, "exponential patience")
+        require(queue.service.is_exponential, _NAME, "exponential service")
+        require(queue.patience is None or queue.patience.is_exponential, _NAME, "exponential patience")
     if isinstance(metric, WorkloadAbove | JointTail):
-        simple = queue.servers == 1 and queue._patience is None and queue.service._is_exponential
+        simple = queue.servers == 1 and queue.effective_patience is None and queue.service.is_exponential
         require(simple, _NAME, "one exponential server and no patience, for a workload")
-    queue._require_steady_state()
+    queue.require_steady_state()
     capacity = queue.servers + (math.inf if queue.waiting_room is None else queue.waiting_room)
     # An endless chain is cut where its probabilities, and the terms of the answer, have died away.
     level = level_of(metric)
@@ -66,12 +66,12 @@ class _Chain:
         self.busy = np.minimum(self.present, queue.servers)
         self.giving_up = 0.0 if queue.patience is None else 1 / queue.patience.mean
         self.leaving = self.busy / queue.service.mean + (self.present - self.busy) * self.giving_up
-        logs = np.append(0.0, np.cumsum(-np.log(self.leaving[1:] * queue._gaps.mean)))
+        logs = np.append(0.0, np.cumsum(-np.log(self.leaving[1:] * queue.gaps.mean)))
         self.log_probs = logs - logsumexp(logs)
 
     def terms(self, metric: AbstractMetric) -> Floats:
         """The log of each state's part of the metric. Poisson arrivals see the same states as time does."""
-        waiting, gap = self.present - self.busy, self.queue._gaps.mean
+        waiting, gap = self.present - self.busy, self.queue.gaps.mean
         if isinstance(metric, WaitAbove):
             return self.log_probs + self._log_wait_above(metric.t)
         if isinstance(metric, WorkloadAbove | JointTail) and (level := level_of(metric)):

@@ -93,7 +93,7 @@ def log_moments(law: AbstractLaw, orders: Floats) -> Floats:
     def at(order: float) -> float:
         terms = pieces.log_probs.ravel() + order * logs
         total = float(logsumexp(terms))
-        return total if order < law._tail_index and np.exp(terms[far] - total).sum() < 1e-6 else math.inf
+        return total if order < law.tail_index and np.exp(terms[far] - total).sum() < 1e-6 else math.inf
 
     return np.array([at(order) for order in orders])
 

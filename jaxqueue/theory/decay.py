@@ -40,15 +40,15 @@ def decay(queue: Queue) -> Decay:
         raise InputError(f"decay takes a Queue, not {shown(queue)}")
     if queue.servers == 0:
         return Decay(0.0, 0.0)
-    if never_fills(queue._gaps, queue.service, queue.servers):
+    if never_fills(queue.gaps, queue.service, queue.servers):
         return Decay(math.inf, math.inf)
-    build_up = BuildUp(queue._gaps, queue.service, queue.servers)
+    build_up = BuildUp(queue.gaps, queue.service, queue.servers)
     return Decay(build_up.exponent / queue.servers, build_up.tilt)
 
 
 def never_fills(gaps: AbstractLaw, service: AbstractLaw, servers: float) -> bool:
     """Whether the longest service is over before `servers` more customers can arrive."""
-    return servers == math.inf or service._support[1] <= servers * gaps._support[0] * (1 + 1e-12)
+    return servers == math.inf or service.support[1] <= servers * gaps.support[0] * (1 + 1e-12)
 
 
 def log_factor(tilts: Floats | float, hazards: Floats) -> Floats:

@@ -23,9 +23,7 @@ def log_erlang_c(offered_load: float, servers: int) -> float:
     0.2247629065
     """
     log_loss = log_erlang_b(offered_load, servers)
-    Queue(
-        Poisson(checks.number("offered_load", offered_load, above=0)), Exponential(1), servers
-    )._require_steady_state()
+    Queue(Poisson(checks.number("offered_load", offered_load, above=0)), Exponential(1), servers).require_steady_state()
     return log_loss - math.log1p(offered_load / servers * math.expm1(log_loss))
 
 
@@ -37,11 +35,11 @@ def log_gi_m_n(queue: Queue, metric: AbstractMetric) -> float:
     `MeanQueueLength`, `InSystemAtLeast` from n up, and for one server `WorkloadAbove` and `JointTail`.
     """
     check_question(queue, metric)
-    require(queue.service._is_exponential, "GI/M/n", "exponential service")
-    require(queue._holds_everyone and queue.servers < math.inf, "GI/M/n", "an unlimited room and no patience")
-    queue._require_steady_state()
+    require(queue.service.is_exponential, "GI/M/n", "exponential service")
+    require(queue.serves_everyone and queue.servers < math.inf, "GI/M/n", "an unlimited room and no patience")
+    queue.require_steady_state()
     servers, load = int(queue.servers), queue.offered_load
-    if queue._gaps._is_exponential:
+    if queue.gaps.is_exponential:
         log_root, log_delay = math.log(load / servers), log_erlang_c(load, servers)
     else:
         log_root = _log_root(queue)
@@ -78,9 +76,9 @@ def log_pollaczek_khinchine(queue: Queue, metric: AbstractMetric) -> float:
     """
     check_question(queue, metric)
     name = "Pollaczek-Khinchine"
-    require(queue._gaps._is_exponential and queue.servers == 1, name, "Poisson arrivals and one server")
-    require(queue._holds_everyone and queue.service.mean > 0, name, "an unlimited room, no patience and some service")
-    queue._require_steady_state()
+    require(queue.gaps.is_exponential and queue.servers == 1, name, "Poisson arrivals and one server")
+    require(queue.serves_everyone and queue.service.mean > 0, name, "an unlimited room, no patience and some service")
+    queue.require_steady_state()
     load = queue.offered_load
     if metric in (WaitAbove(0), InSystemAtLeast(1)):
         return math.log(load)
@@ -92,13 +90,13 @@ def _from_mean_wait(queue: Queue, metric: AbstractMetric, log_wait: float, formu
     if isinstance(metric, MeanWait):
         return log_wait
     if isinstance(metric, MeanQueueLength):
-        return log_wait - math.log(queue._gaps.mean)
+        return log_wait - math.log(queue.gaps.mean)
     raise NoFormulaError(f"{formula} does not give {metric!r}")
 
 
 def _log_transform(queue: Queue, busy: float) -> float:
     """Log of the chance that none of `busy` servers finishes during a gap."""
-    return float(log_laplace(queue._gaps, np.array([busy / queue.service.mean]))[0])
+    return float(log_laplace(queue.gaps, np.array([busy / queue.service.mean]))[0])
 
 
 def _log_root(queue: Queue) -> float:
@@ -119,7 +117,7 @@ def _log_delay(queue: Queue, log_root: float) -> float:
     """
     servers = int(queue.servers)
     counts = np.arange(1, servers + 1)
-    logs = log_laplace_at_multiples(queue._gaps, 1 / queue.service.mean, servers)
+    logs = log_laplace_at_multiples(queue.gaps, 1 / queue.service.mean, servers)
     complements = log_one_minus_exp(logs)
     pivot = -servers * math.expm1(log_root)
     # The last factor is 1 + n times the transform's chord from j to the pivot, which is 0 / 0 if they meet.

@@ -20,10 +20,10 @@ _FEW_EXCESSES = 3.0
 
 def heavy_asymptote(queue: Queue, level: Level) -> Approximation:
     """Each result is (1.3) at the size that one huge job must have."""
-    gaps, service = queue._gaps, queue.service
+    gaps, service = queue.gaps, queue.service
     assert isinstance(service, AbstractContinuousLaw)
     time, count, drift = level.time, level.behind + 1, gaps.mean - service.mean
-    is_power, steady = math.isfinite(service._tail_index), math.isfinite(gaps.scv)
+    is_power, steady = math.isfinite(service.tail_index), math.isfinite(gaps.scv)
     on_boundary = math.isclose(time, count * service.mean, rel_tol=1e-7)
     kind: Kind = "asymptote"
     if not level.behind:
@@ -51,7 +51,7 @@ def heavy_asymptote(queue: Queue, level: Level) -> Approximation:
 
 def _usual_backlog(queue: Queue, size: float) -> float:
     """Roughly the mean wait, with jobs cut off at `size`. Twice this over the mean excess is the next term of (1.3)."""
-    gaps, service = queue._gaps, queue.service
+    gaps, service = queue.gaps, queue.service
     ages = np.append(0.0, np.geomspace(1e-3 * service.mean, max(size, service.mean), 512))
     excess = survival_of(service).excess(ages)
     bunching = max(bulk_scv(gaps) * gaps.mean**2 - service.mean**2, 0) / 2 * queue.offered_load

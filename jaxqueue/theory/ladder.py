@@ -46,7 +46,7 @@ class Ladder:
 @functools.lru_cache(maxsize=8)
 def ladder(gaps: AbstractLaw, service: AbstractLaw, fineness: int) -> Ladder:
     """The ladder of a queue with a load under 1."""
-    if gaps._is_exponential:
+    if gaps.is_exponential:
         return Ladder(service, np.zeros(0), np.zeros(0), 0.0, 1 / gaps.mean)
     depths, masses, flat_from, density = _lattice(gaps, service, fineness).renewals()
     # By Wald's identity there is no record with probability drift / mean idle period, which fixes the scale.

@@ -37,4 +37,4 @@ def level_of(metric: AbstractMetric) -> Level | None:
 
 
 def is_gi_g_1(queue: Queue) -> bool:
-    return queue.servers == 1 and queue._holds_everyone and queue._is_renewal
+    return queue.servers == 1 and queue.serves_everyone and queue.is_renewal

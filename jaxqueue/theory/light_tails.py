@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from ..engine.units import device_unit, is_whole
 from ..model.laws import AbstractDiscreteLaw, AbstractLaw
 from ..model.queue import Queue
+from ..process.units import device_unit, is_whole
 from .approximation import Approximation
 from .cumulant import cumulant, lundberg_root, saddlepoint
 from .decay import never_fills
@@ -36,9 +36,9 @@ def decay_rate(queue: Queue) -> float:
     """Gamma, for a queue that has one."""
     check_queue(queue)
     require(is_gi_g_1(queue), _NAME, "one server, independent gaps, an unlimited room and no patience")
-    queue._require_steady_state()
-    require(not never_fills(queue._gaps, queue.service, 1), _NAME, "a service that can outlast a gap")
-    gamma = None if is_subexponential(queue.service) else lundberg_root(queue._gaps, queue.service)
+    queue.require_steady_state()
+    require(not never_fills(queue.gaps, queue.service, 1), _NAME, "a service that can outlast a gap")
+    gamma = None if is_subexponential(queue.service) else lundberg_root(queue.gaps, queue.service)
     require(
         gamma is not None,
         _NAME,
@@ -58,13 +58,13 @@ def cramer_lundberg(queue: Queue) -> CramerLundberg:
     [0.5, 0.5, 0.5, 0.5, 1.0, 0.0]
     """
     gamma = decay_rate(queue)
-    gaps, service = queue._gaps, queue.service
+    gaps, service = queue.gaps, queue.service
     shortened, lengthened = cumulant(gaps, -gamma), cumulant(service, gamma)
     require(lengthened.log_mgf < 600, _NAME, "a z that a float can hold")
     z, error = math.exp(shortened.log_mgf), _lattice_step(gamma, gaps, service)
     c_wait = z
-    if not service._is_exponential:
-        idle, idle_error = (z, 0.0) if gaps._is_exponential else _idle(gaps, service, gamma)
+    if not service.is_exponential:
+        idle, idle_error = (z, 0.0) if gaps.is_exponential else _idle(gaps, service, gamma)
         c_wait, error = idle * (gaps.mean - service.mean) / (lengthened.mean - shortened.mean), error + idle_error
     c_workload = c_wait * math.expm1(lengthened.log_mgf) / (gamma * gaps.mean)
     return CramerLundberg(gamma, z, c_wait, c_workload, c_workload / z, error)
@@ -124,7 +124,7 @@ def light_asymptote(queue: Queue, level: Level) -> Approximation:
         for end, on_it in ((plain, on_lower), (tilted, on_upper)):
             if not on_it and abs(ratio - end.mean) < 3 * math.sqrt(end.variance / count):
                 warnings.append(f"workload over count is near {end.mean:.4g}, where regimes meet and the limit is slow")
-    if not service._is_exponential and _is_low(queue, level, gamma):
+    if not service.is_exponential and _is_low(queue, level, gamma):
         warnings.append("the level is too few services high to smooth out their steps, so it may be far from the limit")
     source = f"{PAPER}, {source}"
     return Approximation(log_value, "asymptote", regime, source, log_value >= 0, error, parameters, tuple(warnings))
@@ -132,7 +132,7 @@ def light_asymptote(queue: Queue, level: Level) -> Approximation:
 
 def climb(queue: Queue, level: Level, gamma: float) -> tuple[float, float, float]:
     """The height that the tilted walk must usually climb, and the mean and variance of its steps."""
-    gaps, services = cumulant(queue._gaps, -gamma), cumulant(queue.service, gamma)
+    gaps, services = cumulant(queue.gaps, -gamma), cumulant(queue.service, gamma)
     height = level.behind * gaps.mean + max(level.time - level.behind * services.mean, 0)
     return height, services.mean - gaps.mean, gaps.variance + services.variance
 
@@ -149,5 +149,5 @@ def log_chernoff(queue: Queue, level: Level, gamma: float) -> tuple[float, float
     log_mgf = cumulant(service, gamma).log_mgf
     log_bound = level.behind * (cumulant(service, tilt).log_mgf - log_mgf) - tilt * level.time
     if level.over_time:
-        log_bound += log_mgf + math.log(-math.expm1(-log_mgf) / (gamma * queue._gaps.mean))
+        log_bound += log_mgf + math.log(-math.expm1(-log_mgf) / (gamma * queue.gaps.mean))
     return log_bound, tilt

@@ -36,7 +36,7 @@ def log_takacs(arrivals: Any, mean_service: float, servers: int) -> float:
     queue = Queue(arrivals, Exponential(checks.number("mean_service", mean_service, above=0)), servers, 0)
     if servers == 0:
         return 0.0
-    transforms = log_laplace_at_multiples(queue._gaps, 1 / queue.service.mean, servers)
+    transforms = log_laplace_at_multiples(queue.gaps, 1 / queue.service.mean, servers)
     counts = np.arange(1, servers + 1)
     return _log_share(np.log(counts[::-1] / counts) + log_one_minus_exp(transforms) - transforms)
 

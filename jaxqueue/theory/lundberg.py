@@ -54,7 +54,7 @@ def lundberg(queue: Queue, growth: Growth, cap: float, patience_hazard: float = 
 
     def is_past_root(omega: float) -> bool:
         log = log_z(omega)
-        speed_up = growth.eta(log_factor(log, np.array([patience_hazard])))[0] / queue._gaps.mean
+        speed_up = growth.eta(log_factor(log, np.array([patience_hazard])))[0] / queue.gaps.mean
         return log > _GREATEST_LOG_FACTOR or speed_up > queue.servers * omega
 
     low, high = math.log(1e-6 / cap), math.log(2000 / queue.service.mean)

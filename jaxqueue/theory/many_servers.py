@@ -36,8 +36,8 @@ class Scaling(NamedTuple):
 
 def require_gi_gi_n(queue: Queue, name: str) -> None:
     check_queue(queue)
-    require(queue._is_renewal and queue._holds_everyone, name, "independent gaps, an unlimited room and no patience")
-    queue._require_steady_state()
+    require(queue.is_renewal and queue.serves_everyone, name, "independent gaps, an unlimited room and no patience")
+    queue.require_steady_state()
     require(
         0 < queue.offered_load < queue.servers < math.inf, name, "a finite number of servers, above a positive load"
     )
@@ -51,15 +51,15 @@ def scaling(queue: Queue) -> Scaling:
     Scaling(regime='Halfin-Whitt', alpha=2.0, spare=2.0, scale=10.0, exponent=None, power=None)
     """
     require_gi_gi_n(queue, _NAME)
-    gaps, service = queue._gaps, queue.service
-    index = 2.0 if math.isfinite(gaps.scv) else gaps._tail_index
+    gaps, service = queue.gaps, queue.service
+    index = 2.0 if math.isfinite(gaps.scv) else gaps.tail_index
     require(math.isfinite(gaps.scv) or 1 < index < 2, _NAME, "gaps of finite variance, or a tail index under 2")
     scale = queue.servers ** (1 / index)
     spare = (queue.servers - queue.offered_load) / scale
     if index < 2:
         log_rate = math.log(spare / (_tail_constant(gaps) * index * math.gamma(-index))) / (index - 1)
         return Scaling("Halfin-Whitt-Reed", index, spare, scale, -math.exp(min(log_rate, 600)), 1.0)
-    alpha = service._tail_index
+    alpha = service.tail_index
     if not (1 < alpha < 2 and _has_bounded_density_at_zero(service)):
         return Scaling("Halfin-Whitt", index, spare, scale)
     exponent = spare ** (3 - alpha) * ((alpha - 1) / (3 - alpha)) ** (2 - alpha) * (2 - alpha) / _tail_constant(service)
@@ -69,12 +69,12 @@ def scaling(queue: Queue) -> Scaling:
 def _tail_constant(law: AbstractLaw) -> float:
     """The limit of x^alpha P(X > x mean)."""
     assert isinstance(law, AbstractContinuousLaw)
-    return math.exp(law._tail_index * math.log(law._quantile(np.array([28.0]))[0] / law.mean) - 28)
+    return math.exp(law.tail_index * math.log(law.inverse_hazard(np.array([28.0]))[0] / law.mean) - 28)
 
 
 def _has_bounded_density_at_zero(law: AbstractLaw) -> bool:
     assert isinstance(law, AbstractContinuousLaw)
-    near, nearer = law._quantile(np.array([1e-6, 1e-10]))
+    near, nearer = law.inverse_hazard(np.array([1e-6, 1e-10]))
     return bool(nearer > 0.9e-4 * near)
 
 
@@ -87,13 +87,13 @@ def many_server_asymptote(queue: Queue, metric: AbstractMetric) -> Approximation
             raise NoFormulaError(f"{_NAME} for a power tail needs InSystemAtLeast(k), with k above the servers")
         is_reed = regime != "Halfin-Whitt"
         kind: Kind = "exponent bound"
-        if queue.service.scv == 0 if is_reed else queue._gaps._is_exponential:
+        if queue.service.scv == 0 if is_reed else queue.gaps.is_exponential:
             kind = "exponent"
         source, x = f"{THESIS}, Theorem {4.2 if is_reed else 4.1}", waiting / scale
         warning = "only the logarithm is right, and only in the limit: this can be orders of magnitude out"
         return Approximation(exponent * x**power, kind, regime, source, False, 0, {"B": spare, "x": x}, (warning,))
-    require(queue.service._is_exponential, _NAME, "exponential service, or a tail index between 1 and 2")
-    peakedness = (1 + queue._gaps.scv) / 2
+    require(queue.service.is_exponential, _NAME, "exponential service, or a tail index between 1 and 2")
+    peakedness = (1 + queue.gaps.scv) / 2
     log_delay = _log_delay(spare / math.sqrt(peakedness))
     # The number waiting, when there are any, is exponential.
     mean_waiting = scale * peakedness / spare
@@ -107,7 +107,7 @@ def many_server_asymptote(queue: Queue, metric: AbstractMetric) -> Approximation
     else:
         raise NoFormulaError(f"{_NAME} does not give {metric!r}")
     # The next term in the logarithm is of this order.
-    is_far = (spare**2 + log_delay - log_value * metric._is_probability) * spare / scale > 0.5
+    is_far = (spare**2 + log_delay - log_value * metric.is_probability) * spare / scale > 0.5
     warnings = ("the spare servers or the level are too many for this size, so it may be far from the limit",) * is_far
     return Approximation(log_value, "asymptote", regime, "Halfin and Whitt", False, 0, {"B": spare}, warnings)
 
@@ -134,15 +134,13 @@ def square_root_staffing(queue: Queue, target: float) -> int:
     name = "the square-root rule"
     if checks.number("target", target, above=0) >= 1:
         raise InputError(f"target must be below 1, not {checks.shown(target)}; write 0.2 for 20% delayed")
-    require(queue._is_renewal and queue._holds_everyone, name, "independent gaps, an unlimited room and no patience")
+    require(queue.is_renewal and queue.serves_everyone, name, "independent gaps, an unlimited room and no patience")
     require(queue.service.mean > 0, name, "some service")
-    require(
-        math.isfinite(queue._gaps.scv), name, "gaps of finite variance; else spare servers grow as load^(1 / alpha)"
-    )
+    require(math.isfinite(queue.gaps.scv), name, "gaps of finite variance; else spare servers grow as load^(1 / alpha)")
     tail = tail_of(queue.service)
     widths = np.diff(tail.ages)
     overlap = float(np.exp(-2 * tail.hazards) @ (widths * exprel(-2 * tail.slopes * widths))) / queue.service.mean
-    peakedness = max(1 + (queue._gaps.scv - 1) * overlap, 0)
+    peakedness = max(1 + (queue.gaps.scv - 1) * overlap, 0)
     beta = brentq(lambda spare: _log_delay(spare) - math.log(target), 1e-300, 40)
     load = queue.offered_load
     return max(math.ceil(load + beta * math.sqrt(peakedness * load)), math.floor(load * (1 + 1e-12)) + 1)

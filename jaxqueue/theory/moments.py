@@ -16,6 +16,6 @@ def wait_tail_index(queue: Queue) -> float:
     A service in progress has a tail of index alpha - 1, and the least of k such has k times that.
     A finite room or patience cuts the backlog off.
     """
-    if not queue._holds_everyone or queue.servers == math.inf:
+    if not queue.serves_everyone or queue.servers == math.inf:
         return math.inf
-    return round(spare_servers(queue) * (queue.service._tail_index - 1), 9)
+    return round(spare_servers(queue) * (queue.service.tail_index - 1), 9)

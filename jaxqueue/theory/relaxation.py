@@ -38,7 +38,7 @@ def backlog_time(queue: Queue) -> float:
     if queue.waiting_room == 0:
         return 0.0
     load, each = queue.offered_load / queue.servers, queue.service.mean / queue.servers
-    variance = each * min(load, 1) * (bulk_scv(queue._gaps) + bulk_scv(queue.service) + (queue.patience is not None))
+    variance = each * min(load, 1) * (bulk_scv(queue.gaps) + bulk_scv(queue.service) + (queue.patience is not None))
     variance = max(variance, 1e-3 * each)
     ceiling = math.inf if queue.waiting_room is None else (queue.waiting_room + 1) * each
     top = each

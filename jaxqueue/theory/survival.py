@@ -27,18 +27,18 @@ class SmoothTail:
     def __init__(self, law: AbstractContinuousLaw) -> None:
         from scipy.interpolate import PchipInterpolator
 
-        self._least = law._support[0]
+        self._least = law.support[0]
         hazards = subdivided(pieces_of(law).edges, 4)
         hazards = hazards[hazards >= 2.0**-40]
         with np.errstate(all="ignore"):
-            spans = law._quantile(hazards) - self._least
+            spans = law.inverse_hazard(hazards) - self._least
         kept = (spans > 1e-200 * law.mean) & (spans < LARGEST_TIME / 2)
         logs, firsts = np.unique(np.round(np.log(spans[kept]), 13), return_index=True)
         self._curve = PchipInterpolator(logs, np.log(hazards[kept][firsts]))
         self._ends = logs[0], logs[-1]
         self.ages = np.append([0.0, self._least], self._least + np.exp(logs))
         areas = self._area(self.ages[:-1], self.ages[1:])
-        index = law._tail_index
+        index = law.tail_index
         rest = self.ages[-1] * math.exp(-hazards[kept][firsts[-1]]) / max(index - 1, 1e-9) if index < 2 else 0.0
         self._beyond = np.append(np.cumsum(areas[::-1])[::-1], 0.0) + rest
 
@@ -74,13 +74,13 @@ def log_excess(law: AbstractContinuousLaw, age: float) -> tuple[float, float]:
         from scipy.optimize import brentq
 
         def short(log_hazard: float) -> float:
-            return min(float(law._quantile(np.exp([log_hazard]))[0]) / age - 1, 1.0)
+            return min(float(law.inverse_hazard(np.exp([log_hazard]))[0]) / age - 1, 1.0)
 
         nodes, weights = np.polynomial.laguerre.laggauss(24)
         with np.errstate(over="ignore"):
             require(short(25) > 0, "a heavy-tailed asymptote", "a level that the law's own quantiles reach")
             hazard = math.exp(brentq(short, 5, 25, xtol=1e-14))
-            mean = float(weights @ (np.minimum(law._quantile(hazard + nodes), LARGEST_TIME) - age))
+            mean = float(weights @ (np.minimum(law.inverse_hazard(hazard + nodes), LARGEST_TIME) - age))
     require(mean > 0, "a heavy-tailed asymptote", "a level that the law's own quantiles reach")
     return math.log(mean) - hazard, mean
 
@@ -89,7 +89,7 @@ def is_subexponential(law: AbstractLaw) -> bool:
     """Whether a large sum is owed to one large term. A `scipy.stats` law is judged by how its hazard grows."""
     if isinstance(law, Weibull):
         return law.shape < 1
-    if isinstance(law, LogNormal) or math.isfinite(law._tail_index):
+    if isinstance(law, LogNormal) or math.isfinite(law.tail_index):
         return True
     return hazard_power(law) < 0.95
 
@@ -99,7 +99,7 @@ def hazard_power(law: AbstractLaw) -> float:
     if not isinstance(law, AbstractContinuousLaw):
         return math.inf
     with np.errstate(all="ignore"):
-        near, far = np.minimum(law._quantile(np.array([200.0, 400.0])), LARGEST_TIME)
+        near, far = np.minimum(law.inverse_hazard(np.array([200.0, 400.0])), LARGEST_TIME)
     if far >= LARGEST_TIME:
         return 0.0
     return round(math.log(2) / math.log(far / near), 9) if far > near else math.inf

@@ -15,7 +15,7 @@ _DEGREE = 24
 
 def log_laplace(law: AbstractLaw, rates: Floats) -> Floats:
     """log E exp(-rate X) for each of `rates`, which are positive."""
-    closed_form = law._log_laplace(rates)
+    closed_form = law.log_laplace(rates)
     if closed_form is not None:
         return closed_form
     pieces = pieces_of(law)

@@ -46,7 +46,7 @@ def bounds(queue: Queue, metric: AbstractMetric, *, power: float = 1) -> list[Ap
         with contextlib.suppress(NoFormulaError):
             found.append(theorem(queue, metric))
     found.sort(key=lambda bound: (bound.kind != "upper bound", bound.log_value))
-    if metric._is_probability:
+    if metric.is_probability:
         return [dataclasses.replace(bound, vacuous=bound.log_value >= 0) for bound in found]
     useful = found[0].log_value if found and power == 1 else 100 * _LOG_TEN
     return [dataclasses.replace(bound, vacuous=bound.log_value > useful) for bound in found]
@@ -61,7 +61,7 @@ def _waiting(queue: Queue, metric: AbstractMetric, least: float) -> float:
 
 def _kingman_mean(queue: Queue, metric: AbstractMetric) -> Approximation:
     """Kingman's bound for one server that takes every nth arrival, who wait no less on average. Tails by Markov's."""
-    gaps, service, servers = queue._gaps, queue.service, queue.servers
+    gaps, service, servers = queue.gaps, queue.service, queue.servers
     require(math.isfinite(gaps.scv + service.scv), "Kingman's bound", "finite variances")
     load = queue.offered_load
     waiting = (servers * gaps.scv + load**2 * service.scv) / (2 * (servers - load))
@@ -100,10 +100,10 @@ def _over_r(queue: Queue, source: str, low: float, log_rest: Callable[[Floats], 
     """The least over r of (E S^r E A^r)^3 (10^120 r^32 (r - 2)^-12)^r times the rest, for laws scaled to mean 1."""
 
     def log_bound(r: Floats) -> Floats:
-        moments = log_moments(queue._gaps, r) + log_moments(queue.service, r)
+        moments = log_moments(queue.gaps, r) + log_moments(queue.service, r)
         return 3 * moments + r * (120 * _LOG_TEN + 32 * np.log(r) - 12 * np.log(r - 2)) + log_rest(r)
 
-    log_value, r = _least(log_bound, low, min(queue._gaps._tail_index, queue.service._tail_index, low + 50))
+    log_value, r = _least(log_bound, low, min(queue.gaps.tail_index, queue.service.tail_index, low + 50))
     return Approximation(
         log_value, "upper bound", "a moment above the second", f"{THESIS}, {source}", parameters={"r": r}
     )
@@ -119,7 +119,7 @@ def _li_tail(queue: Queue, metric: AbstractMetric) -> Approximation:
 def _li_mean(queue: Queue, metric: AbstractMetric) -> Approximation:
     require(isinstance(metric, MeanWait | MeanQueueLength), "Corollary 2.1", "a mean wait or queue")
     bound = _li_moment(queue, 1)
-    log_gap = math.log(queue._gaps.mean) if isinstance(metric, MeanWait) else 0.0
+    log_gap = math.log(queue.gaps.mean) if isinstance(metric, MeanWait) else 0.0
     return dataclasses.replace(bound, log_value=bound.log_value + log_gap, source=f"{THESIS}, Corollary 2.1")
 
 
@@ -132,7 +132,7 @@ def _li_moment(queue: Queue, power: float) -> Approximation:
 
 def _li_heavy_service(queue: Queue, metric: AbstractMetric) -> Approximation:
     """Theorem 3.1 as the last display of its proof has it, since the statement has lost the gaps' variance."""
-    gaps, service, root = queue._gaps, queue.service, math.sqrt(queue.servers)
+    gaps, service, root = queue.gaps, queue.service, math.sqrt(queue.servers)
     x, spare = _waiting(queue, metric, 16 * root) / root, (queue.servers - queue.offered_load) / root
     require(math.isfinite(gaps.scv) and root > 2 * spare, "Theorem 3.1", "a finite variance and a load over half")
     log_ending = math.log(-math.expm1(log_laplace(service, np.array([1 / service.mean]))[0]))
@@ -143,13 +143,13 @@ def _li_heavy_service(queue: Queue, metric: AbstractMetric) -> Approximation:
         services = constant - 7 * np.log(epsilon) + moment - epsilon / (1 + epsilon) * math.log(x)
         return np.logaddexp(services, math.log(100 * gaps.scv / (spare * x)) if gaps.scv else -math.inf)
 
-    log_value, epsilon = _least(log_bound, 0, min(service._tail_index - 1, 1))
+    log_value, epsilon = _least(log_bound, 0, min(service.tail_index - 1, 1))
     parameters = {"B": spare, "x": x, "epsilon": epsilon}
     return Approximation(log_value, "upper bound", "Halfin-Whitt", f"{THESIS}, Theorem 3.1", parameters=parameters)
 
 
 def _li_heavy_gaps(queue: Queue, metric: AbstractMetric) -> Approximation:
     regime, index, spare, scale, exponent, _ = scaling(queue)
-    require(index < 2 and queue.service._tail_index > 1, "Corollary 3.2", "gaps with a tail index between 1 and 2")
+    require(index < 2 and queue.service.tail_index > 1, "Corollary 3.2", "gaps with a tail index between 1 and 2")
     x, source = _waiting(queue, metric, 1) / scale, f"{THESIS}, Corollary 3.2"
     return Approximation((exponent or 0) * x, "asymptotic upper bound", regime, source, parameters={"B": spare, "x": x})

@@ -37,7 +37,7 @@ class Cycles:
     horizons: int | None = None
 
     def __post_init__(self) -> None:
-        for name, value in self._given.items():
+        for name, value in self.given.items():
             if name == "horizons":
                 value = checks.whole("Cycles horizons", value, at_least=2, at_most=MOST_HORIZONS)
             elif name in ("eta", "gamma", "band_floor", "first_horizon"):
@@ -47,5 +47,5 @@ class Cycles:
             object.__setattr__(self, name, value)
 
     @property
-    def _given(self) -> dict[str, float]:
+    def given(self) -> dict[str, float]:
         return {name: value for name, value in vars(self).items() if value is not None}

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.blocks import admit_block
+from ...engine.choices import choose
 from ...engine.hazards import HazardTable
-from ...engine.phases import choose
 from ...engine.quantiles import QuantileTable
-from ...engine.step import State, age, merge
-from ...engine.streams import Source, exponentials
-from ...engine.tables import Tables, numbered
-from ..start import FIRST_FREE_POSITION, Start
+from ...engine.streams import Stream, exponentials, numbered
+from ...process.blocks import admit_block
+from ...process.sources import Tables
+from ...process.start import FIRST_FREE_POSITION, Start
+from ...process.step import State, age, merge
 from ..tilted.aim import favour_passing
 
 _STEPS = 16
@@ -118,12 +118,12 @@ def run_cycle(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
         block = block._replace(gap=block.gap.at[-1].multiply(index + 1 < plan.warm_blocks))
         return admit_block(carry[0], block, kernel)[0], carry[1] + block.gap.sum(axis=0)
 
-    state = tables.with_empty_room(plan.start.sorted(plan.start.draw(keys[Source.START], replications, kernel), kernel))
+    state = tables.with_empty_room(plan.start.sorted(plan.start.draw(keys[Stream.START], replications, kernel), kernel))
     zeros = jnp.zeros(width, jnp.float32)
     state, warmed = lax.fori_loop(jnp.int32(0), plan.warm_blocks, warm, (state, zeros))
 
     # A point of the lattice falls in a gap picked by its length.
-    ages, lengths, picks = exponentials(keys[Source.START], replications, FIRST_FREE_POSITION, 3)
+    ages, lengths, picks = exponentials(keys[Stream.START], replications, FIRST_FREE_POSITION, 3)
     since = plan.gap_ages(ages)
     gap, horizon = (
         jnp.maximum(tables.gaps(plan.gap_hazard(since) + lengths), since),
@@ -136,7 +136,7 @@ def run_cycle(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
     step = jax.vmap(functools.partial(_step, plan))
 
     def some_steps(carry: tuple[Array, Cycle]) -> tuple[Array, Cycle]:
-        draws = exponentials(keys[Source.GAPS], replications, carry[0], 3 * _STEPS).reshape(_STEPS, 3, width)
+        draws = exponentials(keys[Stream.GAPS], replications, carry[0], 3 * _STEPS).reshape(_STEPS, 3, width)
         return carry[0] + 3 * _STEPS, lax.scan(
             lambda cycles, row: (step(horizon, cycles, row.T), None), carry[1], draws
         )[0]

@@ -7,28 +7,28 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from ...engine.blocks import BLOCK
+from ...engine.choices import choice_edges
 from ...engine.hazards import NEVER, HazardTable
 from ...engine.kernel import active_kernel
 from ...engine.lookup import bucket
-from ...engine.phases import choice_edges
+from ...engine.moments import Moments
 from ...engine.quantiles import QuantileTable
 from ...engine.sampler import AbstractSampler, width_for
-from ...engine.tables import Tables
-from ...engine.tally import Tally
-from ...engine.units import unit_of
 from ...model.checks import Floats, InputError
 from ...model.metrics import Loss
 from ...model.pieces import pieces_of, pieces_on_grid
 from ...model.queue import Queue
 from ...model.tail import tail_of
+from ...process.blocks import BLOCK
+from ...process.sources import Tables
+from ...process.start import Start
+from ...process.units import unit_of
 from ...theory.decay import BuildUp, log_factor
 from ...theory.relaxation import bulk_scv
 from ...theory.transform import log_one_minus_exp
 from ..crude import LONGEST_WARM_UP
 from ..horizons import tilts_by_horizon
-from ..memory import Memory
-from ..start import Start
+from ..warm_up import WarmUpBias
 from .constants import Cycles
 from .cycle import Band, Plan, Tilts, run_cycle
 
@@ -58,7 +58,7 @@ def constants_for(build_up: BuildUp, given: Cycles) -> dict[str, float]:
         "horizon_scale": count / 2,
         "horizons": count,
     }
-    return defaults | given._given
+    return defaults | given.given
 
 
 def _band(build_up: BuildUp, constants: dict[str, float], unit: float) -> Band:
@@ -125,11 +125,11 @@ class CycleSampler(AbstractSampler):
     def __init__(
         self, queue: Queue, given: Cycles, tolerance: float, warm_up: float = 0, unserved: float | None = None
     ) -> None:
-        build_up, gaps = BuildUp(queue._gaps, queue.service, queue.servers), tail_of(queue._gaps)
+        build_up, gaps = BuildUp(queue.gaps, queue.service, queue.servers), tail_of(queue.gaps)
         self._queue, self._given, self._tolerance, self._unit = queue, given, tolerance, unit_of(queue)
-        self._memory, constants = Memory(queue, [Loss()], build_up), constants_for(build_up, given)
+        self._memory, constants = WarmUpBias(queue, [Loss()], build_up), constants_for(build_up, given)
         self._warm_up = min(warm_up or self._memory.customers(self._memory.horizon(tolerance), 0.01), LONGEST_WARM_UP)
-        self._start_load, self._arrivals = self._memory.start_load(unserved), constants["check_every"] / queue._mean_gap
+        self._start_load, self._arrivals = self._memory.start_load(unserved), constants["check_every"] / queue.mean_gap
         self._plan = jax.device_put(
             Plan(
                 Tables(queue, self._unit),
@@ -152,13 +152,15 @@ class CycleSampler(AbstractSampler):
     def log_scale(self, answer: int) -> float:
         return -math.log(self._arrivals)
 
-    def _unserved(self, tally: Tally) -> float:
-        return min(math.exp(tally.log_scale) * float(tally.mean[0]) / self._arrivals, 1 - 1e-9)
+    def _unserved(self, moments: Moments) -> float:
+        return min(math.exp(moments.log_scale) * float(moments.mean[0]) / self._arrivals, 1 - 1e-9)
 
-    def bias(self, tally: Tally, answer: int) -> float:
-        return self._memory.bias(tally.mean[1:] / max(tally.mean[0], 1e-300), self._start_load, self._unserved(tally))
+    def bias(self, moments: Moments, answer: int) -> float:
+        return self._memory.bias(
+            moments.mean[1:] / max(moments.mean[0], 1e-300), self._start_load, self._unserved(moments)
+        )
 
-    def deepened(self, tally: Tally) -> "CycleSampler | None":
+    def refined(self, moments: Moments) -> "CycleSampler | None":
         if self._warm_up >= LONGEST_WARM_UP:
             return None
-        return CycleSampler(self._queue, self._given, self._tolerance, 4 * self._warm_up, self._unserved(tally))
+        return CycleSampler(self._queue, self._given, self._tolerance, 4 * self._warm_up, self._unserved(moments))

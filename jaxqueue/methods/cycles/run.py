@@ -9,7 +9,7 @@ from ...engine.sampler import AbstractSampler
 from ...model.checks import InputError
 from ...model.metrics import AbstractMetric, Loss
 from ...model.queue import Queue
-from ..slotted.step import is_counted
+from ...process.slots import is_counted
 from .constants import Cycles
 from .renewal import CycleSampler
 from .slots import SlotCycleSampler
@@ -26,7 +26,7 @@ def run_cycles(
 
     So the answer stands only if a `second_opinion` agrees with it.
     """
-    if not (list(metrics) == [Loss()] and queue.waiting_room == 0 and (queue._is_renewal or is_counted(queue))):
+    if not (list(metrics) == [Loss()] and queue.waiting_room == 0 and (queue.is_renewal or is_counted(queue))):
         raise InputError(
             "method='cycles' gives Loss with waiting_room=0, for independent gaps or Slotted arrivals; "
             "use method='simulation'"
@@ -36,7 +36,7 @@ def run_cycles(
             f"method='cycles' needs a load under the servers, not {queue.offered_load:.6g} on {queue.servers:,}; "
             "use method='crude'"
         )
-    kind: Callable[..., AbstractSampler] = CycleSampler if queue._is_renewal else SlotCycleSampler
+    kind: Callable[..., AbstractSampler] = CycleSampler if queue.is_renewal else SlotCycleSampler
     sampler = kind(queue, constants, goal.tolerance)
     other = second_opinion(dataclasses.replace(goal, rtol=max(goal.rtol, 0.02), seed=(goal.seed + 1) % 2**64))
     run = Run(sampler.name, 0, (), interrupted=True) if other.interrupted else drive(sampler, goal)

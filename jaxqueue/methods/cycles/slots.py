@@ -11,16 +11,15 @@ from jax import Array, lax
 from numpy.typing import NDArray
 from scipy.special import gammaln, logsumexp
 
-from ...engine.counts import Dice, log_poisson_tail, poisson_at_least
+from ...engine.counts import SplittableKey, log_poisson_tail, poisson_at_least
 from ...engine.lookup import bucket
+from ...engine.moments import Moments
 from ...engine.sampler import AbstractSampler, width_for
-from ...engine.streams import Source
-from ...engine.tables import numbered
-from ...engine.tally import Tally
+from ...engine.streams import Stream, numbered
 from ...model.checks import Floats, InputError
 from ...model.queue import Queue
-from ..opening import guess_poisson_tail
-from ..slotted.step import Push, Slots, Witness, from_row_on, lasting_means, shifted
+from ...process.slots import CoalescenceCertificate, Push, Slots, from_row_on, lasting_means, shifted
+from ..proposal import guess_poisson_tail
 from ..slotted.tilted import LONGEST_PAST, settling_slots
 from .constants import MOST_HORIZONS, Cycles
 
@@ -42,18 +41,20 @@ def run_slot_cycle(plan: Plan, keys: Array, first: Array, *, width: int) -> tupl
     """The log likelihood ratio, the number lost in the cycle, and whether its start is proved steady."""
     slots, replications = plan.slots, numbered(first, width)
     warming, dice, planning = (
-        Dice(keys[source], replications) for source in (Source.PHASES, Source.GAPS, Source.START)
+        SplittableKey(keys[source], replications) for source in (Stream.PHASES, Stream.GAPS, Stream.START)
     )
     horizons = jnp.arange(1, plan.log_horizons.size + 1, dtype=jnp.int32)[:, None]
 
-    def warm(slot: Array, carry: tuple[Array, Array, Witness]) -> tuple[Array, Array, Witness]:
+    def warm(
+        slot: Array, carry: tuple[Array, Array, CoalescenceCertificate]
+    ) -> tuple[Array, Array, CoalescenceCertificate]:
         phase = slots.next_phase(warming, slot, carry[1])
         batch = slots.batch(warming, slot, phase)
         return slots.admit(warming, slot, carry[0], batch)[0], phase, carry[2].after(batch, slots.servers)
 
     empty = slots.empty(width)
-    start, phase, witness = lax.fori_loop(
-        jnp.int32(0), plan.warm_up, warm, (empty, slots.first_phase(warming), Witness.of(empty))
+    start, phase, certificate = lax.fori_loop(
+        jnp.int32(0), plan.warm_up, warm, (empty, slots.first_phase(warming), CoalescenceCertificate.of(empty))
     )
     phases = lax.scan(lambda phase, slot: (slots.next_phase(dice, slot, phase),) * 2, phase, horizons[:, 0])[1]
 
@@ -100,7 +101,7 @@ def run_slot_cycle(plan: Plan, keys: Array, first: Array, *, width: int) -> tupl
     carry: tuple[Any, ...] = jnp.int32(1), going, start, phase, Push.of(total, means), empty[0], 0 * horizon, empty
     lost, overflow_slot, overflow = lax.while_loop(lambda carry: carry[1].any(), one, carry)[5:]
     log_ratio = jax.nn.logsumexp(logs, axis=0) - jax.nn.logsumexp(prospects(overflow_slot, overflow)[0], axis=0)
-    return jnp.where(lost > 0, log_ratio, 0), lost, witness.is_settled
+    return jnp.where(lost > 0, log_ratio, 0), lost, certificate.is_settled
 
 
 class SlotCycleSampler(AbstractSampler):
@@ -109,7 +110,7 @@ class SlotCycleSampler(AbstractSampler):
     name = "cycles"
 
     def __init__(self, queue: Queue, constants: Cycles, tolerance: float, warm_up: int = 0, horizons: int = 0) -> None:
-        for name in constants._given.keys() - {"band", "horizons"}:
+        for name in constants.given.keys() - {"band", "horizons"}:
             raise InputError(f"Cycles {name} does not apply to Slotted arrivals; only band and horizons do")
         self._queue, self._constants, self._tolerance = queue, constants, tolerance
         means = np.cumsum(lasting_means(queue).max(axis=1)[::-1])[::-1]
@@ -136,24 +137,24 @@ class SlotCycleSampler(AbstractSampler):
         return log_ratios.astype(np.float64), np.array([lost, lost * ~is_settled], np.float64)
 
     def log_scale(self, answer: int) -> float:
-        return math.log(self._queue._mean_gap)
+        return math.log(self._queue.mean_gap)
 
-    def _biases(self, tally: Tally) -> tuple[float, float]:
+    def _biases(self, moments: Moments) -> tuple[float, float]:
         """From the start, and a bound on that from the last horizon.
 
         A loss in slot n needs the cycle to outlast slot n - m, and then m batches that are independent of that.
         """
-        mean, rounds = max(float(tally.mean[0]), 1e-300), max(self._horizons // self._rows - 1, 0)
+        mean, rounds = max(float(moments.mean[0]), 1e-300), max(self._horizons // self._rows - 1, 0)
         log_late = (
             rounds * self._log_outside + math.log(self._rows / -math.expm1(self._log_outside)) + self._log_most_lost
         )
-        return float(tally.mean[1] / mean), math.exp(min(log_late - tally.log_scale - math.log(mean), 50))
+        return float(moments.mean[1] / mean), math.exp(min(log_late - moments.log_scale - math.log(mean), 50))
 
-    def bias(self, tally: Tally, answer: int) -> float:
-        return sum(self._biases(tally))
+    def bias(self, moments: Moments, answer: int) -> float:
+        return sum(self._biases(moments))
 
-    def deepened(self, tally: Tally) -> "SlotCycleSampler | None":
-        start, late = self._biases(tally)
+    def refined(self, moments: Moments) -> "SlotCycleSampler | None":
+        start, late = self._biases(moments)
         warm_up, horizons = (4 * self._warm_up, self._horizons) if start > late else (self._warm_up, 2 * self._horizons)
         if warm_up > LONGEST_PAST or horizons > (self._constants.horizons or MOST_HORIZONS):
             return None

@@ -8,21 +8,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...engine.driver import Goal, Run, drive
-from ...engine.units import unit_of
 from ...model.checks import Floats, InputError
 from ...model.metrics import AbstractMetric, OverflowBy
 from ...model.queue import Queue
+from ...process.units import unit_of
 from ...theory.cumulant import lundberg_root
 from ...theory.decay import BuildUp
 from ...theory.levels import is_gi_g_1, level_of
 from ...theory.survival import is_subexponential
-from ..choice import require_rows, simulated
 from ..crude import LONGEST_WARM_UP, CrudeSampler
 from ..gauges import log_scale
-from ..memory import Memory
+from ..selector import require_rows, simulated
 from ..single import single_route
 from ..single.light import LightSampler
-from ..tilted.route import Route, route_for
+from ..tilted.plan import RenewalPlan, route_for
+from ..warm_up import WarmUpBias
 from .directions import Direction, NoGradientError
 from .likelihood import likelihood_for
 from .pathwise import pathwise_warm_up, tangents_for
@@ -37,7 +37,7 @@ _RAREST_UNTILTED = 1e-4
 
 def require_gradients(queue: Queue, metric: AbstractMetric, method: str) -> None:
     remedy = "compare estimate() at two values instead"
-    if not queue._is_renewal:
+    if not queue.is_renewal:
         kind = type(queue.arrivals).__name__
         raise NoGradientError(f"simulated gradients need independent gaps, which {kind} arrivals lack; {remedy}")
     if isinstance(metric, OverflowBy):
@@ -57,8 +57,8 @@ class Options:
 
     queue: Queue
     metric: AbstractMetric
-    memory: Memory
-    route: Route | None
+    memory: WarmUpBias
+    route: RenewalPlan | None
     extra: float
     """Customers to add to the warm-up."""
 
@@ -66,14 +66,14 @@ class Options:
     def of(queue: Queue, metric: AbstractMetric, method: str, leaves_poisson: bool, tolerance: float) -> "Options":
         """With `leaves_poisson`, a start that is exact for Poisson arrivals still has the wrong derivative."""
         require_rows([metric])
-        build_up, route = BuildUp(queue._gaps, queue.service, queue.servers), None
+        build_up, route = BuildUp(queue.gaps, queue.service, queue.servers), None
         if method != "crude":
             with contextlib.suppress(*(() if method == "tilted" else (InputError,))):
                 if level_of(metric) and is_gi_g_1(queue) and is_subexponential(queue.service):
                     raise _huge_jobs(metric)
                 route = route_for(queue, metric, build_up, tolerance)
-        memory = route.memory if route else Memory(queue, [metric], build_up)
-        extra = max(memory.reach(0.002) - memory.horizon(tolerance), 0) / queue._mean_gap if leaves_poisson else 0.0
+        memory = route.memory if route else WarmUpBias(queue, [metric], build_up)
+        extra = max(memory.reach(0.002) - memory.horizon(tolerance), 0) / queue.mean_gap if leaves_poisson else 0.0
         if route and extra:
             name = "lead" if route.depth.lead else "past"
             route = dataclasses.replace(
@@ -87,7 +87,7 @@ class Options:
         if self.route is None:
             return False
         climb = math.exp(min(self.route.ascent.exponent, 100)) if self.route.ascent else 1.0
-        return self.route.crude_cost * climb > self.route.cost
+        return self.route.plain_cost * climb > self.route.cost
 
     def warm_up(self, tolerance: float) -> float:
         return self.memory.customers(self.memory.horizon(tolerance / 4), tolerance / 4) + self.extra
@@ -99,9 +99,7 @@ class Options:
 
 
 def leaves_poisson(queue: Queue, directions: Sequence[Direction]) -> bool:
-    return queue._gaps._is_exponential and not all(
-        law._is_exponential for each in directions for law in each.laws("_gaps")
-    )
+    return queue.gaps.is_exponential and not all(law.is_exponential for each in directions for law in each.laws("gaps"))
 
 
 def simulate_gradient(
@@ -119,13 +117,13 @@ def simulate_gradient(
 
     def finished(sampler: GradientSampler) -> tuple[Run, Gradient]:
         run = drive(sampler, goal)
-        return run, sampler.gradient(run.tally)
+        return run, sampler.gradient(run.moments)
 
     def by_scores(inner: Ridden | ScoredWalk) -> GradientSampler:
         assert likelihood is not None
         offsets = known + time_power(metric, queue) * likelihood.stretches
         if isinstance(inner, ScoredWalk):
-            laws = likelihood.table("_gaps", inner.unit), likelihood.table("service", inner.unit)
+            laws = likelihood.table("gaps", inner.unit), likelihood.table("service", inner.unit)
             return GradientSampler(inner, lambda _: laws, offsets, goal)
         return GradientSampler(inner, lambda each: likelihood.scorer(each._unit, each._start_load), offsets, goal)
 
@@ -143,7 +141,7 @@ def simulate_gradient(
         plain = by_scores(options.crude(warm_up, budget))
     run, gradient = finished(plain)
     # Plain simulation hands over if the event proves rarer than predicted.
-    if route and run.tally and plain.is_hopeless(run.tally, 0) and not run.interrupted:
+    if route and run.moments and plain.is_hopeless(run.moments, 0) and not run.interrupted:
         return finished(by_scores(route.sampler([route])))
     return run, gradient
 
@@ -155,7 +153,7 @@ def _walk_for(queue: Queue, metric: AbstractMetric, goal: Goal) -> ScoredWalk | 
         single = single_route(queue, metric, goal.tolerance)
     if single is None or level is None:
         return None
-    if isinstance(single.planned, LightSampler) and (gamma := lundberg_root(queue._gaps, queue.service)):
+    if isinstance(single.planned, LightSampler) and (gamma := lundberg_root(queue.gaps, queue.service)):
         walk = ScoredWalk(queue, level, gamma)
         return walk if walk.is_resolved() else None
     if is_subexponential(queue.service):

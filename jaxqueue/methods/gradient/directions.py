@@ -17,7 +17,7 @@ from ...model.laws import AbstractContinuousLaw, AbstractDiscreteLaw, AbstractLa
 from ...model.pieces import pieces_of
 from ...model.queue import Queue
 
-ROLES = ("_gaps", "service", "_patience")
+ROLES = ("gaps", "service", "effective_patience")
 _STILL = 1e-7
 """A rate of change below this is rounding."""
 _SAME_RATE = 3e-4
@@ -64,7 +64,7 @@ def cell_starts(law: AbstractLaw) -> Floats:
 
 def _listed(direction: Direction, role: str) -> tuple[Floats, Floats, Floats, Floats]:
     """The values and probabilities of a discrete law as listed, and the slopes of both."""
-    lists = [law._listed() for law in direction.laws(role)]
+    lists = [law.listed_atoms() for law in direction.laws(role)]
     count = min(len(values) for values, _ in lists)
     if any(probs[count:].sum() > 1e-12 for _, probs in lists):
         raise NoGradientError(
@@ -76,7 +76,7 @@ def _listed(direction: Direction, role: str) -> tuple[Floats, Floats, Floats, Fl
 
 def _by_atom(law: AbstractDiscreteLaw, amounts: Floats) -> Floats:
     """Add up amounts that go with the values as listed."""
-    atoms, listed = law._atoms()[0], law._listed()[0][: amounts.size]
+    atoms, listed = law.atoms()[0], law.listed_atoms()[0][: amounts.size]
     return np.bincount(np.minimum(np.searchsorted(atoms, listed), atoms.size - 1), amounts, atoms.size).astype(
         np.float64
     )
@@ -88,16 +88,16 @@ def pinned_rate(law: AbstractLaw, direction: Direction, role: str) -> float | No
     None if it has none but 0 and infinity, and NaN if they do not move as a change of scale would move them.
     """
     if not direction.moves(role):
-        return 0.0 if any(0 < end < math.inf for end in law._support) else None
+        return 0.0 if any(0 < end < math.inf for end in law.support) else None
     if isinstance(law, AbstractDiscreteLaw):
         marks, probs, speeds, _ = _listed(direction, role)
-        given = law._listed()[1][: marks.size]
-        if any(each._listed()[1][: marks.size][given == 0].any() for each in direction.laws(role)):
+        given = law.listed_atoms()[1][: marks.size]
+        if any(each.listed_atoms()[1][: marks.size][given == 0].any() for each in direction.laws(role)):
             return math.nan
-        marks, speeds = law._listed()[0][: marks.size][probs > 0], speeds[probs > 0]
+        marks, speeds = law.listed_atoms()[0][: marks.size][probs > 0], speeds[probs > 0]
     else:
-        marks = np.array([end for end in law._support if end < math.inf])
-        speeds = direction.combine([np.array(each._support[: marks.size]) for each in direction.laws(role)])
+        marks = np.array([end for end in law.support if end < math.inf])
+        speeds = direction.combine([np.array(each.support[: marks.size]) for each in direction.laws(role)])
     if speeds[marks == 0].any():
         return math.nan
     return common_rate(list(speeds[marks > 0] / marks[marks > 0]))
@@ -114,7 +114,7 @@ def common_rate(rates: list[float]) -> float | None:
 def _log_quantiles(law: AbstractContinuousLaw, hazards: Floats) -> Floats:
     """NaN where float64 cannot hold the time."""
     with np.errstate(all="ignore"):
-        logs = np.log(law._quantile(hazards))
+        logs = np.log(law.inverse_hazard(hazards))
     return np.where(abs(logs) < 670, logs, np.nan)
 
 
@@ -139,7 +139,7 @@ def scale_lifts(law: AbstractContinuousLaw) -> Floats:
 def lifts(law: AbstractLaw, direction: Direction, role: str, rate: float) -> Floats:
     """The lifts at `cell_starts`, as the law moves in `direction` while its times shrink at the relative `rate`."""
     if isinstance(law, AbstractDiscreteLaw):
-        probs = law._atoms()[1]
+        probs = law.atoms()[1]
         gains = _by_atom(law, _listed(direction, role)[3]) if direction.moves(role) else np.zeros(probs.size)
         gains[abs(gains) < _STILL * probs] = 0
         beyond = np.cumsum(probs[::-1])[::-1]
@@ -159,8 +159,8 @@ def velocities(law: AbstractLaw, direction: Direction, role: str) -> Floats | No
         return np.zeros(starts.size)
     if isinstance(law, AbstractDiscreteLaw):
         _, probs, speeds, gains = _listed(direction, role)
-        return None if (abs(gains) > _STILL * probs).any() else _by_atom(law, probs * speeds) / law._atoms()[1]
+        return None if (abs(gains) > _STILL * probs).any() else _by_atom(law, probs * speeds) / law.atoms()[1]
     middles = starts + np.diff(starts, append=starts[-1]) / 2
     with np.errstate(all="ignore"):
-        speeds = direction.combine([each._quantile(middles) for each in direction.laws(role)])
+        speeds = direction.combine([each.inverse_hazard(middles) for each in direction.laws(role)])
     return np.where(np.isfinite(speeds) & (starts < 64), speeds, 0)

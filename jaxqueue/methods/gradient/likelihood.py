@@ -23,7 +23,7 @@ from ...model.tail import tail_of
 from ..scorer import Scorer
 from .directions import ROLES, Direction, NoGradientError, cell_starts, common_rate, lifts, pinned_rate, scale_lifts
 
-_NAMES = {"_gaps": "the gaps", "service": "the service", "_patience": "the patience"}
+_NAMES = {"gaps": "the gaps", "service": "the service", "effective_patience": "the patience"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +57,9 @@ class Likelihood:
         mean_busy, follows = start_response(self.queue, start_load)
         slopes = follows * self.load_slopes
         terms = (np.asarray(term, np.float32) for term in (slopes + self.residual_lifts(), -mean_busy * slopes))
-        return Scorer(self.table("_gaps", None), self.table("service", unit), self.table("_patience", unit), *terms)
+        return Scorer(
+            self.table("gaps", None), self.table("service", unit), self.table("effective_patience", unit), *terms
+        )
 
 
 def start_logs(queue: Queue, start_load: float) -> Floats:
@@ -71,7 +73,7 @@ def start_response(queue: Queue, start_load: float) -> tuple[float, float]:
     counts, probs = np.arange(queue.servers + 1), np.exp(start_logs(queue, start_load))
     mean = float(probs @ counts)
     # Where all are served, the start's load is the one at which its mean number busy is the offered load.
-    return mean, mean / max(float(probs @ (counts - mean) ** 2), 1e-300) if queue._holds_everyone else 1.0
+    return mean, mean / max(float(probs @ (counts - mean) ** 2), 1e-300) if queue.serves_everyone else 1.0
 
 
 def likelihood_for(
@@ -127,13 +129,9 @@ def _with_a_score(queue: Queue, metric: AbstractMetric, direction: Direction) ->
     pins = _pins(queue, direction)
     if not math.isnan(_pinned_stretch(metric, pins) or 0):
         return direction
-    if (
-        queue._gaps._is_exponential
-        and queue.waiting_room == 0
-        and isinstance(metric, Loss | MeanBusy | InSystemAtLeast)
-    ):
+    if queue.gaps.is_exponential and queue.waiting_room == 0 and isinstance(metric, Loss | MeanBusy | InSystemAtLeast):
         # With Poisson arrivals and no waiting, only the mean of the service matters (Sevastyanov).
-        stand_ins = [queue.service._scaled(each.service.mean / queue.service.mean) for each in direction.queues]
+        stand_ins = [queue.service.scaled(each.service.mean / queue.service.mean) for each in direction.queues]
         queues = (Queue(each.arrivals, law, 1, 0) for each, law in zip(direction.queues, stand_ins, strict=True))
         return dataclasses.replace(direction, queues=tuple(queues))
     moved = [_NAMES[role] for role, pin in pins.items() if pin]
@@ -152,7 +150,7 @@ def _with_a_score(queue: Queue, metric: AbstractMetric, direction: Direction) ->
 def _quietest_stretch(queue: Queue, row: dict[str, Floats]) -> float:
     """The stretch that leaves the least Fisher information in a gap and a service. Patience is mostly unseen."""
     shared = total = 0.0
-    for role in ("_gaps", "service"):
+    for role in ("gaps", "service"):
         along, scale = cell_scores(GRID, np.stack([row[role], scale_lifts(getattr(queue, role))]))
         shared, total = shared + cell_probs(GRID) @ (along * scale), total + cell_probs(GRID) @ scale**2
     return float(shared / total)

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...engine.blocks import admit_block
 from ...engine.scores import Cells, cell_probs, independent_rows
-from ...engine.step import Customer, State
-from ...engine.streams import Source
+from ...engine.streams import Stream
 from ...model.checks import Floats
 from ...model.laws import AbstractDiscreteLaw, AbstractLaw
 from ...model.metrics import AbstractMetric, MeanQueueLength, MeanWait
 from ...model.queue import Queue
 from ...model.tail import tail_of
+from ...process.blocks import admit_block
+from ...process.step import Customer, State
 from ..scorer import Passage
 from .directions import Direction, cell_starts, velocities
 
@@ -43,9 +43,9 @@ class Tangents(NamedTuple):
 
     def follow(self, held: Array, passage: Passage) -> tuple[Array, Array]:
         still = jnp.zeros_like(passage.offered)
-        pushes = [Customer(still, row) for row in self.gaps(passage.hazards(Source.GAPS))] if self.gaps else []
+        pushes = [Customer(still, row) for row in self.gaps(passage.hazards(Stream.GAPS))] if self.gaps else []
         pushes += (
-            [Customer(row, still) for row in self.services(passage.hazards(Source.SERVICES))] if self.services else []
+            [Customer(row, still) for row in self.services(passage.hazards(Stream.SERVICES))] if self.services else []
         )
 
         def pushed(residuals: Array, push: Customer) -> tuple[Array, Array]:
@@ -60,9 +60,9 @@ class Tangents(NamedTuple):
 
 def tangents_for(queue: Queue, metric: AbstractMetric, directions: Sequence[Direction], unit: float) -> Tangents | None:
     """None where pathwise derivatives are not valid. With both laws discrete, ties put kinks in the mean."""
-    laws = {"_gaps": queue._gaps, "service": queue.service}
+    laws = {"gaps": queue.gaps, "service": queue.service}
     can_tie = all(isinstance(law, AbstractDiscreteLaw) for law in laws.values())
-    if can_tie or not (queue._holds_everyone and isinstance(metric, MeanWait | MeanQueueLength)):
+    if can_tie or not (queue.serves_everyone and isinstance(metric, MeanWait | MeanQueueLength)):
         return None
     tables = []
     for role, law in laws.items():
@@ -84,4 +84,4 @@ def _cells(law: AbstractLaw, speeds: Floats) -> Cells | None:
 
 def pathwise_warm_up(queue: Queue) -> float:
     """Customers enough for nearly all of the start to have left. It has no derivative, though it should."""
-    return float(tail_of(queue.service).equilibrium_quantile(-np.log([_START_LEFT]))[0]) / queue._mean_gap
+    return float(tail_of(queue.service).equilibrium_quantile(-np.log([_START_LEFT]))[0]) / queue.mean_gap

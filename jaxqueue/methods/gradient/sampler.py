@@ -1,4 +1,4 @@
-"""A sampler with derivatives riding along, and the gradient that its tally gives."""
+"""A sampler with derivatives riding along, and the gradient that its moments gives."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from ...engine.driver import Goal
+from ...engine.moments import Moments
 from ...engine.sampler import AbstractSampler
-from ...engine.tally import Tally
 from ...engine.verdict import LARGEST_SHARE
 from ...model.checks import Floats
 from ..crude import CrudeSampler
@@ -41,7 +41,7 @@ class GradientSampler(AbstractSampler):
     """Columns: the reading Y, the rider's A and B, their sums in pairs, and then all of `inner`'s.
 
     The derivative of log E[Y] is (E[A] - E[Y] E[B]) / E[Y], where E[B] = 0 takes out the noise that a constant reading
-    would have. The sums give the covariances, which a tally does not keep. `offsets` is the part known exactly.
+    would have. The sums give the covariances, which a moments does not keep. `offsets` is the part known exactly.
     """
 
     def __init__(
@@ -61,39 +61,39 @@ class GradientSampler(AbstractSampler):
         y, (a, b) = columns[0], np.split(ridden, 2)
         return log_weights, np.vstack([y, a, b, a + b, a + y, b + y, columns])
 
-    def _inner_tally(self, tally: Tally) -> Tally:
-        arrays = {name: value[self._own :] for name, value in vars(tally).items() if isinstance(value, np.ndarray)}
-        return dataclasses.replace(tally, **arrays)  # type: ignore[arg-type]
+    def _inner_moments(self, moments: Moments) -> Moments:
+        arrays = {name: value[self._own :] for name, value in vars(moments).items() if isinstance(value, np.ndarray)}
+        return dataclasses.replace(moments, **arrays)  # type: ignore[arg-type]
 
-    def bias(self, tally: Tally, answer: int) -> float:
-        return self._inner.bias(self._inner_tally(tally), answer)
+    def bias(self, moments: Moments, answer: int) -> float:
+        return self._inner.bias(self._inner_moments(moments), answer)
 
-    def plan_error(self, tally: Tally, answer: int) -> float:
-        return self._inner.plan_error(self._inner_tally(tally), answer)
+    def plan_error(self, moments: Moments, answer: int) -> float:
+        return self._inner.plan_error(self._inner_moments(moments), answer)
 
-    def deepened(self, tally: Tally) -> "GradientSampler | None":
-        deeper = self._inner.deepened(self._inner_tally(tally))
+    def refined(self, moments: Moments) -> "GradientSampler | None":
+        deeper = self._inner.refined(self._inner_moments(moments))
         return GradientSampler(deeper, self._rider_for, self._offsets, self._goal) if deeper else None
 
-    def is_hopeless(self, tally: Tally, answer: int) -> bool:
-        return self._inner.is_hopeless(self._inner_tally(tally), answer)
+    def is_hopeless(self, moments: Moments, answer: int) -> bool:
+        return self._inner.is_hopeless(self._inner_moments(moments), answer)
 
     def log_scale(self, answer: int) -> float:
         return self._inner.log_scale(answer)
 
-    def unseen(self, tally: Tally, answer: int) -> float:
-        return self._inner.unseen(self._inner_tally(tally), answer)
+    def unseen(self, moments: Moments, answer: int) -> float:
+        return self._inner.unseen(self._inner_moments(moments), answer)
 
-    def wants_more(self, tally: Tally) -> bool:
-        return not self.is_hopeless(tally, 0) and self.gradient(tally).is_cut_short
+    def wants_more(self, moments: Moments) -> bool:
+        return not self.is_hopeless(moments, 0) and self.gradient(moments).is_cut_short
 
-    def gradient(self, tally: Tally | None) -> Gradient:
+    def gradient(self, moments: Moments | None) -> Gradient:
         """NaN if the event was never seen."""
-        if tally is None or tally.mean[0] <= 0:
+        if moments is None or moments.mean[0] <= 0:
             unknown, nowhere = np.full(self._offsets.size, np.nan), np.zeros(self._offsets.size, bool)
             return Gradient(unknown, unknown, nowhere, nowhere, True)
-        y, (a, b) = tally.mean[0], tally.mean[1 : self._own].reshape(5, -1)[:2]
-        yy, (aa, bb, *sums) = tally.std_error[0] ** 2, tally.std_error[1 : self._own].reshape(5, -1) ** 2
+        y, (a, b) = moments.mean[0], moments.mean[1 : self._own].reshape(5, -1)[:2]
+        yy, (aa, bb, *sums) = moments.std_error[0] ** 2, moments.std_error[1 : self._own].reshape(5, -1) ** 2
         ab, ay, by = (sums[0] - aa - bb) / 2, (sums[1] - aa - yy) / 2, (sums[2] - bb - yy) / 2
         # To first order the error is that of the mean of (A - y B - ratio Y) / y.
         ratio = a / y
@@ -102,8 +102,8 @@ class GradientSampler(AbstractSampler):
 
         rtol = self._goal.rtol
         shortfalls = (self._reach * std_errors / np.maximum(LOOSER * rtol * abs(values), rtol / 20)) ** 2
-        is_doubted = (tally.largest_share[1 : 1 + a.size] > LARGEST_SHARE) & (aa > 0)
-        spent = tally.count * self._inner.work
+        is_doubted = (moments.largest_share[1 : 1 + a.size] > LARGEST_SHARE) & (aa > 0)
+        spent = moments.count * self._inner.work
         allowed = max(_WORK, 4 * spent * yy * (self._reach / y) ** 2) / rtol**2
         worth_it = (spent < allowed) | ((abs(values) > 4 * std_errors) & (spent * shortfalls < _MORE_WORK * allowed))
         is_cut_short = (((shortfalls > 1) & worth_it) | (is_doubted & (spent < _MORE_WORK * allowed))).any()

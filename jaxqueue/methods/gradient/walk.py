@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from ...engine.blocks import BLOCK
 from ...engine.quantiles import QuantileTable
 from ...engine.scores import ScoreTable
-from ...engine.streams import Source, exponentials
-from ...engine.tables import numbered
-from ...engine.units import unit_of
+from ...engine.streams import Stream, exponentials, numbered
 from ...model.checks import Floats
 from ...model.laws import AbstractDiscreteLaw
 from ...model.queue import Queue
 from ...model.tail import tail_of
+from ...process.blocks import BLOCK
+from ...process.units import unit_of
 from ...theory.levels import Level
 from ..single.light import WALK, LightSampler, Plan, walk, walk_length
 
@@ -34,7 +33,7 @@ def run_scored(plan: Plan, laws: Laws, keys: Array, first: Array, *, directions:
     log_weights, taken = walk(plan, keys, replications, kernel)
 
     def plus(
-        scores: Array, law: ScoreTable | None, table: QuantileTable, source: Source, start: int, count: Array
+        scores: Array, law: ScoreTable | None, table: QuantileTable, source: Stream, start: int, count: Array
     ) -> Array:
         def add(index: Array, scores: Array) -> Array:
             assert law is not None
@@ -45,10 +44,10 @@ def run_scored(plan: Plan, laws: Laws, keys: Array, first: Array, *, directions:
 
     scores = jnp.zeros((directions, width), jnp.float32)
     for start, count, tilted in ((0, jnp.asarray(plan.behind), plan.waiting), (WALK, taken, plan.services)):
-        scores = plus(scores, gaps, plan.gaps, Source.GAPS, start, count)
-        scores = plus(scores, services, tilted, Source.SERVICES, start, count)
+        scores = plus(scores, gaps, plan.gaps, Stream.GAPS, start, count)
+        scores = plus(scores, services, tilted, Stream.SERVICES, start, count)
     if services is not None:
-        under_way = plan.services(exponentials(keys[Source.START], replications, 0, 1))
+        under_way = plan.services(exponentials(keys[Stream.START], replications, 0, 1))
         scores += services.whole.total(services.of_times(under_way), jnp.asarray(plan.over_time))
     return jnp.vstack([log_weights, scores])
 
@@ -63,7 +62,7 @@ class ScoredWalk(LightSampler):
 
     def is_resolved(self) -> bool:
         """Whether the plain laws' tables tell apart all the times that the tilted laws are likely to give."""
-        for law, table in ((self._queue._gaps, self._plan.gaps), (self._queue.service, self._plan.services)):
+        for law, table in ((self._queue.gaps, self._plan.gaps), (self._queue.service, self._plan.services)):
             tail, ends = tail_of(law), self.unit * np.asarray(table(jnp.array([1e-5, 20.0], jnp.float32)), np.float64)
             is_inside = ends[0] > tail.ages[1] and tail.hazard(ends[1:] * (1 - 1e-6))[0] < 400
             if not (is_inside or isinstance(law, AbstractDiscreteLaw)):

@@ -9,19 +9,19 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from ...engine.blocks import BLOCK, admit_block
 from ...engine.kernel import active_kernel
-from ...engine.phases import Clock
+from ...engine.moments import Moments
 from ...engine.sampler import LANES, AbstractUnbiasedSampler, width_for
-from ...engine.step import Customer, State, age
-from ...engine.streams import Source
-from ...engine.tables import Tables, numbered
-from ...engine.tally import Tally
-from ...engine.units import ticks, unit_of
+from ...engine.streams import Stream, numbered
 from ...model.checks import Floats
 from ...model.metrics import OverflowBy
 from ...model.queue import Queue
-from ..route import outspends
+from ...process.blocks import BLOCK, admit_block
+from ...process.phases import Clock
+from ...process.sources import Tables
+from ...process.step import Customer, State, age
+from ...process.units import ticks, unit_of
+from ..method import outspends
 from .given import residual_rows
 
 
@@ -37,7 +37,7 @@ class Path(NamedTuple):
 
 def opened(tables: Tables, residuals: Array | np.ndarray, keys: Array, replications: Array) -> Path:
     servers = jnp.broadcast_to(residuals[:, None], (residuals.size, replications.size))
-    clock = tables.phases.at_time_zero(keys[Source.PHASES], replications) if tables.phases else None
+    clock = tables.phases.at_time_zero(keys[Stream.PHASES], replications) if tables.phases else None
     return Path(tables.with_empty_room(servers), jnp.zeros_like(servers[0]), jnp.full_like(servers[0], jnp.inf), clock)
 
 
@@ -81,7 +81,7 @@ class OverflowSampler(AbstractUnbiasedSampler):
 
     def __init__(self, queue: Queue, metric: OverflowBy, budget: float) -> None:
         unit = unit_of(queue)
-        self._customers, self._budget = metric.t / queue._mean_gap + BLOCK, budget
+        self._customers, self._budget = metric.t / queue.mean_gap + BLOCK, budget
         rows = int(queue.servers) + (queue.waiting_room or 0)
         self.width = width_for(int(np.clip(2**20 // self._customers, LANES, 2048)), 8 * (rows + BLOCK))
         horizon = ticks(np.array(metric.t), unit).astype(np.float32)
@@ -92,8 +92,8 @@ class OverflowSampler(AbstractUnbiasedSampler):
         lost = run_overflow(*self._arguments, keys, np.uint32(first), **self._static)
         return np.zeros(self.width), np.asarray(lost, np.float64)[None]
 
-    def is_hopeless(self, tally: Tally, answer: int) -> bool:
-        return outspends(tally, answer, self._customers, self._budget)
+    def is_hopeless(self, moments: Moments, answer: int) -> bool:
+        return outspends(moments, answer, self._customers, self._budget)
 
-    def unseen(self, tally: Tally, answer: int) -> float:
-        return 1 / tally.count
+    def unseen(self, moments: Moments, answer: int) -> float:
+        return 1 / moments.count

@@ -4,10 +4,10 @@ import numpy as np
 
 from ...engine.lookup import bucket
 from ...engine.quantiles import LONGEST
-from ...engine.units import ticks
 from ...model.checks import Floats
 from ...model.metrics import OverflowBy
 from ...model.queue import Queue
+from ...process.units import ticks
 
 
 def residual_rows(queue: Queue, metric: OverflowBy, unit: float) -> np.ndarray:

@@ -17,24 +17,24 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from ...engine.blocks import BLOCK
 from ...engine.hazards import HazardTable
 from ...engine.kernel import active_kernel
 from ...engine.lookup import Lookup, table, take
 from ...engine.sampler import AbstractUnbiasedSampler, width_for
-from ...engine.step import Customer
-from ...engine.streams import Source, exponentials
-from ...engine.tables import Tables, numbered
-from ...engine.units import ticks, unit_of
+from ...engine.streams import Stream, exponentials, numbered
 from ...model.checks import Floats
 from ...model.metrics import OverflowBy
 from ...model.pieces import pieces_of
 from ...model.queue import Queue
+from ...process.blocks import BLOCK
+from ...process.sources import Tables
+from ...process.step import Customer
+from ...process.units import ticks, unit_of
 from ...theory.decay import BuildUp, log_factor
 from ...theory.transform import log_one_minus_exp
 from ..horizons import tilts_by_horizon
-from ..opening import Cells, Opening, fine_at_both_ends
-from ..route import AbstractRoute
+from ..method import AbstractPlan
+from ..proposal import Cells, InitialProposal, fine_at_both_ends
 from ..tilted.aim import favour_passing
 from ..tilted.gap_tilt import GapTilt, choose_levels
 from .crude import Path, advance, opened, run_until
@@ -47,7 +47,7 @@ _TILTED = 2**31
 class Plan(NamedTuple):
     tables: Tables
     residuals: np.ndarray
-    opening: Opening
+    opening: InitialProposal
     """Its tilts number the cells of time."""
     edges: np.ndarray
     windows: np.ndarray
@@ -63,7 +63,7 @@ class Plan(NamedTuple):
 @functools.partial(jax.jit, static_argnames=("width", "kernel"))
 def run_window(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str) -> tuple[Array, Array]:
     replications, tables = numbered(first, width), plan.tables
-    picks, spots = exponentials(keys[Source.START], replications, 0, 2)
+    picks, spots = exponentials(keys[Stream.START], replications, 0, 2)
     chosen = plan.opening(picks, spots)
     low, high, windows, boost = (
         take(values, chosen.tilt + i)
@@ -98,7 +98,7 @@ def run_window(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str
             )
 
         position = np.uint32(_TILTED) + index * np.uint32(BLOCK)
-        draws = [exponentials(keys[source], replications, position, BLOCK) for source in (Source.GAPS, Source.SERVICES)]
+        draws = [exponentials(keys[source], replications, position, BLOCK) for source in (Stream.GAPS, Stream.SERVICES)]
         zeros = jnp.zeros_like(log_ratio)
         (*_, whole), (hazards, gaps, times, ratios) = lax.scan(
             one_more, (zeros, threshold(path.time), zeros), jnp.stack(draws, axis=1)
@@ -128,7 +128,7 @@ def run_window(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str
 
 
 @dataclasses.dataclass(frozen=True)
-class WindowRoute(AbstractRoute):
+class WindowPlan(AbstractPlan):
     queue: Queue
     metric: OverflowBy
     build_up: BuildUp
@@ -142,25 +142,25 @@ class WindowRoute(AbstractRoute):
         return 20 * (self._customers + 25 * (self.build_up.count + min(self._customers, 10 * self.build_up.load)))
 
     @property
-    def crude_cost(self) -> float:
+    def plain_cost(self) -> float:
         return self._customers * math.exp(min(-self.cells.log_total, 600))
 
     @property
     def _customers(self) -> float:
-        return self.metric.t / self.queue._mean_gap + BLOCK
+        return self.metric.t / self.queue.mean_gap + BLOCK
 
     def sampler(self, sharing: Sequence[Any]) -> "WindowSampler":
         return WindowSampler(self)
 
 
-def window_route(queue: Queue, metric: OverflowBy) -> WindowRoute:
-    build_up = BuildUp(queue._gaps, queue.service, queue.servers)
+def window_route(queue: Queue, metric: OverflowBy) -> WindowPlan:
+    build_up = BuildUp(queue.gaps, queue.service, queue.servers)
 
     def tilts(edges: Floats) -> tuple[Floats, Floats, Floats]:
         """Each cell's theta, exponent and tilted arrival rate, at their most favourable."""
         needed = still_needed(queue, metric, edges[:-1])
         thetas, exponents = tilts_by_horizon(build_up, edges[1:], needed)
-        rates = build_up.growth.rate(log_factor(thetas, build_up.tail.hazards[:1])) / queue._mean_gap
+        rates = build_up.growth.rate(log_factor(thetas, build_up.tail.hazards[:1])) / queue.mean_gap
         return thetas, exponents + np.log1p(-np.expm1(-thetas) * np.sqrt(2 * np.pi * needed)), rates
 
     edges = np.zeros(2)
@@ -175,7 +175,7 @@ def window_route(queue: Queue, metric: OverflowBy) -> WindowRoute:
     thetas, exponents, rates = tilts(edges)
     windows = np.clip(np.rint(rates * np.diff(edges) / 1.5), 1, 2**14)
     numbers = np.arange(windows.size)
-    return WindowRoute(
+    return WindowPlan(
         queue, metric, build_up, edges, thetas, Cells(0 * numbers, np.log(windows), -exponents, tilts=numbers)
     )
 
@@ -183,26 +183,26 @@ def window_route(queue: Queue, metric: OverflowBy) -> WindowRoute:
 class WindowSampler(AbstractUnbiasedSampler):
     name = "tilted"
 
-    def __init__(self, route: WindowRoute) -> None:
+    def __init__(self, route: WindowPlan) -> None:
         queue, build_up, unit = route.queue, route.build_up, unit_of(route.queue)
         tail, growth, thetas = build_up.tail, build_up.growth, np.maximum(route.thetas, 1e-9)
         usual, greatest = growth.eta(np.array([thetas[np.argmax(route.cells.log_chances)], thetas.max()]))
         arrivals = build_up.load + build_up.count
         ladder = choose_levels(growth, float(usual), float(greatest), arrivals)
         levels = growth.log_factor(np.append(0.0, (ladder[1:] + ladder[:-1]) / 2))
-        reach = tail.equilibrium_quantile(np.array([math.log(20 * arrivals)]))[0] + 2 * BLOCK * queue._mean_gap
+        reach = tail.equilibrium_quantile(np.array([math.log(20 * arrivals)]))[0] + 2 * BLOCK * queue.mean_gap
         self._plan = jax.device_put(
             Plan(
                 Tables(queue, unit),
                 residual_rows(queue, route.metric, unit),
-                Opening(route.cells, 0.0, unit),
+                InitialProposal(route.cells, 0.0, unit),
                 table(ticks(route.edges, unit)),
                 table(np.rint(np.exp(route.cells.log_masses))),
                 table(thetas + log_one_minus_exp(-thetas)),
                 np.array(min(reach / unit, 1e30), np.float32),
                 HazardTable(tail, tail.ages, unit),
                 Lookup(levels),
-                GapTilt(pieces_of(queue._gaps).summary, ladder, 0.02 / arrivals, unit),
+                GapTilt(pieces_of(queue.gaps).summary, ladder, 0.02 / arrivals, unit),
             )
         )
         self.width = width_for(256, 8 * (int(queue.servers) + BLOCK))

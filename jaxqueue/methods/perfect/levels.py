@@ -11,11 +11,11 @@ import math
 
 import numpy as np
 
-from ...engine.blocks import BLOCK
 from ...model.checks import Floats
 from ...model.pieces import pieces_of
 from ...model.queue import Queue
 from ...model.tail import tail_of
+from ...process.blocks import BLOCK
 from ...theory.growth import growth_of
 
 LEVELS = 48
@@ -55,7 +55,7 @@ class Levels:
 
 def levels_for(queue: Queue, bound_share: float) -> Levels:
     """Levels whose bounds are at most `bound_share` of their usual span, and of which most draws have no bad one."""
-    gaps, tail = queue._gaps, tail_of(queue.service)
+    gaps, tail = queue.gaps, tail_of(queue.service)
     # A long tail would ask for a very long base. Past a point it is cheaper to let more draws go deeper.
     usual_oldest = tail.equilibrium_quantile(np.array([max(math.log(queue.offered_load / _USUALLY), 1.0)]))[0]
     bound = min(usual_oldest, 30 * queue.service.mean) / _RECORD_SHARE * 1.1

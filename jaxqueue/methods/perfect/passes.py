@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.blocks import admit_block, idle, overlap_block
-from ...engine.step import State
+from ...process.blocks import admit_block, idle, overlap_block
+from ...process.step import State
 from .stream import Lanes, Plan, customers_at, gaps_at, positions_of
 
 NOT_FOUND = 1

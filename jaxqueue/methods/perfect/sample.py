@@ -69,7 +69,7 @@ def sample_stationary(queue: Queue, draws: int, *, seed: int = 0) -> StationaryD
     draws, seed = checks.whole("draws", draws, at_least=1, at_most=MOST_DRAWS), checks.seed(seed)
     _refuse_by_shape(queue, draws)
     if queue.servers == 0 or queue.service.mean == 0:
-        ages = tail_of(queue._gaps).equilibrium_quantile(np.random.default_rng(seed).standard_exponential(draws))
+        ages = tail_of(queue.gaps).equilibrium_quantile(np.random.default_rng(seed).standard_exponential(draws))
         return _gathered(queue, [(np.zeros((draws, 0)), ages, np.zeros(draws))])
     setup = Setup(queue)
     _refuse_by_cost(setup, draws)
@@ -112,13 +112,13 @@ def _too_slow(reason: str) -> InputError:
 
 
 def _refuse_by_shape(queue: Queue, draws: int) -> None:
-    load, can_fill = queue.offered_load, not never_fills(queue._gaps, queue.service, queue.servers)
+    load, can_fill = queue.offered_load, not never_fills(queue.gaps, queue.service, queue.servers)
     if can_fill and queue.waiting_room != 0:
         raise InputError(
             "exact draws are for queues where nobody waits; use waiting_room=0 (--waiting-room 0), "
             "infinitely many servers, or estimate()"
         )
-    spread = math.sqrt(load * (1 + bulk_scv(queue._gaps)) / 2)
+    spread = math.sqrt(load * (1 + bulk_scv(queue.gaps)) / 2)
     if can_fill and queue.servers and load > queue.servers + 3.5 * spread:
         raise _too_slow(
             f"a load of {load:.6g} overloads {queue.servers:,} servers, so its past is hardly ever forgotten"

@@ -6,17 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...engine.blocks import BLOCK
 from ...engine.kernel import active_kernel
 from ...engine.lookup import bucket
 from ...engine.quantiles import LONGEST
 from ...engine.sampler import LANES, width_for
 from ...engine.streams import make_keys
-from ...engine.tables import Tables
-from ...engine.units import device_unit
 from ...model.checks import Floats, InputError
 from ...model.queue import Queue
 from ...model.tail import tail_of
+from ...process.blocks import BLOCK
+from ...process.sources import Tables
+from ...process.units import device_unit
 from ...theory.decay import never_fills
 from .levels import LEVELS, MOST_CUSTOMERS, Records, levels_for
 from .passes import NOT_FOUND, gap_total, look_back, run_forward
@@ -28,10 +28,10 @@ class Setup:
 
     def __init__(self, queue: Queue) -> None:
         self.queue, self.kernel = queue, active_kernel()
-        self.can_fill = not never_fills(queue._gaps, queue.service, queue.servers)
+        self.can_fill = not never_fills(queue.gaps, queue.service, queue.servers)
         # A loss system must coalesce in the time that the bound leaves over.
         self.levels = levels = levels_for(queue, 0.25 if self.can_fill else 0.8)
-        self.unit = device_unit(queue._gaps, queue.service)
+        self.unit = device_unit(queue.gaps, queue.service)
         usual_most = queue.offered_load + 5 * math.sqrt(queue.offered_load) + 5
         self.rows = bucket(int(queue.servers if self.can_fill else usual_most))
         self.width = width_for(128, 8 * self.rows)
@@ -54,7 +54,7 @@ class Search:
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stage, first)))
         exponentials = random.standard_exponential((count, 3 * LEVELS + 1))
         self._records = Records.draw(levels, exponentials[:, 1:].reshape(count, 3, LEVELS).swapaxes(0, 1))
-        self.ages = tail_of(setup.queue._gaps).equilibrium_quantile(exponentials[:, 0])
+        self.ages = tail_of(setup.queue.gaps).equilibrium_quantile(exponentials[:, 0])
         self.depths = self._records.depths(levels)
         self.residuals = np.zeros((count, 0))
         self.coalescence_times = np.full(count, np.nan)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.blocks import BLOCK
-from ...engine.step import Customer
-from ...engine.streams import Source, exponentials
-from ...engine.tables import Tables
+from ...engine.streams import Stream, exponentials
+from ...process.blocks import BLOCK
+from ...process.sources import Tables
+from ...process.step import Customer
 
 ATTEMPT_SHIFT = 24
 """A level's attempt is kept in the bits of the replication's number above these."""
@@ -55,13 +55,13 @@ def gaps_at(plan: Plan, keys: Array, lanes: Lanes, block: Array, kernel: str) ->
     table, first = plan.tables.gaps, -(block + 1) * BLOCK
     attempts = jnp.asarray(lanes.attempts)[_entry(plan, block)]
     numbers = lanes.numbers | jnp.maximum(attempts, 0).astype(jnp.uint32) << ATTEMPT_SHIFT
-    gaps = table.draw(keys[Source.GAPS], numbers, first, BLOCK, kernel)
+    gaps = table.draw(keys[Stream.GAPS], numbers, first, BLOCK, kernel)
 
     def try_again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Tilt by rejection: keep a plain gap with probability exp(-eta gap), up to a constant."""
         trial, gaps, waiting = carry
-        proposed = table.draw(keys[Source.START] + trial, numbers, first, BLOCK, kernel)
-        kept = exponentials(keys[Source.PATIENCES] + trial, numbers, first, BLOCK) > plan.eta * (
+        proposed = table.draw(keys[Stream.START] + trial, numbers, first, BLOCK, kernel)
+        kept = exponentials(keys[Stream.PATIENCES] + trial, numbers, first, BLOCK) > plan.eta * (
             proposed - table.support[0]
         )
         return trial + 1, jnp.where(waiting, proposed, gaps), waiting & ~kept
@@ -72,7 +72,7 @@ def gaps_at(plan: Plan, keys: Array, lanes: Lanes, block: Array, kernel: str) ->
 
 
 def _services_at(plan: Plan, keys: Array, lanes: Lanes, block: Array, kernel: str) -> Array:
-    table, key, first, entry = plan.tables.services, keys[Source.SERVICES], -(block + 1) * BLOCK, _entry(plan, block)
+    table, key, first, entry = plan.tables.services, keys[Stream.SERVICES], -(block + 1) * BLOCK, _entry(plan, block)
     services = table.draw(key, jnp.asarray(lanes.numbers), first, BLOCK, kernel)
     record, limit = jnp.asarray(lanes.records)[entry], jnp.asarray(plan.record_times)[entry]
     is_record, too_long = positions_of(block) == record, (positions_of(block) < record) & (services > limit)

@@ -15,10 +15,9 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from ...engine.kernel import active_kernel
+from ...engine.moments import Moments
 from ...engine.sampler import AbstractUnbiasedSampler, width_for
-from ...engine.streams import Source, exponentials
-from ...engine.tables import numbered
-from ...engine.tally import Tally
+from ...engine.streams import Stream, exponentials, numbered
 from ...model.checks import Floats, InputError
 from ...model.queue import Queue
 from ...theory.ladder import GREATEST_FINENESS, USUAL_FINENESS, ladder
@@ -53,7 +52,7 @@ def run_heavy(plan: Plan, keys: Array, first: Array, levels: Array) -> tuple[Arr
         law = jax.tree.map(
             lambda first, later: lax.cond(index == 0, lambda: first, lambda: later), plan.first, plan.heights
         )
-        draws = exponentials(keys[Source.START], replications, 2 * index, 2)
+        draws = exponentials(keys[Stream.START], replications, 2 * index, 2)
         left, log_ratios = plan.guide.step(law, jnp.maximum(distances, 0), draws)
         going = distances >= 0
         # Past the guide's end, passing is e^20 times rarer than from a usual level.
@@ -75,10 +74,8 @@ class Solution(NamedTuple):
 
 
 def _solved(queue: Queue, level: Level, fineness: int) -> Solution:
-    heights = hazards_of(ladder(queue._gaps, queue.service, fineness).tail, queue.service.mean)
-    return Solution(
-        heights, *exponents_of(heights, (level.time + level.behind * queue._gaps.mean) / queue.service.mean)
-    )
+    heights = hazards_of(ladder(queue.gaps, queue.service, fineness).tail, queue.service.mean)
+    return Solution(heights, *exponents_of(heights, (level.time + level.behind * queue.gaps.mean) / queue.service.mean))
 
 
 class HeavySampler(AbstractUnbiasedSampler):
@@ -92,7 +89,7 @@ class HeavySampler(AbstractUnbiasedSampler):
 
     def __init__(self, queue: Queue, level: Level, tolerance: float) -> None:
         unit = self._unit = queue.service.mean
-        if (level.time + level.behind * queue._gaps.mean) / unit > FARTHEST / 1e3:
+        if (level.time + level.behind * queue.gaps.mean) / unit > FARTHEST / 1e3:
             raise InputError(f"the level is over {FARTHEST / 1e3:.0e} mean services")
         solution, self._lattice_error = _settled(queue, level, tolerance)
         _, distances, exponents = solution
@@ -131,18 +128,20 @@ class HeavySampler(AbstractUnbiasedSampler):
     def log_scale(self, answer: int) -> float:
         return self._log_scale
 
-    def unseen(self, tally: Tally, answer: int) -> float:
+    def unseen(self, moments: Moments, answer: int) -> float:
         # The guide makes the weights nearly equal, so one that stands out says little unless it is large too.
-        return 2 * math.exp(tally.log_scale) / tally.count if tally.mean[0] else math.inf
+        return 2 * math.exp(moments.log_scale) / moments.count if moments.mean[0] else math.inf
 
-    def plan_error(self, tally: Tally, answer: int) -> float:
+    def plan_error(self, moments: Moments, answer: int) -> float:
         """That of the lattice, of the tables, and of float32 at each step."""
-        return self._lattice_error + 5e-6 * (20 + self._mixture.exponent) + 2e-7 * float(tally.mean[1] / tally.mean[0])
+        return (
+            self._lattice_error + 5e-6 * (20 + self._mixture.exponent) + 2e-7 * float(moments.mean[1] / moments.mean[0])
+        )
 
 
 def _settled(queue: Queue, level: Level, tolerance: float) -> tuple[Solution, float]:
     """A solution on a lattice fine enough, and its relative error, judged by the move from the one before."""
-    if queue._gaps._is_exponential:
+    if queue.gaps.is_exponential:
         return _solved(queue, level, USUAL_FINENESS), 0.0
     solution, error = _solved(queue, level, USUAL_FINENESS - 1), math.inf
     for fineness in range(USUAL_FINENESS, GREATEST_FINENESS + 1):
@@ -152,5 +151,5 @@ def _settled(queue: Queue, level: Level, tolerance: float) -> tuple[Solution, fl
         if error <= 4 * tolerance or error > 0.4 * earlier:
             break
     # Usually what is left is a third of the last move. Where the moves shrink slowly, it is the sum of those to come.
-    shrinking = min(max(error / earlier, 0.5 if math.isfinite(queue._gaps.scv) else 0.7), 0.95)
+    shrinking = min(max(error / earlier, 0.5 if math.isfinite(queue.gaps.scv) else 0.7), 0.95)
     return solution, error * shrinking / (1 - shrinking)

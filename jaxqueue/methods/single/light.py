@@ -15,16 +15,15 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from ...engine.blocks import BLOCK
 from ...engine.kernel import active_kernel
+from ...engine.moments import Moments
 from ...engine.quantiles import QuantileTable
 from ...engine.sampler import AbstractUnbiasedSampler, width_for
-from ...engine.streams import Source, exponentials
-from ...engine.tables import numbered
-from ...engine.tally import Tally
-from ...engine.units import device_unit
+from ...engine.streams import Stream, exponentials, numbered
 from ...model.checks import Floats
 from ...model.queue import Queue
+from ...process.blocks import BLOCK
+from ...process.units import device_unit
 from ...theory.cumulant import cumulant
 from ...theory.levels import Level
 from ...theory.light_tails import climb, log_chernoff
@@ -55,18 +54,18 @@ def run_light(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
 
 def walk(plan: Plan, keys: Array, replications: Array, kernel: str) -> tuple[Array, Array]:
     """The log weights, and how many steps each walk took."""
-    gaps = summed(plan.gaps, keys[Source.GAPS], replications, plan.behind, kernel).total
-    short = plan.time - summed(plan.waiting, keys[Source.SERVICES], replications, plan.behind, kernel).total
+    gaps = summed(plan.gaps, keys[Stream.GAPS], replications, plan.behind, kernel).total
+    short = plan.time - summed(plan.waiting, keys[Stream.SERVICES], replications, plan.behind, kernel).total
     # A workload is a wait plus a part of one service, and that part is tilted by exp(gamma part) too.
-    draws = exponentials(keys[Source.START], replications, 0, 2)
+    draws = exponentials(keys[Stream.START], replications, 0, 2)
     service = plan.services(draws[0])
     share = -jnp.expm1(-plan.gamma * service)
     part = jnp.maximum(service + jnp.log1p(share * jnp.expm1(-draws[1])) / plan.gamma, 0)
 
     def block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         position, left, taken = carry
-        services = plan.services.draw(keys[Source.SERVICES], replications, position, BLOCK, kernel)
-        steps = services - plan.gaps.draw(keys[Source.GAPS], replications, position, BLOCK, kernel)
+        services = plan.services.draw(keys[Stream.SERVICES], replications, position, BLOCK, kernel)
+        steps = services - plan.gaps.draw(keys[Stream.GAPS], replications, position, BLOCK, kernel)
         rise, used = lax.scan(lambda at, step: (jnp.where(at > left, at, at + step), at <= left), 0 * left, steps)
         return position + BLOCK, left - rise, taken + used.sum(axis=0, dtype=jnp.int32)
 
@@ -89,7 +88,7 @@ class LightSampler(AbstractUnbiasedSampler):
     name = "tilted"
 
     def __init__(self, queue: Queue, level: Level, gamma: float) -> None:
-        gaps, service = queue._gaps, queue.service
+        gaps, service = queue.gaps, queue.service
         self._log_bound, tilt = log_chernoff(queue, level, gamma)
         # Gamma and the transforms are good to about nine digits, less those lost to a load near 1.
         self._error = 1e-6 + 1e-9 * abs(self._log_bound) / (1 - queue.offered_load)
@@ -110,8 +109,8 @@ class LightSampler(AbstractUnbiasedSampler):
     def log_scale(self, answer: int) -> float:
         return self._log_bound
 
-    def unseen(self, tally: Tally, answer: int) -> float:
-        return 1 / tally.count
+    def unseen(self, moments: Moments, answer: int) -> float:
+        return 1 / moments.count
 
-    def plan_error(self, tally: Tally, answer: int) -> float:
+    def plan_error(self, moments: Moments, answer: int) -> float:
         return self._error

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...engine.blocks import BLOCK
 from ...engine.quantiles import LONGEST, QuantileTable
 from ...model.laws import AbstractLaw, Gamma, HyperExponential
 from ...model.laws.gamma import AbstractGamma
 from ...model.pieces import Pieces, hazard_edges, pieces_of, pieces_on_grid
+from ...process.blocks import BLOCK
 from ...theory.survival import subdivided
 
 _PARTS = 16

@@ -14,7 +14,7 @@ from jax import Array
 from scipy.special import logsumexp
 
 from ...engine.quantiles import LONGEST, QuantileTable
-from ...engine.streams import Source, exponentials
+from ...engine.streams import Stream, exponentials
 from ...model.checks import Floats
 from ...model.queue import Queue
 from ...theory.cumulant import cumulant
@@ -41,7 +41,7 @@ class Mixture:
         else:
             alone, eta, theta, self.exponent = 0.0, 0.0, 0.0, float(exponent_at(np.array(level.time)))
         self.etas, self.thetas, self.cap = np.array([0, alone, eta]), np.array([0, 0, theta]), self._cap(theta)
-        self._log_mgfs = np.array([level.behind * cumulant(queue._gaps, -eta).log_mgf for eta in self.etas])
+        self._log_mgfs = np.array([level.behind * cumulant(queue.gaps, -eta).log_mgf for eta in self.etas])
         self._log_mgfs[2] += max(level.behind - 1, 0) * cumulant(queue.service, theta, self.cap).log_mgf
 
     def _cap(self, theta: float) -> float:
@@ -55,7 +55,7 @@ class Mixture:
         """The tilts that make the level cheapest to pass, counting their own relative entropy."""
         from scipy.optimize import minimize
 
-        gaps, service, count = self._queue._gaps, self._queue.service, self.level.behind
+        gaps, service, count = self._queue.gaps, self._queue.service, self.level.behind
 
         def costs(etas: Floats, thetas: Floats) -> Floats:
             shortened = np.array([cumulant(gaps, -eta)[:2] for eta in etas]).T
@@ -92,7 +92,7 @@ class Waiting(eqx.Module):
     cap: np.ndarray
 
     def __init__(self, queue: Queue, mixture: Mixture, unit: float) -> None:
-        self.gaps = tuple(tilted_table(queue._gaps, -eta, unit) for eta in mixture.etas)
+        self.gaps = tuple(tilted_table(queue.gaps, -eta, unit) for eta in mixture.etas)
         self.services = tuple(tilted_table(queue.service, theta, unit, mixture.cap) for theta in mixture.thetas)
         self.hazards = Hazards.of(survival_of(queue.service).hazard, unit)
         self.count = np.array(mixture.level.behind, np.int32)
@@ -104,13 +104,13 @@ class Waiting(eqx.Module):
         rest = jnp.where(self.workload > 0, self.count - 1, 0)
         parts = [
             (
-                summed(self.gaps[part], keys[Source.GAPS], lanes, self.count, kernel).total,
-                *summed(self.services[part], keys[Source.SERVICES], lanes, rest, kernel, self.cap),
+                summed(self.gaps[part], keys[Stream.GAPS], lanes, self.count, kernel).total,
+                *summed(self.services[part], keys[Stream.SERVICES], lanes, rest, kernel, self.cap),
             )
             for part, lanes in enumerate(jnp.split(replications, np.array([1, 2]) * (replications.size // 4)))
         ]
         gaps, services, capped, greatest = (jnp.concatenate(column) for column in zip(*parts, strict=True))
-        last, log_ratio = self._last(exponentials(keys[Source.PATIENCES], replications, 0, 2), greatest)
+        last, log_ratio = self._last(exponentials(keys[Stream.PATIENCES], replications, 0, 2), greatest)
         return gaps + jnp.maximum(self.workload - services - last, 0), log_ratio, gaps, capped
 
     def _last(self, draws: Array, greatest: Array) -> tuple[Array, Array]:

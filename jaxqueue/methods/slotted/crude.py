@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from ...engine.counts import Dice
+from ...engine.counts import SplittableKey
+from ...engine.moments import Moments
 from ...engine.sampler import AbstractSampler, AbstractUnbiasedSampler, width_for
-from ...engine.streams import Source
-from ...engine.tables import numbered
-from ...engine.tally import Tally
+from ...engine.streams import Stream, numbered
 from ...model.checks import Floats, InputError
 from ...model.metrics import AbstractMetric, InSystemAtLeast, Loss, MeanBusy, OverflowBy
 from ...model.queue import Queue
-from ..route import outspends
-from .step import Slots
+from ...process.slots import Slots
+from ..method import outspends
 
 _STRETCHES = 4
 _LONGEST_WARM_UP = 2**16
@@ -28,7 +27,7 @@ ROW_COST = 8
 
 
 def _slot(
-    slots: Slots, dice: Dice, slot: Array, held: Array, phase: Array, taken: Array | float = 0
+    slots: Slots, dice: SplittableKey, slot: Array, held: Array, phase: Array, taken: Array | float = 0
 ) -> tuple[Array, ...]:
     phase = slots.next_phase(dice, slot, phase)
     held, lost = slots.admit(dice, slot, held, slots.batch(dice, slot, phase), taken)
@@ -38,7 +37,7 @@ def _slot(
 @functools.partial(jax.jit, static_argnames="width")
 def run_slots(slots: Slots, levels: Array, ends: Array, keys: Array, first: Array, *, width: int) -> Array:
     """For each part of a replication: the number lost, the servers busy, and the slots at or above each level."""
-    dice = Dice(keys[Source.GAPS], numbered(first, width))
+    dice = SplittableKey(keys[Stream.GAPS], numbered(first, width))
 
     def one(slot: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         held, phase, lost = _slot(slots, dice, slot, *carry[:2])
@@ -84,24 +83,24 @@ class SlotSampler(AbstractSampler):
         means = (early + late) / (_STRETCHES * self._stretch)
         return np.zeros(self.width), np.vstack([means, early / self._stretch - means])
 
-    def bias(self, tally: Tally, answer: int) -> float:
-        return tally.clear_share(self.answers + answer, answer)
+    def bias(self, moments: Moments, answer: int) -> float:
+        return moments.clear_share(self.answers + answer, answer)
 
-    def deepened(self, tally: Tally) -> "SlotSampler | None":
+    def refined(self, moments: Moments) -> "SlotSampler | None":
         if self._warm_up >= _LONGEST_WARM_UP:
             return None
         return SlotSampler(self._queue, self._metrics, self._budgets, 4 * self._services)
 
-    def is_hopeless(self, tally: Tally, answer: int) -> bool:
-        return outspends(tally, answer, self._cost, self._budgets[answer])
+    def is_hopeless(self, moments: Moments, answer: int) -> bool:
+        return outspends(moments, answer, self._cost, self._budgets[answer])
 
     def log_scale(self, answer: int) -> float:
-        return math.log(self._queue._mean_gap) if isinstance(self._metrics[answer], Loss) else 0.0
+        return math.log(self._queue.mean_gap) if isinstance(self._metrics[answer], Loss) else 0.0
 
-    def unseen(self, tally: Tally, answer: int) -> float:
-        if not self._metrics[answer]._is_probability:
+    def unseen(self, moments: Moments, answer: int) -> float:
+        if not self._metrics[answer].is_probability:
             return math.inf
-        return math.exp(-self.log_scale(answer)) / (tally.count * (_STRETCHES * self._stretch // self._warm_up))
+        return math.exp(-self.log_scale(answer)) / (moments.count * (_STRETCHES * self._stretch // self._warm_up))
 
 
 def still_there(residuals: Array | np.ndarray, slot: Array) -> Array:
@@ -115,7 +114,7 @@ def given_rows(metric: OverflowBy) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnames="width")
 def run_slots_until(slots: Slots, residuals: Array, last: Array, keys: Array, first: Array, *, width: int) -> Array:
-    dice = Dice(keys[Source.GAPS], numbered(first, width))
+    dice = SplittableKey(keys[Stream.GAPS], numbered(first, width))
 
     def one(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         slot, held, phase, has_lost = carry
@@ -139,8 +138,8 @@ class SlotOverflowSampler(AbstractUnbiasedSampler):
         lost = run_slots_until(*self._arguments, keys, np.uint32(first), width=self.width)
         return np.zeros(self.width), np.asarray(lost, np.float64)[None]
 
-    def is_hopeless(self, tally: Tally, answer: int) -> bool:
-        return outspends(tally, answer, self._cost, self._budget)
+    def is_hopeless(self, moments: Moments, answer: int) -> bool:
+        return outspends(moments, answer, self._cost, self._budget)
 
-    def unseen(self, tally: Tally, answer: int) -> float:
-        return 1 / tally.count
+    def unseen(self, moments: Moments, answer: int) -> float:
+        return 1 / moments.count

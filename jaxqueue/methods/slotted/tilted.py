@@ -14,29 +14,28 @@ from jax import Array, lax
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from ...engine.counts import Dice, log_poisson_tail, poisson_at_least
+from ...engine.choices import choice_edges, choose
+from ...engine.counts import SplittableKey, log_poisson_tail, poisson_at_least
 from ...engine.lookup import bucket
-from ...engine.phases import choice_edges, choose
+from ...engine.moments import Moments
 from ...engine.sampler import AbstractSampler, width_for
-from ...engine.streams import Source
-from ...engine.tables import numbered
-from ...engine.tally import Tally
+from ...engine.streams import Stream, numbered
 from ...model.checks import Floats
 from ...model.metrics import AbstractMetric, InSystemAtLeast, Loss, OverflowBy
 from ...model.queue import Queue
 from ...model.varying import Slotted
-from ..opening import Cells, Opening, guess_poisson_tail
+from ...process.slots import CoalescenceCertificate, Push, Slots, lasting_means
+from ..method import AbstractPlan, no_tilt
 from ..overflow.given import still_needed
-from ..route import AbstractRoute, no_tilt
+from ..proposal import Cells, InitialProposal, guess_poisson_tail
 from .crude import ROW_COST, given_rows, still_there
-from .step import Push, Slots, Witness, lasting_means
 
 LONGEST_PAST = 2**14
 
 
 class Plan(NamedTuple):
     slots: Slots
-    opening: Opening
+    opening: InitialProposal
     earlier: np.ndarray
     """`choice_edges` of the phase a slot further back, as [lag, phase]. The last lag is untilted."""
     log_ratios: np.ndarray
@@ -56,8 +55,8 @@ class Last(NamedTuple):
 
 def draw_slots(plan: Plan, keys: Array, first: Array, length: int, width: int, kept: int = 1) -> Last:
     """Run `length` slots from empty, or fewer from a given state. `held` is the state in the last `kept` of them."""
-    slots, dice = plan.slots, Dice(keys[Source.GAPS], numbered(first, width))
-    planning = Dice(keys[Source.START], dice.replications)
+    slots, dice = plan.slots, SplittableKey(keys[Stream.GAPS], numbered(first, width))
+    planning = SplittableKey(keys[Stream.START], dice.replications)
     opened = plan.opening(*planning.exponentials(2))
 
     def go_back(phase: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -73,28 +72,28 @@ def draw_slots(plan: Plan, keys: Array, first: Array, length: int, width: int, k
     push = Push.of(poisson_at_least(planning.fork(1), means.sum(axis=0), needed), means)
 
     def one(slot: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        states, push, witness, lost, before = carry
+        states, push, certificate, lost, before = carry
         lag = length - 1 - slot
         batch, push = slots.pushed(dice, slot, phases[lag], jnp.where(lag < opened.time, lag, -1), push)
         batch = jnp.where(lag < opened.time, batch, 0)
         taken = still_there(plan.residuals, opened.time - lag.astype(jnp.float32))
         held, now = slots.admit(dice, slot, states[jnp.minimum(lag + 1, kept - 1)], batch, taken)
         states = states.at[jnp.minimum(lag, kept - 1)].set(held)
-        return states, push, witness.after(batch, slots.servers), now, before | (lost > 0)
+        return states, push, certificate.after(batch, slots.servers), now, before | (lost > 0)
 
     empty = slots.empty(width)
-    start = jnp.zeros((kept, *empty.shape), jnp.float32), push, Witness.of(empty), empty[0], empty[0] > 0
+    start = jnp.zeros((kept, *empty.shape), jnp.float32), push, CoalescenceCertificate.of(empty), empty[0], empty[0] > 0
     begin = jnp.maximum(length - jnp.minimum(opened.time.max(), length), 0).astype(jnp.int32)
-    states, _, witness, lost, before = lax.fori_loop(begin, jnp.int32(length), one, start)
+    states, _, certificate, lost, before = lax.fori_loop(begin, jnp.int32(length), one, start)
     ratios = [opened.log_ratio, chain_ratios.sum(axis=0), log_poisson_tail(means.sum(axis=0), needed)]
-    return Last(jnp.stack(ratios), lost, states, before, witness.is_settled)
+    return Last(jnp.stack(ratios), lost, states, before, certificate.is_settled)
 
 
 run_last_slot = functools.partial(jax.jit, static_argnames=("length", "width"))(draw_slots)
 
 
 @dataclasses.dataclass(frozen=True)
-class SlotRoute(AbstractRoute):
+class SlotPlan(AbstractPlan):
     queue: Queue
     metric: AbstractMetric
     count: int
@@ -108,7 +107,7 @@ class SlotRoute(AbstractRoute):
         return 2 * ROW_COST * len(self.favours) * (self.length + 4 * len(self.favours))
 
     @property
-    def crude_cost(self) -> float:
+    def plain_cost(self) -> float:
         each = self.metric.t if isinstance(self.metric, OverflowBy) else 4
         return ROW_COST * len(self.favours) * each * math.exp(min(-self.cells.log_total, 600))
 
@@ -121,24 +120,26 @@ class SlotRoute(AbstractRoute):
         rises = np.where(back > 0, rises, 0)
         residuals = given_rows(self.metric) if isinstance(self.metric, OverflowBy) else np.zeros(1, np.float32)
         edges, count = choice_edges(back * np.exp(rises)), np.array(self.count, np.float32)
-        return Plan(Slots(self.queue), Opening(self.cells, 0.05, 1.0), edges, -rises.astype("f4"), count, residuals)
+        return Plan(
+            Slots(self.queue), InitialProposal(self.cells, 0.05, 1.0), edges, -rises.astype("f4"), count, residuals
+        )
 
     def sampler(self, sharing: Sequence[Any]) -> "LastSlotSampler":
         return LastSlotSampler(self)
 
 
 def _backward(arrivals: Slotted) -> Floats:
-    return arrivals._transition.T * arrivals._shares / arrivals._shares[:, None]
+    return arrivals.balanced_transition.T * arrivals.phase_shares / arrivals.phase_shares[:, None]
 
 
 def settling_slots(queue: Queue, tolerance: float) -> int:
-    """Slots after which a `Witness` has been found in all but a share `tolerance` of runs, at a guess."""
+    """Slots after which coalescence has been certified in all but a share `tolerance` of runs, at a guess."""
     lasting = lasting_means(queue)
     fills = len(lasting) * math.exp(guess_poisson_tail(lasting.max(axis=1).sum(), queue.servers + 1))
     return len(lasting) * (2 + math.ceil(math.log(tolerance) / math.log(min(max(fills, 1e-300), 0.5))))
 
 
-def slot_route(queue: Queue, metric: AbstractMetric, tolerance: float, reach: int = 0) -> SlotRoute:
+def slot_route(queue: Queue, metric: AbstractMetric, tolerance: float, reach: int = 0) -> SlotPlan:
     """The route for a relative bias under `tolerance`, and a past longer by `reach`. It may raise `InputError`."""
     arrivals, lasting = queue.arrivals, lasting_means(queue)
     assert isinstance(arrivals, Slotted)
@@ -154,11 +155,11 @@ def slot_route(queue: Queue, metric: AbstractMetric, tolerance: float, reach: in
     needed = still_needed(queue, metric, times) + 1 if isinstance(metric, OverflowBy) else np.array([count], float)
     # An early slot has only a part of the past to draw on. The chain is tilted for the likeliest slot.
     last_lags = np.minimum(times, len(lasting)).astype(int) - 1
-    usual, greatest = (np.cumsum(means)[last_lags] for means in (lasting @ arrivals._shares, lasting.max(axis=1)))
+    usual, greatest = (np.cumsum(means)[last_lags] for means in (lasting @ arrivals.phase_shares, lasting.max(axis=1)))
     main = np.argmax(guess_poisson_tail(greatest, needed))
     lasting = lasting * (np.arange(len(lasting)) < times[main])[:, None]
     with np.errstate(divide="ignore"):
-        log_back, log_shares = np.log(_backward(arrivals)), np.log(arrivals._shares)
+        log_back, log_shares = np.log(_backward(arrivals)), np.log(arrivals.phase_shares)
 
     def favours(theta: float) -> Floats:
         logs = math.expm1(theta) * lasting
@@ -178,7 +179,7 @@ def slot_route(queue: Queue, metric: AbstractMetric, tolerance: float, reach: in
     phases = np.arange(times.size * log_shares.size) % log_shares.size
     chances = np.minimum((tails - tails[main])[:, None] + by_phase, 0).ravel()
     cells = Cells(phases, log_shares[phases], chances, times=np.repeat(times, log_shares.size))
-    return SlotRoute(queue, metric, count, cells, favours(theta), length)
+    return SlotPlan(queue, metric, count, cells, favours(theta), length)
 
 
 class LastSlotSampler(AbstractSampler):
@@ -187,7 +188,7 @@ class LastSlotSampler(AbstractSampler):
     name = "tilted"
     is_conditioned = True
 
-    def __init__(self, route: SlotRoute) -> None:
+    def __init__(self, route: SlotPlan) -> None:
         self._route, self._arguments, length = route, jax.device_put((route.plan(),)), bucket(route.length)
         self.width = width_for(256, 4 * length + 32 * len(route.favours))
         self._static = {"length": length, "width": self.width}
@@ -205,15 +206,15 @@ class LastSlotSampler(AbstractSampler):
         return last.log_ratios.sum(axis=0, dtype=np.float64), np.vstack([readings, readings * doubtful])
 
     def log_scale(self, answer: int) -> float:
-        return math.log(self._route.queue._mean_gap) if isinstance(self._route.metric, Loss) else 0.0
+        return math.log(self._route.queue.mean_gap) if isinstance(self._route.metric, Loss) else 0.0
 
-    def plan_error(self, tally: Tally, answer: int) -> float:
+    def plan_error(self, moments: Moments, answer: int) -> float:
         """That of a Poisson tail in float32."""
-        return 1e-4 + 1e-6 * abs(tally.log_scale)
+        return 1e-4 + 1e-6 * abs(moments.log_scale)
 
-    def bias(self, tally: Tally, answer: int) -> float:
-        return float(tally.mean[-1] / max(tally.mean[0], 1e-300))
+    def bias(self, moments: Moments, answer: int) -> float:
+        return float(moments.mean[-1] / max(moments.mean[0], 1e-300))
 
-    def deepened(self, tally: Tally) -> "LastSlotSampler | None":
+    def refined(self, moments: Moments) -> "LastSlotSampler | None":
         deeper = dataclasses.replace(self._route, length=4 * self._route.length)
         return type(self)(deeper) if deeper.length <= LONGEST_PAST else None

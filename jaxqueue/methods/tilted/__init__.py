@@ -3,6 +3,6 @@
 `loss` and `delay` then look at that arrival. `climb` goes on to build up a queue under a second tilt.
 """
 
-from .route import route_for
+from .plan import route_for
 
 __all__ = ["route_for"]

@@ -14,22 +14,22 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from ...engine.blocks import BLOCK, blocks_for, span_for
 from ...engine.kernel import active_kernel
 from ...engine.lookup import bucket
+from ...engine.moments import Moments
 from ...engine.sampler import AbstractSampler, width_for
-from ...engine.tables import Tables
-from ...engine.tally import Tally
-from ...engine.units import unit_of
 from ...model.checks import Floats
 from ...model.metrics import AbstractMetric, Loss, WaitAbove
 from ...model.queue import Queue
 from ...model.tail import tail_of
+from ...process.blocks import BLOCK, blocks_for, span_for
+from ...process.sources import Tables
+from ...process.start import Start
+from ...process.units import unit_of
 from ...theory.decay import BuildUp
 from ..gauges import Gauge, log_scale
-from ..memory import Memory
 from ..scorer import Scorer
-from ..start import Start
+from ..warm_up import WarmUpBias
 from .aim import Aim
 from .past import Plan
 
@@ -67,8 +67,8 @@ class Depth:
 def patient_log_scale(metric: AbstractMetric, queue: Queue, unit: float) -> float:
     """`log_scale` for a gauge that was given the patience law."""
     scale = log_scale(metric, queue, unit)
-    if isinstance(metric, WaitAbove) and queue._patience is not None:
-        scale -= float(tail_of(queue._patience).hazard(np.array([metric.t]))[0])
+    if isinstance(metric, WaitAbove) and queue.effective_patience is not None:
+        scale -= float(tail_of(queue.effective_patience).hazard(np.array([metric.t]))[0])
     return scale
 
 
@@ -86,7 +86,7 @@ class AbstractTiltedSampler(AbstractSampler):
         queue: Queue,
         metrics: Sequence[AbstractMetric],
         build_up: BuildUp,
-        memory: Memory,
+        memory: WarmUpBias,
         depth: Depth,
         *,
         unit: float | None = None,
@@ -95,7 +95,7 @@ class AbstractTiltedSampler(AbstractSampler):
         self._memory = memory
         self._start_load = self._memory.start_load(depth.unserved)
         self._unit = unit or unit_of(queue)
-        self._gauges = tuple(Gauge(metric, self._unit, queue._patience) for metric in metrics)
+        self._gauges = tuple(Gauge(metric, self._unit, queue.effective_patience) for metric in metrics)
         self.answers = len(metrics)
         span = 1 if depth.future else span_for(bucket(int(queue.servers)))
         blocks = blocks_for(min(depth.past, MOST_STORED), span)
@@ -156,24 +156,24 @@ class AbstractTiltedSampler(AbstractSampler):
     def log_scale(self, answer: int) -> float:
         return patient_log_scale(self._metrics[answer], self._queue, self._unit)
 
-    def _unserved(self, tally: Tally) -> float:
+    def _unserved(self, moments: Moments) -> float:
         """The share unserved if that is what is being estimated. Otherwise it is rare, or the start is long gone."""
         is_loss = isinstance(self._metrics[0], Loss)
-        return min(math.exp(tally.log_scale) * float(tally.mean[0]), 1 - 1e-9) if is_loss else 0.0
+        return min(math.exp(moments.log_scale) * float(moments.mean[0]), 1 - 1e-9) if is_loss else 0.0
 
-    def bias(self, tally: Tally, answer: int) -> float:
-        probes = tally.mean[-2:] / max(tally.mean[0], 1e-300)
-        return self._memory.bias(probes, self._start_load, self._unserved(tally))
+    def bias(self, moments: Moments, answer: int) -> float:
+        probes = moments.mean[-2:] / max(moments.mean[0], 1e-300)
+        return self._memory.bias(probes, self._start_load, self._unserved(moments))
 
-    def _deeper(self, tally: Tally) -> Depth | None:
+    def _deeper(self, moments: Moments) -> Depth | None:
         lead, past = self._depth.lead, self._depth.past
         if lead >= MOST_LEAD or (not lead and past >= MOST_STORED):
             return None
         longer = {"lead": 4 * lead + past} if lead else {"past": 2 * max(past, BLOCK)}
-        return dataclasses.replace(self._depth, unserved=self._unserved(tally), **longer)
+        return dataclasses.replace(self._depth, unserved=self._unserved(moments), **longer)
 
-    def deepened(self, tally: Tally) -> "AbstractTiltedSampler | None":
-        depth = self._deeper(tally)
+    def refined(self, moments: Moments) -> "AbstractTiltedSampler | None":
+        depth = self._deeper(moments)
         if depth is None:
             return None
         return type(self)(self._queue, self._metrics, self._build_up, self._memory, depth)

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...engine.blocks import BLOCK
 from ...engine.kernel import handler, on_cpu
-from ...engine.step import Customer
-from ...engine.streams import Source
-from ...engine.tables import Tables
+from ...engine.streams import Stream
+from ...process.blocks import BLOCK
+from ...process.sources import Tables
+from ...process.step import Customer
 from ..scorer import block_hazards
 from .aim import Aim
 
@@ -55,14 +55,14 @@ def draw_block(
     first = (index * BLOCK).astype(jnp.uint32)
 
     def pure(before: Reach) -> Tilted:
-        draws = [block_hazards(keys, replications, index, source) for source in (Source.GAPS, Source.SERVICES)]
+        draws = [block_hazards(keys, replications, index, source) for source in (Stream.GAPS, Stream.SERVICES)]
         return _scan(aim, tables, lasting, draws, before)
 
     def native(before: Reach) -> Tilted:
         block = jax.ShapeDtypeStruct((BLOCK, replications.size), np.float32)
         call = handler("JaxqueuePast", kernel, *before, before.age, *[block] * 6)
         laws = *aim.buffers(), *tables.gaps.buffers(), *tables.services.buffers(), lasting
-        streams = keys[Source.GAPS], keys[Source.SERVICES], replications, first
+        streams = keys[Stream.GAPS], keys[Stream.SERVICES], replications, first
         *reach, log_ratio, services, gaps, ages, hazards, thresholds, gap_hazards = call(
             *laws, *streams, *before, count=np.int32(BLOCK)
         )
@@ -71,7 +71,7 @@ def draw_block(
     tilted: Tilted = on_cpu(kernel, native, pure, before)
     if tables.patiences is None:
         return tilted
-    patience = tables.patiences.draw(keys[Source.PATIENCES], replications, first, BLOCK, kernel)
+    patience = tables.patiences.draw(keys[Stream.PATIENCES], replications, first, BLOCK, kernel)
     return tilted._replace(drawn=tilted.drawn._replace(customers=tilted.drawn.customers._replace(patience=patience)))
 
 

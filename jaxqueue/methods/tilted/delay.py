@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.blocks import admit_block
-from ...engine.streams import Source, exponentials
-from ...engine.tables import numbered
+from ...engine.streams import Stream, exponentials, numbered
+from ...process.blocks import admit_block
 from ..gauges import Gauge
 from .base import AbstractTiltedSampler, Result, compiled
 from .past import Plan, block_at, draw_past, scored
@@ -37,7 +36,7 @@ def run_delay(
     earliest = -(plan.blocks + plan.lead_blocks) // span
     _, _, readings, offered, age, scores = lax.fori_loop(earliest, np.int32(1), run_block, carry)
     if plan.scorer is not None:
-        own = exponentials(keys[Source.PATIENCES], replications, 0, 1)
+        own = exponentials(keys[Stream.PATIENCES], replications, 0, 1)
         scores += plan.scorer.of_patiences(own, offered, gauges[0].patience is None)
         scores += plan.scorer.of_reading(gauges[0], offered)
     return Result(past.log_ratios, readings, age).scored(scores)

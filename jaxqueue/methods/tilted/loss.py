@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.blocks import BLOCK, admit_block, overlap_block
-from ...engine.streams import Source, exponentials
-from ...engine.tables import numbered
+from ...engine.streams import Stream, exponentials, numbered
+from ...process.blocks import BLOCK, admit_block, overlap_block
+from ...process.start import FIRST_FREE_POSITION
 from ...theory.decay import BuildUp
-from ..start import FIRST_FREE_POSITION
 from .base import HARD, AbstractTiltedSampler, Result, compiled
 from .past import Past, Plan, block_at, draw_past, scored
 
@@ -41,7 +40,7 @@ def _lost_share(
     and it removes the noise of whether this very arrival is the one lost.
     """
     span, size = plan.span, plan.span * BLOCK
-    uniform = jnp.exp(-exponentials(keys[Source.START], replications, FIRST_FREE_POSITION, 1))
+    uniform = jnp.exp(-exponentials(keys[Stream.START], replications, FIRST_FREE_POSITION, 1))
     opens = -jnp.minimum((uniform * window.astype(jnp.float32)).astype(jnp.int32), window - 1)
 
     def count(flags: Array, positions: Array) -> Array:

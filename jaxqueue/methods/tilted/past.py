@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.blocks import BLOCK, span_for
-from ...engine.step import Customer
-from ...engine.streams import Source
-from ...engine.tables import Tables
+from ...engine.streams import Stream
+from ...process.blocks import BLOCK, span_for
+from ...process.sources import Tables
+from ...process.start import Start
+from ...process.step import Customer
 from ..scorer import Scorer, block_hazards
-from ..start import Start
 from .aim import Aim
 from .block import Drawn, Reach, draw_block
 
@@ -87,7 +87,7 @@ def draw_past(
 
     hazard = plan.aim.equilibrium_hazard(reach.cell, reach.age)
     needed = jnp.where(plan.lead_blocks > 0, 0, reach.needed)
-    key, time = keys[Source.START], reach.age + plan.lasting
+    key, time = keys[Stream.START], reach.age + plan.lasting
     servers, log_ratio, shortfall = plan.start.draw_given(key, replications, time, hazard, needed, plan.penalty, kernel)
     scores = scorer and scores.at[0].add(scorer.begin(servers))
     return Past(stored, servers, jnp.vstack([log_ratios, log_ratio]), shortfall, reach.age, scores)
@@ -118,7 +118,7 @@ def scored(
     if (scorer := plan.scorer) is None:
         return None
     positions = (index * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32))[:, None]
-    scores += scorer.of_patiences(block_hazards(keys, replications, index, Source.PATIENCES), offered, positions < last)
+    scores += scorer.of_patiences(block_hazards(keys, replications, index, Stream.PATIENCES), offered, positions < last)
     return lax.cond(
         (index < 0) & (index >= -plan.blocks),
         lambda: scores,

@@ -1,6 +1,6 @@
 """Samplers for `MarkovModulated` and `Periodic` arrivals, which are Poisson once the path of phases is known."""
 
-from .memory import VaryingMemory, poisson_like
-from .route import varying_route
+from .plan import varying_route
+from .warm_up import VaryingWarmUpBias, poisson_like
 
-__all__ = ["VaryingMemory", "poisson_like", "varying_route"]
+__all__ = ["VaryingWarmUpBias", "poisson_like", "varying_route"]

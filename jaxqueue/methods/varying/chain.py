@@ -15,8 +15,8 @@ import scipy
 from jax import Array, lax
 from scipy.special import logsumexp
 
+from ...engine.choices import choice_edges, choose
 from ...engine.lookup import take
-from ...engine.phases import choice_edges, choose
 from ...engine.quantiles import LONGEST
 from ...model.chains import moves
 from ...model.checks import Floats
@@ -28,7 +28,7 @@ _HAZARDS = np.concatenate([np.arange(32) / 32, 1 + np.arange(32) / 8, 5 + np.ara
 
 
 def _backward_jumps(arrivals: MarkovModulated) -> Floats:
-    shares = arrivals._shares
+    shares = arrivals.phase_shares
     return moves(arrivals.generator).T * shares / shares[:, None]
 
 
@@ -70,7 +70,7 @@ def favour_for(
     area = max(float(areas.sum()), 1e-300)
     low, high = (
         np.clip(math.log(max(count, 1e-9) / area / rate), 0, min(ceiling, 200))
-        for rate in (arrivals.rates.max(), arrivals.rates.min() + 1e-6 * arrivals._mean_rate)
+        for rate in (arrivals.rates.max(), arrivals.rates.min() + 1e-6 * arrivals.mean_rate)
     )
     theta = float(low)
     if high > low:
@@ -137,7 +137,7 @@ class ChainTilt(eqx.Module):
 
 def perron(arrivals: MarkovModulated, factor: float) -> tuple[float, Floats]:
     """The growth rate of E[factor^arrivals], and each starting phase's share in it. The greatest share is 1."""
-    matrix = arrivals._generator + np.diag((factor - 1) * arrivals.rates)
+    matrix = arrivals.balanced_generator + np.diag((factor - 1) * arrivals.rates)
     growth = float(np.linalg.eigvals(matrix).real.max())
     # Inverse iteration keeps the small entries precise, as a general eigenvector routine does not.
     shifted, vector = (growth + 1e-11 * abs(matrix).max() + 1e-300) * np.eye(len(matrix)) - matrix, np.ones(len(matrix))

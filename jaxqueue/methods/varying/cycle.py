@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from ...model.checks import Floats
 from ...model.tail import Tail
 from ...model.varying import Periodic
-from ..opening import Cells, fine_at_both_ends, guess_poisson_tail
+from ..proposal import Cells, fine_at_both_ends, guess_poisson_tail
 
 MOST_INTERVALS_AHEAD = 8192
 _LAGS = 2048
@@ -36,7 +36,7 @@ def cycle_cells(
     left = tail.excess(np.column_stack([np.zeros_like(edges), edges[:, None] + width * lags]))
     earlier = intervals - lags[:, None]
     felt = rates[earlier % rates.size] * (horizon is None or earlier >= 0)
-    older = left[:, -1:] * arrivals._mean_rate * (horizon is None or intervals >= lags.size)
+    older = left[:, -1:] * arrivals.mean_rate * (horizon is None or intervals >= lags.size)
     means = (np.maximum(-np.diff(left), 0) @ felt + older).T
 
     times = width * intervals[:, None] + edges
@@ -58,7 +58,7 @@ def cycle_cells(
 
 
 @dataclasses.dataclass(frozen=True)
-class CycleClimb:
+class CycleBuildUp:
     """A climb under one tilt, from the start of each cell."""
 
     log_gains: Floats
@@ -67,7 +67,7 @@ class CycleClimb:
     """The mean number of plain arrivals in that time."""
 
 
-def cycle_climb(arrivals: Periodic, cells: Cells, factor: float, drain: float) -> CycleClimb:
+def cycle_build_up(arrivals: Periodic, cells: Cells, factor: float, drain: float) -> CycleBuildUp:
     """Chernoff's bound is followed through two cycles, since a peak may build the queue in a finite time."""
     widths = np.tile(cells.widths, 2)
     expected = np.append(0.0, np.cumsum(np.tile(arrivals.rates[cells.phases], 2) * widths))
@@ -76,12 +76,12 @@ def cycle_climb(arrivals: Periodic, cells: Cells, factor: float, drain: float) -
     tops = np.flatnonzero(logs == best)
     starts = np.arange(cells.phases.size)
     gains = best - logs
-    return CycleClimb(
+    return CycleBuildUp(
         np.maximum(gains[starts], gains[starts + 1]), (expected[tops[np.searchsorted(tops, starts)]] - expected[starts])
     )
 
 
-def with_climb(cells: Cells, climb: CycleClimb) -> tuple[Cells, float]:
+def with_build_up(cells: Cells, climb: CycleBuildUp) -> tuple[Cells, float]:
     """The cells with the climb in their chances, and the arrivals that all but the unlikeliest need for it."""
     cells = dataclasses.replace(cells, log_chances=cells.log_chances + climb.log_gains)
     logs = cells.log_masses + cells.log_chances

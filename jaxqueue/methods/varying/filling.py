@@ -12,9 +12,9 @@ from ...model.metrics import OverflowBy
 from ...model.queue import Queue
 from ...model.varying import MarkovModulated, Periodic
 from ...theory.decay import BuildUp
-from ..opening import Cells, fine_at_both_ends, guess_poisson_tail
+from ..method import no_tilt
 from ..overflow.given import departures, still_needed
-from ..route import no_tilt
+from ..proposal import Cells, fine_at_both_ends, guess_poisson_tail
 from .chain import Favour, favour_for
 from .cycle import MOST_INTERVALS_AHEAD, cycle_cells
 
@@ -53,7 +53,7 @@ def steady_filling(
         return Filling(cells, [], float(means.max()), ceiling)
 
     with np.errstate(divide="ignore"):
-        masses = np.log(arrivals._arrival_shares)
+        masses = np.log(arrivals.arrival_shares)
     # A rare phase needs no tilt to stay in, once time 0 is known to fall in it. So each gets a tilt of its own.
     phases = np.arange(masses.size)
     tilts = phases * (phases.size <= _MOST_OWN_TILTS)
@@ -95,7 +95,7 @@ def filling_ahead(
     marks = np.sort(np.concatenate([marks, np.resize(np.append(metric.t, departures(metric, 5)), 6)]))
     edges = np.union1d(fine_at_both_ends(metric.t, queue.service.mean / aimed.count / 4, 128), marks)
     with np.errstate(divide="ignore"):
-        rates = np.log(arrivals._shares * arrivals.rates)
+        rates = np.log(arrivals.phase_shares * arrivals.rates)
     favours = [favour_for(arrivals, tail, float(needed(mark * (1 - 1e-9))), rates, mark) for mark in marks]
     tilts: np.ndarray = np.searchsorted(marks, edges[1:])
     present = tail.beyond[0] - tail.excess(np.append(edges[1:], marks))

@@ -16,14 +16,14 @@ from scipy.special import gammaln
 
 from ...engine.hazards import NEVER, HazardTable
 from ...engine.lookup import bits_of, take
-from ...engine.phases import Clock
 from ...engine.quantiles import QuantileTable
-from ...engine.step import Customer
-from ...engine.streams import Source, exponentials
-from ...engine.tables import Tables
+from ...engine.streams import Stream, exponentials
 from ...model.pieces import pieces_on_grid
 from ...model.tail import Tail
-from ..opening import Opened, Opening
+from ...process.phases import Clock
+from ...process.sources import Tables
+from ...process.step import Customer
+from ..proposal import InitialDraw, InitialProposal
 from ..tilted.aim import fine_ages
 from ..tilted.block import Drawn
 from .chain import ChainTilt
@@ -75,7 +75,7 @@ class Stayers(eqx.Module):
 
 class Plan(NamedTuple):
     tables: Tables
-    opening: Opening
+    opening: InitialProposal
     chain: ChainTilt | None
     stayers: Stayers
     slack: np.ndarray
@@ -99,11 +99,11 @@ def draw_past(plan: Plan, keys: Array, replications: Array, stays: int, customer
     """Draw `stays` phases, and the stayers, and the others among `customers` arrivals."""
     tables, stayers = plan.tables, plan.stayers
 
-    def draws(source: Source, part: int, count: int) -> Array:
+    def draws(source: Stream, part: int, count: int) -> Array:
         return exponentials(keys[source], replications, jnp.uint32(_BACKWARD + (part << 24)), count)
 
-    opened = plan.opening(*draws(Source.START, 0, 2))
-    clock, edges, speeds, chain_ratio = _draw_phases(plan, opened, draws(Source.START, 1, 2 * stays))
+    opened = plan.opening(*draws(Stream.START, 0, 2))
+    clock, edges, speeds, chain_ratio = _draw_phases(plan, opened, draws(Stream.START, 1, 2 * stays))
 
     hazards = stayers.equilibrium_hazard(edges)
     masses = speeds * stayers.load * jnp.exp(-hazards[:-1]) * -jnp.expm1(jnp.minimum(hazards[:-1] - hazards[1:], 0))
@@ -116,9 +116,9 @@ def draw_past(plan: Plan, keys: Array, replications: Array, stays: int, customer
         )
     rows = stayers.log_probs.size - 1
     number, count_ratio = stayers.draw_number(
-        older[-1], needed, plan.slack, plan.ceiling, draws(Source.START, 2, rows + 1)
+        older[-1], needed, plan.slack, plan.ceiling, draws(Stream.START, 2, rows + 1)
     )
-    wanted = older[-1] * jnp.exp(-draws(Source.START, 3, rows))
+    wanted = older[-1] * jnp.exp(-draws(Stream.START, 3, rows))
     back = jnp.minimum(_search(older, wanted, "left"), stays)
     stay = stays - back
     share = jnp.maximum(wanted - _at(jnp.vstack([0 * older[:1], older]), back), 0) / (
@@ -127,11 +127,11 @@ def draw_past(plan: Plan, keys: Array, replications: Array, stays: int, customer
     staying = stayers.equilibrium(-jnp.log(jnp.exp(-_at(hazards, stay + 1)) + share))
     staying = jnp.clip(staying, _at(edges, stay), _at(edges, stay + 1))
 
-    steady = jnp.cumsum(draws(Source.GAPS, 0, customers), axis=0)
+    steady = jnp.cumsum(draws(Stream.GAPS, 0, customers), axis=0)
     passed = jnp.cumsum(jnp.vstack([0 * edges[:1], speeds[:-1] * jnp.diff(edges[:-1], axis=0)]), axis=0)
     stay = _search(passed[1:], steady, "right")
     leaving = _at(edges, stay) + (steady - _at(passed, stay)) / jnp.maximum(_at(speeds, stay), 1e-30)
-    leaves = (tables.services(draws(Source.START, 4, customers)) <= leaving + stayers.lasting) & (leaving < opened.time)
+    leaves = (tables.services(draws(Stream.START, 4, customers)) <= leaving + stayers.lasting) & (leaving < opened.time)
 
     is_drawn = jnp.arange(rows, dtype=jnp.float32)[:, None] < number
     ages, stays_on = _merged(jnp.where(is_drawn, staying, jnp.inf), jnp.where(leaves, leaving, jnp.inf))
@@ -139,19 +139,19 @@ def draw_past(plan: Plan, keys: Array, replications: Array, stays: int, customer
     ages, stays_on = jnp.where(is_real, ages, jnp.where(is_real, ages, 0).max(axis=0)), stays_on & is_real
 
     # Services are drawn given which of the two each customer is.
-    thresholds, excess = stayers.hazard(ages), draws(Source.SERVICES, 0, len(ages))
+    thresholds, excess = stayers.hazard(ages), draws(Stream.SERVICES, 0, len(ages))
     short = -jnp.log1p(jnp.maximum(-jnp.expm1(-thresholds) * jnp.expm1(-excess), -0.99999994))
     hazards = jnp.where(stays_on, thresholds + excess, jnp.where(is_real, jnp.maximum(short, 1e-30), 0))
     services, needed = tables.services(hazards), ages + stayers.lasting
     services = jnp.where(stays_on, jnp.maximum(services, needed * (1 + 3e-7)), jnp.minimum(services, needed) * is_real)
-    patiences = tables.patiences(draws(Source.PATIENCES, 0, len(ages))) if tables.patiences else None
+    patiences = tables.patiences(draws(Stream.PATIENCES, 0, len(ages))) if tables.patiences else None
     block = Customer(services, -jnp.diff(ages, axis=0, append=0 * ages[:1]), patiences)
     drawn = Drawn(block, ages, hazards, jnp.where(stays_on, thresholds, NEVER))
     log_ratios = jnp.stack([opened.log_ratio, chain_ratio, count_ratio])
     return Past(drawn, clock, log_ratios, jnp.minimum(edges[-2], leaving[-1]), opened.time)
 
 
-def _draw_phases(plan: Plan, opened: Opened, draws: Array) -> tuple[Clock, Array, Array, Array]:
+def _draw_phases(plan: Plan, opened: InitialDraw, draws: Array) -> tuple[Clock, Array, Array, Array]:
     """The clock at time 0, the ages at which the rate changes, the speeds between them, and the log ratio.
 
     The last stretch reaches back to the given state, or for ever, at the mean rate.

@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...engine.blocks import admit_block, idle
 from ...engine.lookup import take
-from ...engine.phases import Clock, Phases
-from ...engine.step import Customer, State
-from ...engine.streams import Source, exponentials
-from ...engine.tables import numbered
+from ...engine.streams import Stream, exponentials, numbered
 from ...model.varying import MarkovModulated
+from ...process.blocks import admit_block, idle
+from ...process.phases import Clock, Phases
+from ...process.step import Customer, State
 from .. import intervals
 from ..gauges import Gauge
 from ..tilted.base import Result
-from ..tilted.climb_run import Arrivals, Climb, Foot, ascend, claimed_after, lengthened
+from ..tilted.long_queue_run import Arrivals, Foot, QueueTilt, ascend, claimed_after, lengthened
 from .past import Past, Plan, draw_past
 
 
@@ -31,7 +30,7 @@ class Sizes(NamedTuple):
     kernel: str
 
 
-class Surge(NamedTuple):
+class TiltedArrivals(NamedTuple):
     """Arrivals during a climb, and the terms of each gap's log likelihood ratio."""
 
     phases: Phases
@@ -45,7 +44,7 @@ class Surge(NamedTuple):
 class Reading(NamedTuple):
     servers: np.ndarray
     gauge: Gauge | None = None
-    climb: tuple[Climb, Surge] | None = None
+    climb: tuple[QueueTilt, TiltedArrivals] | None = None
 
 
 compiled = functools.partial(jax.jit, static_argnames="sizes")
@@ -67,7 +66,7 @@ def run_arrival(plan: Plan, reading: Reading, keys: Array, first: Array, *, size
     assert gauge is not None and tables.phases is not None
     past, state = draw_past(plan, keys, replications, sizes.stays, sizes.customers), _empty(plan, reading, sizes)
     now = jax.tree.map(lambda rows: rows[:1], tables.block(keys, replications, jnp.int32(0), sizes.kernel))
-    clock = _started(tables.phases, past.clock, exponentials(keys[Source.PHASES], replications, 0, 1)[0])
+    clock = _started(tables.phases, past.clock, exponentials(keys[Stream.PHASES], replications, 0, 1)[0])
     seen = Clock(clock.phase[None], clock.left[None], clock.position)
     if gauge.rows:
         now = tables.timed(clock, now, keys, replications)[1]
@@ -122,10 +121,10 @@ def run_surge(plan: Plan, reading: Reading, keys: Array, first: Array, *, sizes:
 
 
 def _draw_surge(
-    plain: Phases, surge: Surge, past: Past, climb: Climb, keys: Array, replications: Array
+    plain: Phases, surge: TiltedArrivals, past: Past, climb: QueueTilt, keys: Array, replications: Array
 ) -> tuple[Arrivals, Clock]:
-    key, rows = keys[Source.PHASES], climb.patience_hazards.size
-    draws = exponentials(keys[Source.GAPS], replications, 0, rows)
+    key, rows = keys[Stream.PHASES], climb.patience_hazards.size
+    draws = exponentials(keys[Stream.GAPS], replications, 0, rows)
     clock = _started(surge.phases, past.clock, exponentials(key, replications, 0, 1)[0])
     last, gaps, seen = surge.phases.stretch(clock, draws * surge.mean_gap, key, replications)
     shares = take(surge.log_shares, jnp.vstack([seen.phase, last.phase]))
@@ -133,7 +132,7 @@ def _draw_surge(
     spans = gaps
     if climb.gauge.rows:
         # Each customer gets an untilted future of its own, one gap long.
-        fresh = exponentials(keys[Source.GAPS], replications, 2**30, 2 * rows)
+        fresh = exponentials(keys[Stream.GAPS], replications, 2**30, 2 * rows)
         positions = jnp.broadcast_to(2**30 + 2**11 * jnp.arange(rows, dtype=jnp.uint32)[:, None], gaps.shape)
         clocks = _started(plain, seen._replace(position=positions), fresh[rows:])
         spans = plain.stretch(clocks, fresh[None, :rows], key, replications)[1][0]

@@ -35,41 +35,41 @@ class AbstractLaw(AbstractTerm):
         mean: eqx.AbstractVar[float]
         scv: eqx.AbstractVar[float]
 
-    _times: ClassVar[tuple[str, ...]] = ("mean",)
+    time_fields: ClassVar[tuple[str, ...]] = ("mean",)
     """The fields that are in units of time."""
-    _shape_field: ClassVar[str | None] = None
+    shape_field: ClassVar[str | None] = None
     """The one other number, if the law's tables are smooth in it."""
 
-    def _scaled(self, factor: Any) -> Self:
+    def scaled(self, factor: Any) -> Self:
         """The law of `factor` times this one."""
         return eqx.tree_at(
-            lambda law: [getattr(law, name) for name in self._times], self, replace_fn=lambda t: t * factor
+            lambda law: [getattr(law, name) for name in self.time_fields], self, replace_fn=lambda t: t * factor
         )
 
     @property
-    def _scale(self) -> float:
+    def scale(self) -> float:
         """A time that, held fixed, keeps the support in place while the shape changes."""
         return self.mean
 
-    def _with_shape(self, shape: Any) -> Self:
-        """The law of the same `_scale` and another shape."""
-        changed = eqx.tree_at(lambda law: getattr(law, str(self._shape_field)), self, shape)
-        return changed._scaled(self._scale / changed._scale)
+    def with_shape(self, shape: Any) -> Self:
+        """The law of the same `scale` and another shape."""
+        changed = eqx.tree_at(lambda law: getattr(law, str(self.shape_field)), self, shape)
+        return changed.scaled(self.scale / changed.scale)
 
     @property
-    def _support(self) -> tuple[float, float]:
+    def support(self) -> tuple[float, float]:
         return 0.0, math.inf
 
     @property
-    def _tail_index(self) -> float:
+    def tail_index(self) -> float:
         """The order from which moments are infinite."""
         return math.inf
 
     @property
-    def _is_exponential(self) -> bool:
+    def is_exponential(self) -> bool:
         return False
 
-    def _log_laplace(self, rates: Floats) -> Floats | None:
+    def log_laplace(self, rates: Floats) -> Floats | None:
         """log E exp(-rate X) where there is a closed form; otherwise it is integrated numerically."""
         return None
 
@@ -78,7 +78,7 @@ class AbstractContinuousLaw(AbstractLaw):
     """A law with no atoms."""
 
     @abc.abstractmethod
-    def _quantile(self, hazards: Floats) -> Floats:
+    def inverse_hazard(self, hazards: Floats) -> Floats:
         """The x at which -log P(X > x) equals each of `hazards`."""
 
 
@@ -86,24 +86,24 @@ class AbstractDiscreteLaw(AbstractLaw):
     """A law on finitely many values."""
 
     @abc.abstractmethod
-    def _atoms(self) -> tuple[Floats, Floats]:
+    def atoms(self) -> tuple[Floats, Floats]:
         """The distinct values in rising order, and their positive probabilities."""
 
-    def _listed(self) -> tuple[Floats, Floats]:
+    def listed_atoms(self) -> tuple[Floats, Floats]:
         """The values and probabilities in the order given, which they keep as the law's numbers change."""
-        return self._atoms()
+        return self.atoms()
 
     @property
     def scv(self) -> float:
         if traced.is_traced(self):
-            values, probs = self._listed()
+            values, probs = self.listed_atoms()
             return traced.plain((probs * (values / self.mean - 1) ** 2).sum())
-        values, probs = self._atoms()
+        values, probs = self.atoms()
         return float(probs @ (values / self.mean - 1) ** 2) if self.mean else 0.0
 
     @property
-    def _support(self) -> tuple[float, float]:
-        values, _ = self._atoms()
+    def support(self) -> tuple[float, float]:
+        values, _ = self.atoms()
         return float(values[0]), float(values[-1])
 
 

@@ -21,7 +21,7 @@ class Uniform(AbstractContinuousLaw):
 
     low: float
     high: float
-    _times = ("low", "high")
+    time_fields = ("low", "high")
 
     def __init__(self, low: float, high: float) -> None:
         self.low = traced.number("Uniform low", low, at_least=0)
@@ -40,10 +40,10 @@ class Uniform(AbstractContinuousLaw):
         return ((self.high - self.low) / self.mean) ** 2 / 12
 
     @property
-    def _support(self) -> tuple[float, float]:
+    def support(self) -> tuple[float, float]:
         return self.low, self.high
 
-    def _quantile(self, hazards: Floats) -> Floats:
+    def inverse_hazard(self, hazards: Floats) -> Floats:
         return self.low - (self.high - self.low) * np.expm1(-hazards)
 
 
@@ -52,7 +52,7 @@ class LogNormal(AbstractContinuousLaw):
 
     mu: float
     sigma: float
-    _shape_field = "sigma"
+    shape_field = "sigma"
 
     def __init__(
         self,
@@ -83,10 +83,10 @@ class LogNormal(AbstractContinuousLaw):
     def scv(self) -> float:
         return _scalars_for(self).expm1(self.sigma**2)
 
-    def _scaled(self, factor: Any) -> Self:
+    def scaled(self, factor: Any) -> Self:
         return eqx.tree_at(lambda law: law.mu, self, self.mu + _scalars_for(factor).log(factor))
 
-    def _quantile(self, hazards: Floats) -> Floats:
+    def inverse_hazard(self, hazards: Floats) -> Floats:
         return traced.arrays_for(self).exp(self.mu - self.sigma * special.ndtri_exp(-hazards))
 
 
@@ -95,7 +95,7 @@ class Weibull(AbstractContinuousLaw):
 
     shape: float
     mean: float
-    _shape_field = "shape"
+    shape_field = "shape"
 
     def __init__(self, shape: float, mean: float) -> None:
         self.shape = traced.number("Weibull shape", shape, at_least=0.02)
@@ -106,10 +106,10 @@ class Weibull(AbstractContinuousLaw):
         return _scalars_for(self).expm1(traced.log_gamma(1 + 2 / self.shape) - 2 * traced.log_gamma(1 + 1 / self.shape))
 
     @property
-    def _is_exponential(self) -> bool:
+    def is_exponential(self) -> bool:
         return self.shape == 1
 
-    def _quantile(self, hazards: Floats) -> Floats:
+    def inverse_hazard(self, hazards: Floats) -> Floats:
         return self.mean * _scalars_for(self).exp(-traced.log_gamma(1 + 1 / self.shape)) * hazards ** (1 / self.shape)
 
 
@@ -118,7 +118,7 @@ class AbstractPowerLaw(AbstractContinuousLaw):
 
     alpha: float
     mean: float
-    _shape_field = "alpha"
+    shape_field = "alpha"
 
     def __init__(self, alpha: float, mean: float) -> None:
         name = type(self).__name__
@@ -128,7 +128,7 @@ class AbstractPowerLaw(AbstractContinuousLaw):
         self.mean = traced.number(f"{name} mean", mean, above=0)
 
     @property
-    def _tail_index(self) -> float:
+    def tail_index(self) -> float:
         return self.alpha
 
     @property
@@ -146,15 +146,15 @@ class Pareto(AbstractPowerLaw):
         return self._over_excess / self.alpha
 
     @property
-    def _scale(self) -> float:
-        return self._support[0]
+    def scale(self) -> float:
+        return self.support[0]
 
     @property
-    def _support(self) -> tuple[float, float]:
+    def support(self) -> tuple[float, float]:
         return self.mean * (self.alpha - 1) / self.alpha, math.inf
 
-    def _quantile(self, hazards: Floats) -> Floats:
-        return self._support[0] * traced.arrays_for(self).exp(hazards / self.alpha)
+    def inverse_hazard(self, hazards: Floats) -> Floats:
+        return self.support[0] * traced.arrays_for(self).exp(hazards / self.alpha)
 
 
 class Lomax(AbstractPowerLaw):
@@ -164,5 +164,5 @@ class Lomax(AbstractPowerLaw):
     def scv(self) -> float:
         return self.alpha * self._over_excess
 
-    def _quantile(self, hazards: Floats) -> Floats:
+    def inverse_hazard(self, hazards: Floats) -> Floats:
         return self.mean * (self.alpha - 1) * traced.arrays_for(self).expm1(hazards / self.alpha)

@@ -13,7 +13,7 @@ class Deterministic(AbstractDiscreteLaw):
     """Always `value`."""
 
     value: float
-    _times = ("value",)
+    time_fields = ("value",)
 
     def __init__(self, value: float) -> None:
         self.value = traced.number("Deterministic value", value, at_least=0)
@@ -22,7 +22,7 @@ class Deterministic(AbstractDiscreteLaw):
     def mean(self) -> float:
         return self.value
 
-    def _atoms(self) -> tuple[Floats, Floats]:
+    def atoms(self) -> tuple[Floats, Floats]:
         return traced.arrays_for(self).array([self.value]), np.ones(1)
 
 
@@ -31,7 +31,7 @@ class Discrete(AbstractDiscreteLaw):
 
     values: Floats
     probs: Floats
-    _times = ("values",)
+    time_fields = ("values",)
 
     def __init__(self, values: Sequence[float] | Floats, probs: Sequence[float] | Floats) -> None:
         self.values = traced.numbers("Discrete values", values)
@@ -41,10 +41,10 @@ class Discrete(AbstractDiscreteLaw):
     def mean(self) -> float:
         return traced.plain((self.values * self.probs).sum() / self.probs.sum())
 
-    def _listed(self) -> tuple[Floats, Floats]:
+    def listed_atoms(self) -> tuple[Floats, Floats]:
         return self.values, self.probs / self.probs.sum()
 
-    def _atoms(self) -> tuple[Floats, Floats]:
+    def atoms(self) -> tuple[Floats, Floats]:
         return merge_atoms(self.values, self.probs)
 
 
@@ -52,7 +52,7 @@ class Empirical(AbstractDiscreteLaw):
     """One of `samples`, each equally likely. Nothing longer than the longest sample is ever drawn."""
 
     samples: Floats
-    _times = ("samples",)
+    time_fields = ("samples",)
 
     def __init__(self, samples: Sequence[float] | Floats) -> None:
         self.samples = traced.numbers("Empirical samples", samples)
@@ -61,9 +61,9 @@ class Empirical(AbstractDiscreteLaw):
     def mean(self) -> float:
         return traced.plain(self.samples.mean())
 
-    def _listed(self) -> tuple[Floats, Floats]:
+    def listed_atoms(self) -> tuple[Floats, Floats]:
         return self.samples, np.full(self.samples.size, 1 / self.samples.size)
 
-    def _atoms(self) -> tuple[Floats, Floats]:
+    def atoms(self) -> tuple[Floats, Floats]:
         values, counts = np.unique(self.samples, return_counts=True)
         return values, counts / self.samples.size

@@ -29,11 +29,11 @@ class Scipy(AbstractContinuousLaw):
         return variance / self.mean**2 if variance >= 0 else math.inf
 
     @property
-    def _support(self) -> tuple[float, float]:
+    def support(self) -> tuple[float, float]:
         low, high = self.frozen.support()
         return float(low), float(high)
 
-    def _scaled(self, factor: Any) -> Any:
+    def scaled(self, factor: Any) -> Any:
         family, args = self.frozen.dist, self.frozen.args
         keywords = (
             {"loc": 0.0, "scale": 1.0}
@@ -44,13 +44,13 @@ class Scipy(AbstractContinuousLaw):
         return Scipy(frozen=family(*args[: family.numargs], **keywords), mean=self.mean * factor)
 
     @property
-    def _tail_index(self) -> float:
+    def tail_index(self) -> float:
         """The slope of the tail on logarithmic axes, where that has settled to a constant."""
-        logs = np.log(self._quantile(np.array([16.0, 22.0, 28.0])))
+        logs = np.log(self.inverse_hazard(np.array([16.0, 22.0, 28.0])))
         first, second = np.diff(logs)
         return round(6 / second, 2) if second > 0 and abs(first / second - 1) < 0.02 else math.inf
 
-    def _quantile(self, hazards: Floats) -> Floats:
+    def inverse_hazard(self, hazards: Floats) -> Floats:
         from scipy import stats
 
         with warnings.catch_warnings(action="ignore"):
@@ -62,7 +62,7 @@ class Scipy(AbstractContinuousLaw):
                 return np.asarray(table.ppf(np.clip(-np.expm1(-hazards), 1e-13, 1 - 1e-13)))
             left = hazards < np.log(2)
             times = np.empty_like(hazards)
-            low, high = self._support
+            low, high = self.support
             # By Markov's inequality the median is at most twice the mean.
             times[left] = invert_hazard(self._hazard_from_left, hazards[left], low, min(high, 2 * self.mean))
             times[~left] = invert_hazard(lambda x: -self.frozen.logsf(x), hazards[~left], low, high)

@@ -15,11 +15,11 @@ class AbstractGamma(AbstractContinuousLaw):
     """A gamma law of shape 1 / scv."""
 
     @property
-    def _is_exponential(self) -> bool:
+    def is_exponential(self) -> bool:
         return self.scv == 1
 
-    def _quantile(self, hazards: Floats) -> Floats:
-        if self._is_exponential:
+    def inverse_hazard(self, hazards: Floats) -> Floats:
+        if self.is_exponential:
             return self.mean * hazards
         left = hazards < np.log(2)
         standard = np.empty_like(hazards)
@@ -27,7 +27,7 @@ class AbstractGamma(AbstractContinuousLaw):
         standard[~left] = special.gammainccinv(1 / self.scv, np.exp(-hazards[~left]))
         return self.mean * self.scv * standard
 
-    def _log_laplace(self, rates: Floats) -> Floats:
+    def log_laplace(self, rates: Floats) -> Floats:
         return -traced.arrays_for(self, rates).log1p(rates * self.mean * self.scv) / self.scv
 
 
@@ -49,7 +49,7 @@ class Gamma(AbstractGamma):
 
     mean: float
     scv: float
-    _shape_field = "scv"
+    shape_field = "scv"
 
     def __init__(self, mean: float, scv: float) -> None:
         self.mean = traced.number("Gamma mean", mean, above=0)
@@ -76,7 +76,7 @@ class HyperExponential(AbstractContinuousLaw):
 
     probs: Floats
     means: Floats
-    _times = ("means",)
+    time_fields = ("means",)
 
     def __init__(self, probs: Sequence[float] | Floats, means: Sequence[float] | Floats) -> None:
         self.means = traced.numbers("HyperExponential means", means)
@@ -93,7 +93,7 @@ class HyperExponential(AbstractContinuousLaw):
     def scv(self) -> float:
         return traced.plain(2 * ((self.means / self.mean) ** 2 * self.probs).sum() / self.probs.sum() - 1)
 
-    def _quantile(self, hazards: Floats) -> Floats:
+    def inverse_hazard(self, hazards: Floats) -> Floats:
         probs = self.probs / self.probs.sum()
 
         def hazard_at(times: Floats) -> Floats:

@@ -16,7 +16,7 @@ from ...model.traced import is_traced
 
 _STEP = 1e-5
 _SAME = 1e-5
-_ARGUMENTS = {"_gaps": "arrivals", "service": "service", "_patience": "patience"}
+_ARGUMENTS = {"gaps": "arrivals", "service": "service", "effective_patience": "patience"}
 
 
 def _least_shape(law: Any) -> float:
@@ -31,12 +31,12 @@ class Axis(NamedTuple):
 
     def size(self, queue: Queue) -> Any:
         law = getattr(queue, self.role)
-        return getattr(law, law._shape_field) - _least_shape(law) if self.is_shape else law._scale
+        return getattr(law, law.shape_field) - _least_shape(law) if self.is_shape else law.scale
 
     def moved(self, queue: Queue, place: float) -> Queue:
         law, factor = getattr(queue, self.role), math.exp(place)
-        law = law._with_shape(_least_shape(law) + factor * self.size(queue)) if self.is_shape else law._scaled(factor)
-        return Queue(**queue._arguments() | {_ARGUMENTS[self.role]: law})
+        law = law.with_shape(_least_shape(law) + factor * self.size(queue)) if self.is_shape else law.scaled(factor)
+        return Queue(**queue.arguments() | {_ARGUMENTS[self.role]: law})
 
     def direction(self, queue: Queue) -> Direction:
         name = f"the {'shape' if self.is_shape else 'scale'} of the {_ARGUMENTS[self.role]}"
@@ -48,14 +48,14 @@ def _roles(queue: Queue) -> list[str]:
 
 
 def _all_axes(queue: Queue) -> list[Axis]:
-    shaped = [role for role in _roles(queue) if getattr(queue, role)._shape_field]
+    shaped = [role for role in _roles(queue) if getattr(queue, role).shape_field]
     return [Axis(role, False) for role in _roles(queue)] + [Axis(role, True) for role in shaped]
 
 
 def _form(queue: Queue, role: str) -> list[Any]:
     """The numbers of a law that has no axis for its shape, at a scale of 1."""
     law = getattr(queue, role)
-    return [] if law._shape_field else jax.tree.leaves(law._scaled(1 / law._scale))
+    return [] if law.shape_field else jax.tree.leaves(law.scaled(1 / law.scale))
 
 
 def axes_moved(queue: Queue, directions: Sequence[Direction]) -> tuple[Axis, ...]:

@@ -43,31 +43,31 @@ _NEVER = -1e30
 
 def formula_for(queue: Queue, metric: AbstractMetric, nearby: Sequence[Queue]) -> Formula | None:
     """The formula for a metric that `theory` answers at `queue` and at all of `nearby`; NaN where it does not hold."""
-    roles = ("_gaps", "service", "_patience")
-    exponential = [r for r in roles if all(getattr(getattr(each, r), "_is_exponential", False) for each in nearby)]
-    is_poisson, is_memoryless, level = "_gaps" in exponential, "service" in exponential, level_of(metric)
-    is_delay = queue._holds_everyone and queue.servers < math.inf
+    roles = ("gaps", "service", "effective_patience")
+    exponential = [r for r in roles if all(getattr(getattr(each, r), "is_exponential", False) for each in nearby)]
+    is_poisson, is_memoryless, level = "gaps" in exponential, "service" in exponential, level_of(metric)
+    is_delay = queue.serves_everyone and queue.servers < math.inf
     formula: Callable[[Queue, Any], Array]
     needs: list[str]
-    if queue._holds_everyone and (isinstance(metric, MeanBusy) or (queue.servers == 1 and level == Level(0, 0, True))):
+    if queue.serves_everyone and (isinstance(metric, MeanBusy) or (queue.servers == 1 and level == Level(0, 0, True))):
         formula, needs = _log_load, []
     elif is_delay and is_memoryless and getattr(metric, "k", math.inf) >= queue.servers:
         formula, needs = _gi_m_n, ["service"]
     elif is_delay and queue.servers == 1:
-        formula, needs = _pollaczek_khinchine, ["_gaps"]
+        formula, needs = _pollaczek_khinchine, ["gaps"]
     elif is_poisson:
         nobody_waits = queue.waiting_room == 0 or queue.servers == math.inf
         formula, needs = (
             functools.partial(_birth_death, last=_last_state(queue, level)),
-            ["_gaps"] if nobody_waits else exponential,
+            ["gaps"] if nobody_waits else exponential,
         )
     else:
         formula, needs = _takacs, ["service"]
-    if formula in (_gi_m_n, _takacs) and queue.servers * _transform_size(queue._gaps) > _MOST_TERMS:
+    if formula in (_gi_m_n, _takacs) and queue.servers * _transform_size(queue.gaps) > _MOST_TERMS:
         return None
 
     def checked(traced: Queue) -> Array:
-        holds = jnp.asarray(traced.offered_load < traced.servers if traced._holds_everyone else True)
+        holds = jnp.asarray(traced.offered_load < traced.servers if traced.serves_everyone else True)
         for role in needs:
             holds &= abs(getattr(traced, role).scv - 1) < 1e-5
         return formula(traced, metric) * jnp.where(holds, 1, jnp.nan)
@@ -86,22 +86,22 @@ def _log_one_minus_exp(logs: Array) -> Array:
 def _transform_size(law: Any) -> int:
     if isinstance(law, AbstractGamma | HyperExponential):
         return 1
-    return len(law._listed()[0]) if isinstance(law, AbstractDiscreteLaw) else _NODES.values.size
+    return len(law.listed_atoms()[0]) if isinstance(law, AbstractDiscreteLaw) else _NODES.values.size
 
 
 def _log_transform(queue: Queue, busy: Any) -> Array:
     """Log of the chance that none of `busy` servers finishes during a gap."""
-    law: Any = queue._gaps
+    law: Any = queue.gaps
     rates = jnp.asarray(busy / queue.service.mean)
     if isinstance(law, AbstractGamma):
         return -jnp.log1p(rates * law.mean * law.scv) / law.scv
     if isinstance(law, HyperExponential):
         probs, logs = law.probs / law.probs.sum(), -jnp.log1p(rates[..., None] * law.means)
     elif isinstance(law, AbstractDiscreteLaw):
-        probs, logs = law._listed()[1], -rates[..., None] * law._listed()[0]
+        probs, logs = law.listed_atoms()[1], -rates[..., None] * law.listed_atoms()[0]
     else:
         with np.errstate(all="ignore"):
-            times = jnp.minimum(law._quantile(_NODES.node_hazards.ravel()), 1e20 * law.mean)
+            times = jnp.minimum(law.inverse_hazard(_NODES.node_hazards.ravel()), 1e20 * law.mean)
         probs, logs = np.exp(_NODES.log_probs.ravel()), -rates[..., None] * times
     shortfall = (probs * jnp.expm1(logs)).sum(axis=-1)
     greatest = lax.stop_gradient(jnp.max(logs + jnp.log(probs), axis=-1))
@@ -185,7 +185,7 @@ def _pollaczek_khinchine(queue: Queue, metric: AbstractMetric) -> Array:
 
 
 def _from_mean_wait(queue: Queue, metric: AbstractMetric, log_wait: Array) -> Array:
-    return log_wait if isinstance(metric, MeanWait) else log_wait - jnp.log(queue._gaps.mean)
+    return log_wait if isinstance(metric, MeanWait) else log_wait - jnp.log(queue.gaps.mean)
 
 
 def _last_state(queue: Queue, level: Level | None) -> int:
@@ -193,7 +193,7 @@ def _last_state(queue: Queue, level: Level | None) -> int:
     if queue.servers < math.inf and (queue.waiting_room is not None or queue.patience is None):
         return int(queue.servers) + (queue.waiting_room or 0)
     staying = queue.service if queue.patience is None or queue.servers == math.inf else queue.patience
-    count = max(4 * staying.mean / queue._gaps.mean, level.behind if level else 0)
+    count = max(4 * staying.mean / queue.gaps.mean, level.behind if level else 0)
     return int(
         min(queue.servers if queue.servers < math.inf else 0, _MOST_STATES)
         + min(count + 16 * math.sqrt(count) + 256, _MOST_STATES)
@@ -201,7 +201,7 @@ def _last_state(queue: Queue, level: Level | None) -> int:
 
 
 def _birth_death(queue: Queue, metric: AbstractMetric, last: int) -> Array:
-    present, gap = np.arange(last + 1.0), queue._gaps.mean
+    present, gap = np.arange(last + 1.0), queue.gaps.mean
     busy = np.minimum(present, queue.servers)
     giving_up = 0.0 if queue.patience is None else 1 / queue.patience.mean
     leaving = busy / queue.service.mean + (present - busy) * giving_up
@@ -246,5 +246,5 @@ def _log_readings(
         else present == present[-1]
     )
     logs = np.log(values, out=np.full(present.size, _NEVER), where=values > 0, dtype=np.float64)
-    per_arrival = queue._gaps.mean * (giving_up if isinstance(metric, Abandonment) else 1)
+    per_arrival = queue.gaps.mean * (giving_up if isinstance(metric, Abandonment) else 1)
     return logs + jnp.log(per_arrival) if isinstance(metric, Abandonment | MeanWait) else logs

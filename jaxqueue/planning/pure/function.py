@@ -82,7 +82,7 @@ def differentiable(
             "or into arrivals that vary. sensitivity() and optimize() take any build"
         ) from error
     nearby = [queue, *(each for direction in directions for each in direction.queues)]
-    if known and queue._is_renewal and queue.servers and (formula := formula_for(queue, metric, nearby)):
+    if known and queue.is_renewal and queue.servers and (formula := formula_for(queue, metric, nearby)):
         with jax.enable_x64(True):
             agrees = math.isclose(jax.jit(lambda: formula(queue))(), known[0].log_value, rel_tol=1e-5, abs_tol=1e-5)
         if agrees:
@@ -99,5 +99,5 @@ def _is_valid(queue: Queue) -> Array:
         for leaf in [law.sigma] if isinstance(law, LogNormal) else jax.tree.leaves(law):
             holds &= jnp.all(leaf >= 0)
         if isinstance(law, AbstractContinuousLaw):
-            holds &= (law._support[0] < law._support[1]) & (law._tail_index > 1)
+            holds &= (law.support[0] < law.support[1]) & (law.tail_index > 1)
     return holds

@@ -13,7 +13,7 @@ from ...methods.gradient.directions import ROLES
 from ...methods.gradient.likelihood import start_logs, start_response
 from ...methods.scorer import Scorer
 from ...model.metrics import WaitAbove
-from .rungs import by_load
+from .load_grid import by_load
 from .tables import Shaped, Slowed, hazards_at, rehazarded, replaced, rescaled, reshaped
 
 _TABLES = dict(zip(ROLES, ("gaps", "services", "patiences"), strict=True))

@@ -13,24 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.blocks import BLOCK
 from ...engine.driver import Goal
 from ...engine.kernel import active_kernel
-from ...engine.streams import Source
-from ...methods.choice import simulated
+from ...engine.streams import Stream
 from ...methods.crude import CrudeSampler, run_crude
 from ...methods.gauges import log_scale
 from ...methods.gradient.choice import leaves_poisson, require_gradients, time_power
 from ...methods.gradient.directions import ROLES, Direction
 from ...methods.gradient.likelihood import Likelihood, likelihood_for
 from ...methods.scorer import Scorer
-from ...methods.tilted.climb import ClimbSampler
+from ...methods.selector import simulated
+from ...methods.tilted.long_queue import LongQueueSampler
 from ...model.checks import InputError
 from ...model.metrics import AbstractMetric, WaitAbove
 from ...model.queue import Queue
+from ...process.blocks import BLOCK
 from .axes import Axis, axes_moved, places
+from .load_grid import SCALE_REACH, Ladder
 from .moved import is_gauge, regauged, rung_of, with_aim, with_laws, with_start
-from .rungs import SCALE_REACH, Ladder
 from .tables import SHAPE_REACH, Shaped, Stack, interpolated, shapes_of
 
 _LEAST_EFFECTIVE_COUNT = 8
@@ -98,11 +98,11 @@ class Simulation:
         planned = self._queue
         where, is_planned = places(planned, traced, self._axes)
         load = lax.stop_gradient(jnp.log(traced.offered_load / planned.offered_load))
-        keys = jax.random.bits(key, (len(Source), 2), jnp.uint32)
+        keys = jax.random.bits(key, (len(Stream), 2), jnp.uint32)
         total = self._log_reading(where.astype(jnp.float32), load.astype(jnp.float32), keys).astype(where.dtype)
         # By Little's law, an average over time has a factor that is a product of powers of the means.
         here = log_scale(self._metric, planned, self._sampler._unit)
-        for role in ("_gaps", "service"):
+        for role in ("gaps", "service"):
             power = round(log_scale(self._metric, Axis(role, False).moved(planned, 1.0), self._sampler._unit) - here)
             total += power * jnp.log(getattr(traced, role).mean / getattr(planned, role).mean)
         return (total + here) * jnp.where(is_planned, 1, jnp.nan)
@@ -116,8 +116,8 @@ class Simulation:
             (shapes if axis.is_shape else scales)[axis.role] = place
         within = [load >= arrays.edges[0], load <= arrays.edges[-1]]
         within += [abs(place) <= SHAPE_REACH for place in shapes.values()]
-        if self._queue._patience is not None:
-            within.append(abs(scales["_patience"] - scales["service"]) <= SCALE_REACH)
+        if self._queue.effective_patience is not None:
+            within.append(abs(scales["effective_patience"] - scales["service"]) <= SCALE_REACH)
         if self.method == "tilted" and isinstance(self._metric, WaitAbove) and self._metric.t:
             within.append(abs(scales["service"]) <= SCALE_REACH)
         simulate = functools.partial(self._simulate, arrays, scales, shapes, load, keys)
@@ -132,7 +132,7 @@ class Simulation:
         rung = arrays.rungs[jnp.sum(load > arrays.edges[1:-1])]
         plan, scorer = with_laws(arrays.plan, arrays.scorer, shaped, factors)
         plan, scorer = with_start(plan, scorer, rung, load, shaped.get("service", arrays.centre))
-        changes = shaped.get("_patience"), factors["_patience"], jnp.exp(-scales["service"])
+        changes = shaped.get("effective_patience"), factors["effective_patience"], jnp.exp(-scales["service"])
         log_factor = time_power(self._metric, self._queue) * scales["service"]
         if self.method == "crude":
             plan = plan._replace(gauges=(regauged(plan.gauges[0], *changes),), ends=rung.parts, rider=scorer)
@@ -163,7 +163,7 @@ class Simulation:
         static = sampler._static | {"capacity": self._capacity, "width": self._width}
         log_ratios, rows, _ = sampler._program(plan, extras, keys, first, **static)
         rows = jnp.where(rows[0] > 0, rows, 0)
-        late, derivatives = rows[1] * isinstance(sampler, ClimbSampler), rows[0] * rows[-len(self._axes) :]
+        late, derivatives = rows[1] * isinstance(sampler, LongQueueSampler), rows[0] * rows[-len(self._axes) :]
         return Chunk(log_ratios.sum(axis=0), rows[0], late, derivatives, jnp.zeros_like(derivatives))
 
 

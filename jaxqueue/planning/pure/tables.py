@@ -49,7 +49,7 @@ def shapes_of(role: str, likelihood_at: Callable[[float], Likelihood], unit: flo
         law, scores = getattr(likelihood.queue, role), likelihood.table(role, None)
         assert scores is not None
         residuals = logs(tail_of(law).equilibrium_quantile) if role == "service" else None
-        return Shaped(logs(law._quantile), scores, residuals, likelihood.residual_lifts(), likelihood.load_slopes)
+        return Shaped(logs(law.inverse_hazard), scores, residuals, likelihood.residual_lifts(), likelihood.load_slopes)
 
     return jax.tree.map(lambda *leaves: np.stack(leaves).astype(np.float32), *map(planned, _NODES))
 

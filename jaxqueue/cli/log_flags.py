@@ -1,0 +1,85 @@
+"""The flags that say how to read a log or a forecast."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from ..logs.reading.log import Log
+from ..logs.reading.read import read_log
+from ..model.checks import InputError
+from .options import flag, print_any_text
+
+UNITS = "ms, s, min, h, days, m:ss or h:mm"
+Decimal = Annotated[str | None, flag("MARK", "point or comma, if the numbers do not show it.")]
+Sheet = Annotated[str | None, flag("NAME", "The workbook's sheet, if several hold such a table.")]
+Encoding = Annotated[str | None, flag("NAME", "The code page, such as cp1251, if the file is not in Unicode.")]
+
+
+@dataclasses.dataclass(frozen=True)
+class LogFlags:
+    """The flags that describe a log. Each but `log` is an argument of `read_log`."""
+
+    log: Annotated[Path | None, flag("FILE", "A CSV, TSV or xlsx log, in place of --arrivals, --service or both.")] = (
+        None
+    )
+    start: Annotated[str | None, flag("COL[+COL]", "The log's arrival times, or its date and time columns.")] = None
+    duration: Annotated[str | None, flag("COL", "The log's service times, as numbers or h:mm:ss.")] = None
+    end: Annotated[str | None, flag("COL[+COL]", "The log's end times, in place of --duration.")] = None
+    where: Annotated[
+        list[str] | None, flag("COL=VALUE", "Use only these rows; != leaves them out. May be repeated.")
+    ] = None
+    hours: Annotated[str | None, flag("FROM-TO", "Use only these clock times: 10-11 is from 10:00 up to 11:00.")] = None
+    weekdays: Annotated[str | None, flag("DAYS", "Use only these days, such as Mon-Fri or Sat,Sun.")] = None
+    duration_unit: Annotated[str | None, flag("UNIT", f"{UNITS}. Default: the header's, or else s.")] = None
+    start_unit: Annotated[
+        str | None, flag("UNIT", "For times that are plain numbers: ms, s, min, h, days or spreadsheet.")
+    ] = None
+    date_order: Annotated[
+        str | None, flag("ORDER", "day-first, month-first or year-first, if the dates do not show it.")
+    ] = None
+    time_zone: Annotated[str | None, flag("ZONE", "The local clock, such as Europe/Zurich. Default: as written.")] = (
+        None
+    )
+    decimal: Decimal = None
+    sheet: Sheet = None
+    encoding: Encoding = None
+
+
+def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show the command's parameter `log: LogFlags` to Typer as one flag for each field."""
+    fields = inspect.signature(LogFlags).parameters
+
+    @functools.wraps(command)
+    def gathered(**flags: Any) -> None:
+        log = LogFlags(**{name: flags.pop(name) for name in fields})
+        print_any_text()
+        command(log=log, **flags)
+
+    parameters = [
+        each.replace(kind=each.KEYWORD_ONLY)
+        for parameter in inspect.signature(command).parameters.values()
+        for each in (fields.values() if parameter.name == "log" else [parameter])
+    ]
+    gathered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return gathered
+
+
+def log_from(flags: LogFlags, needs_arrivals: bool, needs_service: bool) -> Log | None:
+    """The log, if there is one. It must supply whichever laws no flag gave."""
+    if flags.log is None:
+        for name, value in vars(flags).items():
+            if value:
+                raise InputError(f"--{name.replace('_', '-')} describes a log; give --log FILE")
+        if needs_arrivals or needs_service:
+            raise InputError(f"give {'--arrivals' if needs_arrivals else '--service'}, or a log with --log FILE")
+        return None
+    if not flags.start and (needs_arrivals or flags.end or not flags.duration):
+        raise InputError("--log needs --start COLUMN for the arrival times")
+    if needs_service and not (flags.duration or flags.end):
+        raise InputError("--log needs --duration COLUMN or --end COLUMN, or else give --service")
+    arguments = dict(vars(flags))
+    return read_log(arguments.pop("log"), **arguments)

@@ -1,0 +1,1 @@
+"""Fitting models to a log, and holding a model against its replay."""

@@ -1,0 +1,237 @@
+"""`fit`: a model of a log, the checks that chose it, and how it fares against the replay."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...model import checks
+from ...model.checks import InputError
+from ...model.laws import AbstractLaw, as_law
+from ...model.metrics import Loss
+from ...model.quantities import with_units
+from ...model.queue import MOST_SIMULATED, Queue
+from ...model.varying import MarkovModulated, Periodic
+from ...paths import replay
+from ...result import Estimate, json_value, written
+from ...search import Look, fewest
+from ...series import step_estimate
+from ...theory import log_erlang_b
+from ..reading.log import Log
+from .compare import ENOUGH_EVENTS, Replayed, durations_for, miss, replayed
+from .diagnose import FEWEST, Check, Diagnosis
+from .laws import Candidate, ranked_laws
+
+_SERVER_COUNTS = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """The share lost with so many servers and no waiting room.
+
+    Attributes:
+        replay: in the replay, as `value`, `count`, `customers` and `std_error`.
+        fitted: by the fitted model.
+        resampled: by independent draws of the log's own gaps and durations.
+        log_erlang_b: by Erlang B, as a logarithm.
+    """
+
+    servers: int
+    replay: Replayed
+    fitted: Estimate
+    resampled: Estimate
+    log_erlang_b: float
+
+    def to_dict(self) -> dict[str, Any]:
+        estimates = {"fitted": self.fitted.to_dict(), "resampled": self.resampled.to_dict()}
+        return {**vars(self), "replay": vars(self.replay), **estimates, "log_erlang_b": json_value(self.log_erlang_b)}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit:
+    """A model of a log, in seconds. It prints as a report.
+
+    Attributes:
+        arrivals, service: the model. `service` is None if the log has no durations and none was given.
+        gap_laws, service_laws: the candidates, best first, each with `law`, `bic` and `distance`.
+        periodic: rates by hour of the day or, if weekdays differ, of the week from Monday. None for a short log.
+        modulated: two phases, calm and busy. None for under 50 rows.
+        checks: "rate", "batches" and "correlation", each with `passed`, `finding` and `p_value`.
+        trials: the model beside the replay, at each number of servers.
+    """
+
+    log: Log
+    arrivals: Any
+    service: AbstractLaw | None
+    gap_laws: tuple[Candidate, ...]
+    service_laws: tuple[Candidate, ...]
+    periodic: Periodic | None
+    modulated: MarkovModulated | None
+    checks: dict[str, Check]
+    trials: tuple[Trial, ...]
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as strict JSON values, with laws and arrivals in the text form."""
+        terms = {name: getattr(self, name) for name in ("arrivals", "service", "periodic", "modulated")}
+        return {
+            **self.log.to_dict(),
+            **{name: None if term is None else repr(term) for name, term in terms.items()},
+            **{
+                name: [
+                    {"law": repr(each.law), "bic": each.bic, "distance": each.distance, "scv": json_value(each.law.scv)}
+                    for each in getattr(self, name)
+                ]
+                for name in ("gap_laws", "service_laws")
+            },
+            "gap_scv": self.log.gaps and self.log.gaps.scv,
+            "duration_scv": self.log.service and self.log.service.scv,
+            "checks": {name: vars(each) | {"p_value": json_value(each.p_value)} for name, each in self.checks.items()},
+            "trials": [each.to_dict() for each in self.trials],
+            "warnings": list(self.warnings),
+        }
+
+    def __repr__(self) -> str:
+        lines = [repr(self.log)]
+        for title, own, candidates in (
+            ("Gaps", self.log.gaps, self.gap_laws),
+            ("Durations", self.log.service, self.service_laws),
+        ):
+            if own is not None:
+                lines += ["", f"{'BIC':>9} {'distance':>9} {'scv':>8}  {title}, best first"]
+                lines.append(f"{'':19} {own.scv:8.3g}  Empirical: the log's own {own.samples.size:,}")
+                lines += [
+                    f"{each.bic:9,.0f} {each.distance:9.3f} {each.law.scv:8.3g}  {with_units(each.law)}"
+                    for each in candidates
+                ]
+        marks = {True: "ok", False: "FAILS", None: "?"}
+        lines += ["", *(f"{name:12}{marks[each.passed]:6}{each.finding}" for name, each in self.checks.items())]
+        others = [each for each in (self.periodic, self.modulated) if each is not None and each != self.arrivals]
+        if others := [each for each in others if each.rates.size > 1]:
+            lines += ["", "Other models of the arrivals:", *(f"  {with_units(each)}" for each in others)]
+        if self.trials:
+            lines += ["", "Share lost with no waiting room:"]
+            lines.append(
+                f"{'servers':>9} {'lost':>10} {'replay':>10} {'fitted':>10} {'resampled':>10} {'Erlang B':>10}"
+            )
+        for each in self.trials:
+            logs = (each.fitted.log_value, each.resampled.log_value, each.log_erlang_b)
+            lines.append(
+                f"{each.servers:9,} {each.replay.count:10,} {each.replay.value:10.3g} "
+                + " ".join(f"{written(log, 3):>10}" for log in logs)
+            )
+        model = f'--arrivals "{with_units(self.arrivals)}"'
+        if self.service_laws:
+            model += f' --service "{with_units(self.service)}"'
+        return "\n".join([*lines, "", "The fitted model:", model])
+
+
+def fit(
+    log: Log, *, service: Any = None, cycle: str | None = None, servers: Sequence[int] | None = None, seed: int = 0
+) -> Fit:
+    """Fit arrivals and a law of service to a log, check their assumptions, and hold them against its replay.
+
+    Args:
+        log: from `read_log`.
+        service: a law, in seconds, for a log that has no durations. The replay then draws them from it.
+        cycle: "day" or "week", for the `Periodic` rates. By default a week if weekdays differ.
+        servers: the counts at which to compare with the replay. By default up to four, as far as the log loses 20
+            arrivals. With `()` nothing is simulated.
+
+    >>> import numpy as np, pandas as pd
+    >>> from jaxqueue import read_log
+    >>> rng = np.random.default_rng(0)
+    >>> calls = pd.DataFrame({"at": rng.uniform(0, 3600, 500), "talk": rng.lognormal(4, 1, 500)})
+    >>> model = fit(read_log(calls, start="at", duration="talk"), servers=())
+    >>> type(model.arrivals).__name__, type(model.service).__name__, model.warnings
+    ('Poisson', 'LogNormal', ())
+    """
+    if not isinstance(log, Log) or log.times is None:
+        raise InputError(f"fit takes a log with arrival times, from read_log(..., start=), not {checks.shown(log)}")
+    if service is not None and log.durations is not None:
+        raise InputError("--service is for a log with no durations; give it or --duration, not both")
+    if cycle not in (None, "day", "week"):
+        raise InputError(f"--cycle must be day or week, not {checks.shown(cycle)}")
+    given, seed = None if service is None else as_law("service", service), checks.seed(seed)
+    if servers is not None:
+        counts = np.atleast_1d(np.array(servers, object))
+        servers = [checks.whole("servers", count, at_least=1, at_most=MOST_SIMULATED) for count in counts]
+
+    found = Diagnosis(log, None if cycle is None else cycle == "week")
+    gap_laws, service_laws = ranked_laws(found.gaps), () if log.durations is None else ranked_laws(log.durations)
+    arrivals, service = found.best(gap_laws[0].law), service_laws[0].law if service_laws else given
+    warnings = [*log.warnings, *(each.finding for each in found.checks.values() if each.passed is False)]
+    if log.usable < FEWEST:
+        warnings.append(f"{log.usable} rows are too few to tell laws apart, or to check the model")
+    for name, best in (("gaps", () if found.advised else gap_laws[:1]), ("durations", service_laws[:1])):
+        # Past Kolmogorov's 1% point, and large enough to matter.
+        if best and best[0].distance > max(1.63 / math.sqrt(log.usable), 0.02):
+            warnings.append(f"no law fits the {name} closely (distance {best[0].distance:.2g}); prefer the log's own")
+    trials = _trials(log, arrivals, service, servers, seed) if service and service.mean else ()
+    if service is None:
+        warnings.append("the log has no durations, so the model was not held against a replay; give --service")
+    warnings += _misses(trials)
+    return Fit(
+        log,
+        arrivals,
+        service,
+        gap_laws,
+        service_laws,
+        found.periodic,
+        found.modulated,
+        found.checks,
+        trials,
+        tuple(warnings),
+    )
+
+
+def _trials(
+    log: Log, arrivals: Any, service: AbstractLaw, servers: Sequence[int] | None, seed: int
+) -> tuple[Trial, ...]:
+    own = Queue(log.gaps, log.service or service, 1, 0)
+    durations = functools.cache(lambda: durations_for(log, service, seed))
+
+    @functools.cache
+    def seen_at(count: int) -> Any:
+        return replayed(replay(log.times, durations(), count, waiting_room=0), Loss(), log)
+
+    def look(count: int) -> Look:
+        lost = seen_at(count).count
+        return Look(lost < ENOUGH_EVENTS, math.log(max(lost, 0.5) / ENOUGH_EVENTS))
+
+    if servers is None:
+        load = own.offered_load
+        most = (fewest(look, 1, MOST_SIMULATED, math.ceil(load + 2 * math.sqrt(load))) or 1) - 1
+        spaced = np.linspace(min(load, most / 2), most, _SERVER_COUNTS + 1)[1:]
+        servers = sorted({math.ceil(count - 1e-9) for count in spaced} - {0})
+    trials = []
+    for count in servers:
+        fitted, resampled = (
+            step_estimate(Queue(gaps, law, count, 0), Loss(), rtol=0.05, seed=seed, max_seconds=10)
+            for gaps, law in ((arrivals, service), (own.arrivals, own.service))
+        )
+        trials.append(Trial(count, seen_at(count), fitted, resampled, log_erlang_b(own.offered_load, count)))
+    return tuple(trials)
+
+
+def _misses(trials: Sequence[Trial]) -> list[str]:
+    """A warning for the trial at which the fitted model misses the replay by most."""
+
+    def distance(trial: Trial, result: Estimate) -> float:
+        return abs(math.log(trial.replay.value) - result.log_value)
+
+    warnings = []
+    if missed := [each for each in trials if miss(each.fitted, each.replay)]:
+        worst = max(missed, key=lambda each: distance(each, each.fitted))
+        closer = "; the log's own gaps come closer" * (distance(worst, worst.resampled) < distance(worst, worst.fitted))
+        warnings.append(
+            f"the fitted model is too {miss(worst.fitted, worst.replay)} at {worst.servers:,} servers: it loses "
+            f"{written(worst.fitted.log_value, 3)} where the replay loses {worst.replay.value:.3g}{closer}. "
+            "Trust the replay where it has enough events"
+        )
+    if rough := [str(each.servers) for each in trials if not (each.fitted.converged and each.resampled.converged)]:
+        warnings.append(f"the estimates at {', '.join(rough)} servers did not converge, and are rough")
+    return warnings

@@ -1,0 +1,1 @@
+"""Reading logs and forecasts from the files that people have."""

@@ -1,0 +1,74 @@
+"""The unit of time on the device."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from ..model.checks import Floats
+from ..model.laws import AbstractDiscreteLaw, AbstractLaw
+from ..model.queue import Queue
+from ..model.varying import Slotted
+
+_MOST_TICKS = 2**22
+
+
+def unit_of(queue: Queue) -> float:
+    """The `device_unit` of a queue with any arrivals."""
+    if queue.is_renewal:
+        return device_unit(queue.gaps, queue.service, queue.effective_patience)
+    return 1.0 if isinstance(queue.arrivals, Slotted) else queue.mean_gap
+
+
+def is_on_ticks(queue: Queue, unit: float) -> bool:
+    """Whether every arrival and departure falls on a whole unit."""
+    gaps_are = is_whole(queue.gaps, unit) if queue.is_renewal else isinstance(queue.arrivals, Slotted)
+    return gaps_are and is_whole(queue.service, unit)
+
+
+def device_unit(gaps: AbstractLaw, *others: AbstractLaw | None) -> float:
+    """A unit in which float32 keeps ties, and otherwise the mean gap.
+
+    Three gaps of 0.1 do not add up to a service of 0.3 in floats, yet that departure must go first. So with discrete
+    gaps the unit divides the commonest values of the laws, which makes them small whole numbers.
+    """
+    if not isinstance(gaps, AbstractDiscreteLaw):
+        return gaps.mean
+    laws = [law for law in (gaps, *others) if isinstance(law, AbstractDiscreteLaw)]
+    values = [value for law in laws for value in _commonest(law)]
+    unit = values[0]
+    for value in values[1:]:
+        finest = int(_MOST_TICKS * unit / max(value, values[0]))
+        if finest >= 1:
+            ratio = Fraction(value / unit).limit_denominator(min(finest, 10**5))
+            if math.isclose(ratio, value / unit, rel_tol=1e-12):
+                unit /= ratio.denominator
+    return unit if 1e-9 < unit / gaps.mean < 1e9 else gaps.mean
+
+
+def ticks(times: Floats, unit: float) -> Floats:
+    """Times in device units, made whole where only rounding keeps them from being so."""
+    scaled = times / unit
+    return np.where(abs(scaled - np.rint(scaled)) <= 1e-12 * scaled, np.rint(scaled), scaled)
+
+
+def is_whole(law: AbstractLaw, unit: float) -> bool:
+    """Whether every value of a law is a whole number of units."""
+    return isinstance(law, AbstractDiscreteLaw) and np.allclose(ticks := law.atoms()[0] / unit, np.rint(ticks), 1e-9, 0)
+
+
+def _commonest(law: AbstractDiscreteLaw) -> list[float]:
+    values, probs = law.atoms()
+    return [float(value) for value in values[np.argsort(-probs, kind="stable")[:32]] if value > 0]
+
+
+def decimal_scale(*columns: Floats) -> float | None:
+    """The least power of ten that makes every recorded time a whole number, if there is one that float64 can hold."""
+    largest = max(float(abs(column).max(initial=0)) for column in columns)
+    for scale in 10.0 ** np.arange(10):
+        if largest * scale > 2**51:
+            break
+        scaled = (column * scale for column in columns)
+        if all(np.all(abs(ticks - np.rint(ticks)) <= np.minimum(4 * np.spacing(abs(ticks)), 0.25)) for ticks in scaled):
+            return float(scale)
+    return None
