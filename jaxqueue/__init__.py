@@ -15,6 +15,7 @@ from .model.laws.discrete import Deterministic, Discrete, Empirical
 from .model.laws.gamma import Erlang, Exponential, Gamma, HyperExponential
 from .model.metrics import (
     Abandonment,
+    Average,
     InSystemAtLeast,
     JointTail,
     Loss,
@@ -38,6 +39,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Abandonment",
+    "Average",
     "ComparisonBounds",
     "Cycles",
     "Design",

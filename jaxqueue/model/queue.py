@@ -1,17 +1,17 @@
 """The one model."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 
 from . import checks
 from .arrivals import Poisson
+from .arrivals_base import AbstractArrivals, one_service_law
 from .checks import InputError
 from .laws import AbstractLaw, as_law
 from .term import AbstractTerm
 from .traced import is_traced
-from .varying import AbstractVarying, service_for
 
 MOST_SERVERS = 1_000_000
 MOST_SIMULATED = 100_000
@@ -28,7 +28,7 @@ class Queue(AbstractTerm):
         patience: the law of how long a customer will wait before leaving. `None` is for ever.
     """
 
-    arrivals: Poisson | AbstractVarying | AbstractLaw
+    arrivals: Poisson | AbstractArrivals | AbstractLaw
     service: AbstractLaw
     servers: int | float = eqx.field(static=True)
     waiting_room: int | None = eqx.field(static=True)
@@ -37,8 +37,9 @@ class Queue(AbstractTerm):
     def __init__(
         self, arrivals: Any, service: Any, servers: float, waiting_room: int | None = None, patience: Any = None
     ) -> None:
-        self.arrivals = arrivals if isinstance(arrivals, Poisson | AbstractVarying) else as_law("arrivals", arrivals)
-        self.service = service_for(arrivals, service)
+        self.arrivals = arrivals if isinstance(arrivals, Poisson | AbstractArrivals) else as_law("arrivals", arrivals)
+        is_general = isinstance(arrivals, AbstractArrivals)
+        self.service = arrivals.checked_service(service) if is_general else one_service_law(service)
         self.servers = server_count(servers)
         self.waiting_room = place_count(waiting_room)
         self.patience = None if patience is None else as_law("patience", patience)
@@ -51,18 +52,27 @@ class Queue(AbstractTerm):
                 f"mean service over mean gap is {self.offered_load:.3g}, outside 1e-18 to 1e18; use one unit for both"
             )
 
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some arguments changed, as in `queue.replace(servers=12)`."""
+        return type(self)(**self.arguments() | changes)
+
+    @property
+    def has_independent_service(self) -> bool:
+        """Whether a customer's service time is independent of all that the customer finds."""
+        return not (isinstance(self.arrivals, AbstractArrivals) and self.arrivals.foretell(self.service))
+
     @property
     def is_renewal(self) -> bool:
         """Whether the gaps are independent."""
-        return not isinstance(self.arrivals, AbstractVarying)
+        return not isinstance(self.arrivals, AbstractArrivals)
 
     @property
     def mean_gap(self) -> float:
-        return 1 / self.arrivals.mean_rate if isinstance(self.arrivals, AbstractVarying) else self.gaps.mean
+        return 1 / self.arrivals.mean_rate if isinstance(self.arrivals, AbstractArrivals) else self.gaps.mean
 
     @property
     def gaps(self) -> AbstractLaw:
-        if isinstance(self.arrivals, AbstractVarying):
+        if isinstance(self.arrivals, AbstractArrivals):
             kind = type(self.arrivals).__name__
             raise InputError(f"this needs independent gaps, which {kind} arrivals do not have; use estimate()")
         return self.arrivals.gaps if isinstance(self.arrivals, Poisson) else self.arrivals

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from . import checks
+from .arrivals_base import AbstractArrivals, is_list_of_laws
 from .chains import checked_chain, moves, steady_shares
 from .checks import Floats, InputError
 from .laws import AbstractDiscreteLaw, AbstractLaw, as_law
 from .laws.base import merge_atoms
 from .laws.discrete import Discrete
-from .term import AbstractTerm
 
 MOST_INTERVALS = 2016
 """A week of five-minute intervals."""
@@ -21,7 +21,7 @@ MOST_SLOTS = 1000
 Matrix = Sequence[Sequence[float]] | Floats
 
 
-class AbstractVarying(AbstractTerm):
+class AbstractVarying(AbstractArrivals):
     """`rates[i]` is the arrival rate in phase i. Some may be zero."""
 
     rates: Floats
@@ -41,7 +41,6 @@ class AbstractVarying(AbstractTerm):
         return self.phase_shares * self.rates / self.mean_rate
 
     def is_silent_until(self, time: float) -> bool:
-        """Whether nobody can arrive from time 0 to `time`, that time included."""
         return time == 0
 
 
@@ -114,6 +113,18 @@ class Slotted(AbstractVarying):
     def is_silent_until(self, time: float) -> bool:
         return time < 1
 
+    def checked_service(self, service: Any) -> AbstractLaw:
+        """One law, or a list with one for each phase."""
+        service = service.laws if isinstance(service, PhaseServices) else service
+        if not is_list_of_laws(service):
+            return _in_slots(service)
+        if len(service) != self.rates.size:
+            raise InputError(f"service has {len(service)} laws for {self.rates.size} phases; give one for each")
+        return PhaseServices(tuple(map(_in_slots, service)), self.arrival_shares)
+
+    def foretell(self, service: AbstractLaw) -> bool:
+        return isinstance(service, PhaseServices)
+
 
 class PhaseServices(AbstractDiscreteLaw):
     """A service law for each phase of slotted arrivals. As one law, it is that of a customer taken at random."""
@@ -138,21 +149,6 @@ class PhaseServices(AbstractDiscreteLaw):
 def as_one_law(service: AbstractLaw) -> AbstractLaw:
     """The service of a customer taken at random, as a law that any arrivals can have."""
     return Discrete(*service.atoms()) if isinstance(service, PhaseServices) else service
-
-
-def service_for(arrivals: Any, service: Any) -> AbstractLaw:
-    """The checked service of a queue: one law or, for slotted arrivals, a list with one for each phase."""
-    service = service.laws if isinstance(service, PhaseServices) else service
-    is_list = isinstance(service, list | tuple) and any(isinstance(law, AbstractLaw) for law in service)
-    if not isinstance(arrivals, Slotted):
-        if is_list:
-            raise InputError("a list of service laws, one for each phase, needs Slotted arrivals; give one law")
-        return as_law("service", service)
-    if not is_list:
-        return _in_slots(service)
-    if len(service) != arrivals.rates.size:
-        raise InputError(f"service has {len(service)} laws for {arrivals.rates.size} phases; give one for each")
-    return PhaseServices(tuple(map(_in_slots, service)), arrivals.arrival_shares)
 
 
 def _in_slots(service: Any) -> AbstractDiscreteLaw:

@@ -5,24 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...model.arrivals import Poisson
 from ...model.chains import moves
 from ...model.laws.gamma import Gamma
 from ...model.metrics import AbstractMetric
 from ...model.queue import Queue
-from ...model.varying import AbstractVarying, MarkovModulated, Periodic, Slotted, as_one_law
+from ...model.varying import AbstractVarying, MarkovModulated, Periodic, Slotted
 from ...theory.decay import BuildUp
 from ...theory.relaxation import backlog_time
+from ...theory.stand_ins import poisson_like, with_gaps
 from ..warm_up import WarmUpBias
-
-
-def poisson_like(queue: Queue, rate: float | None = None) -> Queue:
-    """The queue with Poisson arrivals instead, at `rate` or else at the same mean rate."""
-    return _with_gaps(queue, Poisson(rate or 1 / queue.mean_gap))
-
-
-def _with_gaps(queue: Queue, arrivals: Poisson | Gamma) -> Queue:
-    return Queue(arrivals, as_one_law(queue.service), queue.servers, queue.waiting_room, queue.patience)
 
 
 def swings(arrivals: AbstractVarying) -> tuple[float, float]:
@@ -55,7 +46,7 @@ class VaryingWarmUpBias(WarmUpBias):
         felt = min(4 * self._swing / service.mean, 1.0)
         busiest = poisson_like(queue, self._rate + (self._peak - self._rate) * felt)
         self._at_peak = BuildUp(busiest.gaps, busiest.service, queue.servers)
-        alike = _with_gaps(queue, Gamma(queue.mean_gap, 1.25))
+        alike = with_gaps(queue, Gamma(queue.mean_gap, 1.25))
         super().__init__(alike, metrics, BuildUp(alike.gaps, alike.service, queue.servers))
 
         tail, favour = self._build_up.tail, math.expm1(min(self._leverage, 20))
@@ -76,7 +67,7 @@ class VaryingWarmUpBias(WarmUpBias):
     def _peak_backlog_time(self, queue: Queue, dispersion: float) -> float:
         if queue.waiting_room == 0:
             return 0.0
-        at_peak, in_the_long_run = poisson_like(queue, self._peak), _with_gaps(queue, Gamma(1 / self._rate, dispersion))
+        at_peak, in_the_long_run = poisson_like(queue, self._peak), with_gaps(queue, Gamma(1 / self._rate, dispersion))
         times = [backlog_time(in_the_long_run) + self._swing]
         if at_peak.offered_load < queue.servers:
             times.append(backlog_time(at_peak))

@@ -1,0 +1,62 @@
+"""Mean times per arrival, and the mean numbers over time that Little's law makes of them."""
+
+import math
+from typing import Any
+
+from ..queue import Queue
+from ..record import Record
+from ..varying import Periodic
+from .base import ZERO, AbstractMetric, Exact, Shape
+
+
+class AbstractMeanOfWaits(AbstractMetric):
+    """A metric that reads each customer's wait."""
+
+    reads_time = True
+    grows_with_wait = True
+
+    def read(self, record: Record) -> Any:
+        return record.wait
+
+    def certain(self, shape: Shape) -> Exact | None:
+        if shape.longest_wait == 0:
+            return ZERO
+        cause = shape.why_infinite_wait
+        return None if cause is None else Exact(math.inf, f"{cause}; ask for WaitAbove(t)")
+
+
+class MeanWait(AbstractMeanOfWaits):
+    """The mean time in the queue per arrival, service not included."""
+
+
+class MeanQueueLength(AbstractMeanOfWaits):
+    """The mean number waiting over time, those in service not included."""
+
+    is_per_arrival = False
+
+
+class MeanBusy(AbstractMetric):
+    """The mean number of busy servers over time."""
+
+    is_per_arrival = False
+    reads_time = True
+    is_proportional_to_service = True
+
+    def read(self, record: Record) -> Any:
+        return record.served * record.service
+
+    def counts_from(self, record: Record) -> Any:
+        return record.wait
+
+    def check(self, queue: Queue) -> None:
+        queue.require_steady_state()
+
+    def certain(self, shape: Shape) -> Exact | None:
+        queue = shape.queue
+        if queue.servers == 0 or queue.offered_load == 0:
+            return ZERO
+        if isinstance(queue.arrivals, Periodic):
+            # Little's law gives the mean over a cycle, but not that in each of its intervals.
+            return None
+        served = 1.0 if shape.never_fills(queue.servers) else shape.clockwork_served
+        return None if served is None else Exact(math.log(served * queue.offered_load))

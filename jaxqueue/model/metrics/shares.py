@@ -1,0 +1,64 @@
+"""Shares of arrivals: each customer reads yes or no."""
+
+import math
+from typing import Any
+
+from .. import checks
+from ..checks import InputError
+from ..queue import Queue
+from ..record import Record
+from .base import ONE, ZERO, AbstractProbability, Exact, Shape
+
+
+class Loss(AbstractProbability):
+    """The share of arrivals turned away because every server and every waiting place is taken."""
+
+    def read(self, record: Record) -> Any:
+        return record.lost
+
+    def check(self, queue: Queue) -> None:
+        if queue.waiting_room is None and queue.servers < math.inf:
+            raise InputError(
+                "Loss counts arrivals turned away, but an unlimited waiting room turns nobody away; for a loss system "
+                "use waiting_room=0 (--waiting-room 0)" + (", or ask for Abandonment" if queue.patience else "")
+            )
+        # With no servers and no patience the room fills for good, and that is an answer.
+        if queue.servers or queue.patience is not None:
+            super().check(queue)
+        queue.require_steady_state()
+
+    def certain(self, shape: Shape) -> Exact | None:
+        patience = shape.queue.effective_patience
+        if shape.queue.servers == 0:
+            return ONE
+        if shape.never_fills(shape.queue.servers) or (patience is not None and patience.mean == 0):
+            return ZERO
+        return None if shape.clockwork_served is None else Exact(math.log(1 - shape.clockwork_served))
+
+
+class Abandonment(AbstractProbability):
+    """The share of arrivals that join the queue and leave it unserved. Service starting at that very time wins."""
+
+    def read(self, record: Record) -> Any:
+        return record.abandoned
+
+    def certain(self, shape: Shape) -> Exact | None:
+        patience = shape.queue.effective_patience
+        return ZERO if patience is None or patience.support[0] >= shape.longest_offer else None
+
+
+class WaitAbove(AbstractProbability):
+    """The share of arrivals that wait longer than `t`. `WaitAbove(0)` is the probability of delay."""
+
+    t: float
+    time_fields = ("t",)
+
+    def __init__(self, t: float, *, of: str | None = None) -> None:
+        self.t = checks.number("WaitAbove t", t, at_least=0)
+        self.of = of
+
+    def read(self, record: Record) -> Any:
+        return record.wait > self.t
+
+    def certain(self, shape: Shape) -> Exact | None:
+        return ZERO if shape.longest_wait <= self.t else None
