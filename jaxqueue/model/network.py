@@ -1,0 +1,276 @@
+"""Stations joined by classes of customers."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .checks import Floats, InputError, shown, suggestion
+from .laws import AbstractLaw
+from .queue import Queue
+from .routing import CERTAIN, Bools, reaches, solve_flows, trapped
+from .schedule import Schedule, mean_servers, most_servers
+from .stations import OUTCOMES, CustomerClass, Named, Station, checked_name
+from .term import AbstractTerm
+from .traced import is_traced
+
+__all__ = ["MOST_CLASSES", "MOST_STATIONS", "CustomerClass", "Network", "Station", "as_network"]
+
+MOST_STATIONS = 256
+MOST_CLASSES = 256
+MOST_PRIORITIES = 64
+"""At one station. The kernel keeps a bit for each in one word."""
+
+
+class Network(AbstractTerm):
+    """Stations, and the classes of customers that visit them, each by name. There may be up to 256 of each.
+
+    >>> from jaxqueue import Exponential, Poisson
+    >>> shop = Network(
+    ...     stations={"till": Station(servers=1), "packing": Station(servers=2)},
+    ...     classes={
+    ...         "pay": CustomerClass("till", Exponential(1), arrivals=Poisson(0.5), then={"pack": 0.5}),
+    ...         "pack": CustomerClass("packing", Exponential(6)),
+    ...     },
+    ... )
+    >>> shop.loads
+    {'till': 0.5, 'packing': 1.5}
+    """
+
+    stations: Named
+    classes: Named
+
+    def __init__(self, stations: Mapping[str, Station], classes: Mapping[str, CustomerClass]) -> None:
+        self.stations = _checked_parts("stations", stations, Station, MOST_STATIONS)
+        self.classes = _checked_parts("classes", classes, CustomerClass, MOST_CLASSES)
+        for name, kind in self.classes.items():
+            self._check_stations_of(name, kind)
+            self._check_successors_of(name, kind)
+        for name in self.stations:
+            if len({self.classes[visitor].priority for visitor in self.visitors(name)}) > MOST_PRIORITIES:
+                raise InputError(f"station {shown(name)} has over {MOST_PRIORITIES} different priorities; join some")
+        if all(kind.arrivals is None for kind in self.classes.values()):
+            raise InputError("no class has arrivals, so nobody ever comes; give one arrivals=, such as Poisson(rate=1)")
+        if not is_traced(self.classes):
+            self._check_loops()
+
+    def with_servers(self, station: str, servers: float | Schedule) -> "Network":
+        """The same network with other servers at one station."""
+        changed = Station(servers, self._station(station).waiting_room)
+        return Network({**self.stations, station: changed}, self.classes)
+
+    def visitors(self, station: str) -> list[str]:
+        """The classes that hold servers of a station."""
+        return [name for name, kind in self.classes.items() if station in kind.needs]
+
+    def classes_of(self, of: str | None) -> list[str]:
+        """The classes that a metric's `of` stands for: itself, a station's visitors, or all for None."""
+        if of is None:
+            return list(self.classes)
+        if of not in self.classes and of not in self.stations:
+            names = [*self.classes, *self.stations]
+            raise InputError(f"of={shown(of)} is neither a class nor a station; {suggestion(str(of), names)}")
+        if of in self.classes and of in self.stations and self.visitors(of) != [of]:
+            raise InputError(f"of={shown(of)} is both a class and a station that differs from it; rename one")
+        return self.visitors(of) if of in self.stations else [of]
+
+    def can_be_lost(self, name: str) -> bool:
+        return any(self.stations[station].turns_away for station in self.classes[name].needs)
+
+    def can_wait(self, name: str) -> bool:
+        return any(self.stations[station].has_line for station in self.classes[name].needs)
+
+    def can_abandon(self, name: str) -> bool:
+        return self.can_wait(name) and self.classes[name].patience is not None
+
+    def chances(self, outcome: str = "then") -> Floats:
+        """The chances in `then`, `if_lost` or `if_abandoned` as a matrix [from, to], in the order of `classes`."""
+        rows = [getattr(kind, outcome) for kind in self.classes.values()]
+        return np.array([[row.get(name, 0.0) for name in self.classes] for row in rows])
+
+    @property
+    def possible_outcomes(self) -> Bools:
+        """[outcome, class]: whether a visit can end in service, in being turned away, and in abandoning."""
+        return np.array([(True, self.can_be_lost(name), self.can_abandon(name)) for name in self.classes]).T
+
+    @property
+    def possible_chances(self) -> Floats:
+        """[outcome, from, to]: `chances`, but 0 after an outcome that cannot happen."""
+        return np.array([self.chances(outcome) for outcome in OUTCOMES]) * self.possible_outcomes[:, :, None]
+
+    @property
+    def arrival_rates(self) -> Floats:
+        """From outside into each class."""
+        return np.array([kind.arrival_rate for kind in self.classes.values()])
+
+    @property
+    def visited(self) -> list[str]:
+        """The classes that some customer can come to."""
+        entered = self.arrival_rates > 0
+        return self._names(entered | reaches(self.possible_chances.any(axis=0))[entered].any(axis=0))
+
+    @property
+    def flows(self) -> dict[str, float]:
+        """Each class's visits per unit time if nobody were lost or abandoned: the traffic equations' solution."""
+        return dict(zip(self.classes, solve_flows(self.arrival_rates, self.chances()).tolist(), strict=True))
+
+    @property
+    def loads(self) -> dict[str, float]:
+        """The servers that `flows` would keep busy at each station, in erlangs."""
+        flows = self.flows
+        return {station: self._load(station, self.visitors(station), flows) for station in self.stations}
+
+    @property
+    def serves_everyone(self) -> bool:
+        """Whether nobody is ever turned away or leaves a line unserved, so that `flows` and `loads` are the truth."""
+        return not any(self.can_be_lost(name) or self.can_abandon(name) for name in self.visited)
+
+    def unavoidable_load(self, station: str) -> float:
+        """A lower bound on the load that a station must carry: that of those who are sure to come and never give up."""
+        least_chances = np.where(self.possible_outcomes[:, :, None], self.possible_chances, np.inf).min(axis=0)
+        flows = dict(zip(self.classes, solve_flows(self.arrival_rates, least_chances).tolist(), strict=True))
+        staying = [name for name in self.visitors(station) if not (self.can_be_lost(name) or self.can_abandon(name))]
+        return self._load(station, staying, flows)
+
+    def fewest_servers(self, station: str) -> int:
+        """The fewest servers that a station could have. With fewer, some class never fits or its line never stops."""
+        visitors = [self.classes[name] for name in self.visitors(station)]
+        largest_need = max((kind.needs[station] + kind.reserve for kind in visitors), default=0)
+        if self._station(station).waiting_room is not None:
+            return largest_need
+        load = self.with_servers(station, max(largest_need, 1)).unavoidable_load(station)
+        return max(largest_need, self._servers_for(min(load, 1e18)) if load else 0)
+
+    def require_steady_state(self) -> None:
+        """Refuse a network in which some station cannot keep up. One that passes may still prove unstable."""
+        if is_traced(self):
+            raise InputError("this network's numbers are being traced by JAX; under jit, grad or vmap use Simulator")
+        for name, station in self.stations.items():
+            if not station.has_line or station.turns_away:
+                continue
+            load = min(self.unavoidable_load(name), 1e18)
+            if isinstance(station.servers, Schedule):
+                keeps_up = self._servers_for(load / self._most_carried(name)) <= 1
+                servers = f"a mean of {mean_servers(station.servers):.6g}"
+            else:
+                keeps_up = self._servers_for(load) <= station.servers
+                servers = f"{station.servers:,}"
+            if load and not keeps_up:
+                where = "" if name == ONLY else f" at station {shown(name)}"
+                raise InputError(
+                    f"no steady state{where}: a load of {load:.6g} erlangs on {servers} servers makes the queue grow "
+                    f"without end; use at least {self._servers_for(load):,} servers, or give a waiting room or patience"
+                )
+
+    def _servers_for(self, load: float) -> int:
+        """Clockwork keeps up at a load of exactly the servers; anything random does not."""
+        laws = [law for kind in self.classes.values() for law in (kind.arrivals, kind.service) if law is not None]
+        is_clockwork = all(isinstance(law, AbstractLaw) and law.scv == 0 for law in laws)
+        is_clockwork &= bool(np.isin(self.possible_chances, (0, 1)).all())
+        return math.ceil(load * (1 - 1e-12)) if is_clockwork else math.floor(load * (1 + 1e-12)) + 1
+
+    def _most_carried(self, station: str) -> float:
+        """An upper bound on the load that a schedule can carry.
+
+        It is more than the mean count, since a server that goes off duty first finishes. Lorden's inequality ("On
+        excess over the boundary", 1970) bounds the mean of what is then left of a service S by E S^2 / E S.
+        """
+        schedule = self.stations[station].servers
+        laws = [self.classes[name].service for name in self.visitors(station)]
+        overrun = max((law.mean * (1 if law.is_exponential else 1 + law.scv) for law in laws), default=0.0)
+        carried = schedule.mean_servers + (overrun * schedule.leavers / schedule.period if schedule.leavers else 0.0)
+        return carried if schedule.overtime else min(carried, most_servers(schedule))
+
+    def _load(self, station: str, names: Iterable[str], flows: dict[str, float]) -> float:
+        kinds = {name: self.classes[name] for name in names if self.classes[name].service.mean}
+        return float(sum(flows[name] * kind.service.mean * kind.needs[station] for name, kind in kinds.items()))
+
+    def _station(self, name: str) -> Station:
+        if not isinstance(name, str) or name not in self.stations:
+            raise InputError(f"there is no station {shown(name)}; {suggestion(str(name), self.stations)}")
+        return self.stations[name]
+
+    def _names(self, chosen: Bools) -> list[str]:
+        return [name for name, is_chosen in zip(self.classes, chosen, strict=True) if is_chosen]
+
+    def _check_stations_of(self, name: str, kind: CustomerClass) -> None:
+        for place, need in kind.needs.items():
+            if place not in self.stations:
+                raise InputError(
+                    f"class {shown(name)} is at an unknown station {shown(place)}; {suggestion(place, self.stations)}"
+                )
+            station = self.stations[place]
+            if need + kind.reserve > (most := most_servers(station.servers)):
+                reserve = f" and a reserve of {kind.reserve:,}" if kind.reserve else ""
+                raise InputError(
+                    f"class {shown(name)} needs {need:,} servers{reserve} at station {shown(place)}, which has at most "
+                    f"{most:,}, so it could never start; give the station {need + kind.reserve:,} or more"
+                )
+            if len(kind.needs) > 1 and station.has_line:
+                raise InputError(
+                    f"class {shown(name)} holds several stations at once, so none of them can have a waiting room; "
+                    f"give station {shown(place)} waiting_room=0"
+                )
+            if len(kind.needs) > 1 and isinstance(station.servers, Schedule) and station.servers.overtime:
+                raise InputError(
+                    f"class {shown(name)} holds several stations at once, so none of them can have overtime; "
+                    f"give the schedule of station {shown(place)} overtime=False"
+                )
+
+    def _check_successors_of(self, name: str, kind: CustomerClass) -> None:
+        for outcome in OUTCOMES:
+            for successor in getattr(kind, outcome):
+                if successor not in self.classes:
+                    raise InputError(
+                        f"{outcome} of class {shown(name)} leads to an unknown class {shown(successor)}; "
+                        f"{suggestion(successor, self.classes)}"
+                    )
+
+    def _check_loops(self) -> None:
+        chances = self.possible_chances
+        exits = (self.possible_outcomes & (chances.sum(axis=2) < CERTAIN)).any(axis=0)
+        if stuck := self._names(trapped(chances.any(axis=0), exits)):
+            raise InputError(
+                f"a loop through {_listed(stuck)} has no exit, so nobody in it ever leaves; "
+                "make some class's chances sum to less than 1"
+            )
+        is_instant = np.array(
+            [
+                (kind.service.mean == 0, True, kind.patience is not None and kind.patience.mean == 0)
+                for kind in self.classes.values()
+            ]
+        )
+        if instant := self._names(np.diag(reaches((chances * is_instant.T[:, :, None]).any(axis=0)))):
+            raise InputError(
+                f"a loop through {_listed(instant)} has no time in it; put a pause in the loop, "
+                "such as a class at a station of infinitely many servers"
+            )
+
+
+ONLY = "the queue"
+"""The name of the one station and the one class in the network of a `Queue`."""
+
+
+def as_network(model: Queue | Network) -> Network:
+    """A network as it is, or a queue as a network of one class."""
+    if isinstance(model, Network):
+        return model
+    customers = CustomerClass(ONLY, model.service, arrivals=model.arrivals, patience=model.patience)
+    return Network({ONLY: Station(model.servers, model.waiting_room)}, {ONLY: customers})
+
+
+def _listed(names: list[str]) -> str:
+    return ("class " if len(names) == 1 else "classes ") + ", ".join(map(shown, names[:8])) + ", ..." * (len(names) > 8)
+
+
+def _checked_parts(argument: str, parts: Any, kind: type, most: int) -> Named:
+    if not isinstance(parts, Mapping) or not parts:
+        raise InputError(f"{argument} must be a dict of names and {kind.__name__}s, not {shown(parts)}")
+    if len(parts) > most:
+        raise InputError(f"a network takes at most {most} {argument}, not {len(parts):,}")
+    for name, part in parts.items():
+        checked_name(f"each name in {argument}", name)
+        if not isinstance(part, kind):
+            raise InputError(f"{argument}[{shown(name)}] must be a {kind.__name__}, not {shown(part)}")
+    return Named(parts)
