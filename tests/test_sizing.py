@@ -77,6 +77,73 @@ def test_a_finite_room_against_its_chain():
     assert size(jq.Queue(jq.HyperExponential(probs, means), jq.Exponential(1), 1, 3), jq.Loss(), 0.01).servers == truth
 
 
+def test_the_fewest_places():
+    # M/M/1 with K in the system loses (1 - rho) rho^K / (1 - rho^(K + 1)).
+    def lost(places):
+        return 0.1 * 0.9 ** (places + 1) / (1 - 0.9 ** (places + 2))
+
+    result = size(jq.Queue(jq.Poisson(0.9), jq.Exponential(1), 1), jq.Loss(), 1e-6, find="waiting_room")
+    assert (result.waiting_room, result.servers, result.decided, result.erlang_servers) == (109, 1, True, None)
+    assert (result.estimate.value, result.one_fewer.value) == pytest.approx((lost(109), lost(108)))
+    assert json.loads(json.dumps(result.to_dict()))["waiting_room"] == result.model.waiting_room == 109
+    assert size(result.model, jq.Loss(), 0.5, find="waiting-room").waiting_room == 0
+
+
+def test_the_fewest_places_by_simulation():
+    probs, means = [0.9, 0.1], [0.2, 2.2]
+    truth = next(places for places in itertools.count() if bursty_chain(probs, means, 4, places)[0][-1] <= 0.01)
+    queue = jq.Queue(jq.HyperExponential(probs, means), jq.Exponential(1), 4)
+    result = size(queue, jq.Loss(), 0.01, find="waiting_room", max_seconds=600)
+    assert (result.waiting_room, result.decided, result.converged) == (truth, True, True)
+
+
+def test_the_most_traffic():
+    result = size(jq.Queue(jq.Poisson(1), jq.Exponential(180), 14), jq.WaitAbove(20), 0.2, find="arrival_rate")
+    assert 1800 * result.arrival_rate == pytest.approx(108.68, abs=0.005)
+    assert result.estimate.value <= 0.2 + 1e-12 < result.one_fewer.value < 0.2 + 1e-7
+    assert repr(result).startswith("an arrival rate of 0.06038")
+
+
+@given(exponent=st.floats(-8, 4), scv=st.sampled_from([0.5, 4]))
+def test_the_most_traffic_inverts_pollaczek_khinchine(exponent, scv):
+    wait = 10**exponent
+    result = size(jq.Queue(jq.Poisson(3), jq.Gamma(1, scv), 1), jq.MeanWait(), wait, find="arrival_rate")
+    assert result.arrival_rate == pytest.approx(wait / (wait + (1 + scv) / 2), rel=1e-8)
+
+
+def test_the_most_traffic_by_simulation_is_safe_and_close():
+    queue = jq.Queue(jq.Gamma(1, 2), jq.Exponential(1), 6)
+    truth = size(queue, jq.WaitAbove(0.5), 0.1, find="arrival_rate").arrival_rate
+    result = size(queue, jq.WaitAbove(0.5), 0.1, find="arrival_rate", method="crude", rtol=0.01, max_seconds=600)
+    assert result.converged
+    assert 0.98 * truth < result.arrival_rate <= truth
+
+
+def test_with_patience_the_abandonment_is_shown():
+    queue = jq.Queue(jq.Poisson(10 / 180), jq.Exponential(180), 0, patience=jq.Exponential(30))
+    result = size(queue, jq.WaitAbove(20), 0.2)
+    assert result.abandonment.value == jq.estimate(result.model, jq.Abandonment()).value > 0.2
+    assert "ServiceLevel(20)" in result.warnings[0]
+    assert size(queue, jq.Abandonment(), 0.2).abandonment is None
+
+
+@pytest.mark.parametrize(
+    ("servers", "room", "metric", "find", "cause"),
+    [
+        (6, 3, jq.Loss(), "room", "waiting_room"),
+        (6, 3, jq.MeanWait(), "waiting_room", "do not improve"),
+        (4, 3, jq.Loss(), "waiting_room", "loses at least 0.2"),
+        (0, 3, jq.Loss(), "waiting_room", "1 or more"),
+        (math.inf, 3, jq.Loss(), "arrival_rate", "finite"),
+        (6, 0, jq.MeanWait(), "arrival_rate", "nobody waits"),
+        (6, 1, jq.WaitAbove(9), "arrival_rate", "no limit"),
+    ],
+)
+def test_what_cannot_be_found_is_refused(servers, room, metric, find, cause):
+    with pytest.raises(ValueError, match=cause):
+        size(jq.Queue(jq.Poisson(5), jq.Exponential(1), servers, room), metric, 0.1, find=find)
+
+
 def test_a_tie_by_formula_meets_the_target():
     assert size(jq.Queue(jq.Poisson(1), jq.Exponential(1), 9, 0), jq.Loss(), 0.2).servers == 2
 
