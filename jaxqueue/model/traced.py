@@ -19,6 +19,16 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_jax(*values: Any) -> bool:
+    """Whether any of `values` holds a JAX array, traced or not."""
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+
+
+def arrays_like(array: Any) -> Any:
+    """NumPy or its JAX twin, whichever `array` belongs to."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
 def arrays_for(*values: Any) -> Any:
     """NumPy, or its JAX twin if any of `values` is traced."""
     return jnp if is_traced(*values) else np

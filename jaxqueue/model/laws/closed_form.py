@@ -4,12 +4,14 @@ import math
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from .. import traced
-from ..checks import Floats, InputError
+from ..checks import InputError
 from .base import AbstractContinuousLaw
+from .special import normal_inverse_hazard, normal_log_survival
 
 
 def _scalars_for(value: Any) -> Any:
@@ -22,6 +24,7 @@ class Uniform(AbstractContinuousLaw):
     low: float
     high: float
     time_fields = ("low", "high")
+    tail_index = math.inf
 
     def __init__(self, low: float, high: float) -> None:
         self.low = traced.number("Uniform low", low, at_least=0)
@@ -43,8 +46,15 @@ class Uniform(AbstractContinuousLaw):
     def support(self) -> tuple[float, float]:
         return self.low, self.high
 
-    def inverse_hazard(self, hazards: Floats) -> Floats:
-        return self.low - (self.high - self.low) * np.expm1(-hazards)
+    def log_survival(self, x: Any) -> Any:
+        xp = traced.arrays_like(x)
+        width = self.high - self.low
+        is_left = x < self.mean
+        left = xp.log1p(xp.where(is_left, self.low - x, 0) / width)
+        return xp.where(is_left, left, xp.log((self.high - x) / width))
+
+    def inverse_hazard(self, h: Any) -> Any:
+        return self.low - (self.high - self.low) * traced.arrays_like(h).expm1(-h)
 
 
 class LogNormal(AbstractContinuousLaw):
@@ -53,6 +63,7 @@ class LogNormal(AbstractContinuousLaw):
     mu: float
     sigma: float
     shape_field = "sigma"
+    tail_index = math.inf
 
     def __init__(
         self,
@@ -86,8 +97,13 @@ class LogNormal(AbstractContinuousLaw):
     def scaled(self, factor: Any) -> Self:
         return eqx.tree_at(lambda law: law.mu, self, self.mu + _scalars_for(factor).log(factor))
 
-    def inverse_hazard(self, hazards: Floats) -> Floats:
-        return traced.arrays_for(self).exp(self.mu - self.sigma * special.ndtri_exp(-hazards))
+    def log_survival(self, x: Any) -> Any:
+        z = (traced.arrays_like(x).log(x) - self.mu) / self.sigma
+        return special.log_ndtr(-z) if isinstance(x, np.ndarray) else normal_log_survival(z)
+
+    def inverse_hazard(self, h: Any) -> Any:
+        z = -special.ndtri_exp(-h) if isinstance(h, np.ndarray) else normal_inverse_hazard(h)
+        return traced.arrays_like(h).exp(self.mu + self.sigma * z)
 
 
 class Weibull(AbstractContinuousLaw):
@@ -95,7 +111,9 @@ class Weibull(AbstractContinuousLaw):
 
     shape: float
     mean: float
+    time_fields = ("mean",)
     shape_field = "shape"
+    tail_index = math.inf
 
     def __init__(self, shape: float, mean: float) -> None:
         self.shape = traced.number("Weibull shape", shape, at_least=0.02)
@@ -109,8 +127,16 @@ class Weibull(AbstractContinuousLaw):
     def is_exponential(self) -> bool:
         return self.shape == 1
 
-    def inverse_hazard(self, hazards: Floats) -> Floats:
-        return self.mean * _scalars_for(self).exp(-traced.log_gamma(1 + 1 / self.shape)) * hazards ** (1 / self.shape)
+    def log_survival(self, x: Any) -> Any:
+        xp = traced.arrays_like(x)
+        return -xp.exp(self.shape * (xp.log(x / self.mean) + traced.log_gamma(1 + 1 / self.shape)))
+
+    def inverse_hazard(self, h: Any) -> Any:
+        log_mean = traced.log_gamma(1 + 1 / self.shape)
+        if isinstance(h, np.ndarray):
+            return self.mean * math.exp(-log_mean) * h ** (1 / self.shape)
+        # At a small shape each factor by itself is out of float32's range.
+        return self.mean * jnp.exp(jnp.log(h) / self.shape - log_mean)
 
 
 class AbstractPowerLaw(AbstractContinuousLaw):
@@ -118,6 +144,7 @@ class AbstractPowerLaw(AbstractContinuousLaw):
 
     alpha: float
     mean: float
+    time_fields = ("mean",)
     shape_field = "alpha"
 
     def __init__(self, alpha: float, mean: float) -> None:
@@ -153,8 +180,11 @@ class Pareto(AbstractPowerLaw):
     def support(self) -> tuple[float, float]:
         return self.mean * (self.alpha - 1) / self.alpha, math.inf
 
-    def inverse_hazard(self, hazards: Floats) -> Floats:
-        return self.support[0] * traced.arrays_for(self).exp(hazards / self.alpha)
+    def log_survival(self, x: Any) -> Any:
+        return -self.alpha * traced.arrays_like(x).log1p((x - self.scale) / self.scale)
+
+    def inverse_hazard(self, h: Any) -> Any:
+        return self.scale * traced.arrays_like(h).exp(h / self.alpha)
 
 
 class Lomax(AbstractPowerLaw):
@@ -164,5 +194,8 @@ class Lomax(AbstractPowerLaw):
     def scv(self) -> float:
         return self.alpha * self._over_excess
 
-    def inverse_hazard(self, hazards: Floats) -> Floats:
-        return self.mean * (self.alpha - 1) * traced.arrays_for(self).expm1(hazards / self.alpha)
+    def log_survival(self, x: Any) -> Any:
+        return -self.alpha * traced.arrays_like(x).log1p(x / (self.mean * (self.alpha - 1)))
+
+    def inverse_hazard(self, h: Any) -> Any:
+        return self.mean * (self.alpha - 1) * traced.arrays_like(h).expm1(h / self.alpha)

@@ -1,23 +1,31 @@
 """Frozen `scipy.stats` laws as our own."""
 
+import functools
 import math
 import warnings
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .. import checks
 from ..checks import Floats, InputError
-from .base import AbstractContinuousLaw, AbstractLaw, invert_hazard
+from .base import AbstractContinuousLaw, AbstractLaw, settled_slope
 from .discrete import Discrete
 from .gamma import Exponential
+from .own import checked
+from .roots import bisect, inverse
 
 _MOST_ATOMS = 2**20
 
 
 class Scipy(AbstractContinuousLaw):
-    """A continuous frozen `scipy.stats` law. Its tail reaches as far as its own `logsf` is accurate."""
+    """A continuous frozen `scipy.stats` law. Its tail reaches as far as its own `logsf` is accurate.
+
+    JAX cannot call scipy, so it reads the law's table, which is good to about seven digits and ends at a hazard of 512.
+    """
 
     frozen: Any = eqx.field(static=True)
     mean: float
@@ -45,12 +53,30 @@ class Scipy(AbstractContinuousLaw):
 
     @property
     def tail_index(self) -> float:
-        """The slope of the tail on logarithmic axes, where that has settled to a constant."""
-        logs = np.log(self.inverse_hazard(np.array([16.0, 22.0, 28.0])))
-        first, second = np.diff(logs)
-        return round(6 / second, 2) if second > 0 and abs(first / second - 1) < 0.02 else math.inf
+        # Many of scipy's laws find their tail as 1 - cdf, which is lost in rounding past a hazard of about 30.
+        return settled_slope(self, 16.0, 6.0)
 
-    def inverse_hazard(self, hazards: Floats) -> Floats:
+    def log_survival(self, x: Any) -> Any:
+        if not isinstance(x, np.ndarray):
+            return -inverse(self.inverse_hazard, x)
+        with warnings.catch_warnings(action="ignore"):
+            hazards = self._hazard_from_left(x)
+            return np.where(hazards < np.log(2), -hazards, self.frozen.logsf(x))
+
+    def inverse_hazard(self, h: Any) -> Any:
+        return self._inverted(h) if isinstance(h, np.ndarray) else self._from_table(h)
+
+    def _from_table(self, hazards: Array) -> Array:
+        edges, cubics, mean = _table(self.frozen, hazards.dtype)
+        hazards = jnp.clip(hazards, edges[0], edges[-1])
+        cell = jnp.searchsorted(edges[1:-1], hazards, side="right")
+        share = (hazards - jnp.asarray(edges)[cell]) / jnp.asarray(np.diff(edges))[cell]
+        terms = jnp.asarray(cubics)[cell]
+        times = ((terms[..., 3] * share + terms[..., 2]) * share + terms[..., 1]) * share + terms[..., 0]
+        # The mean is the one number of this law that JAX can see, and it acts as a scale.
+        return jnp.clip(times, *self.support) * (self.mean / mean)
+
+    def _inverted(self, hazards: Floats) -> Floats:
         from scipy import stats
 
         with warnings.catch_warnings(action="ignore"):
@@ -64,8 +90,8 @@ class Scipy(AbstractContinuousLaw):
             times = np.empty_like(hazards)
             low, high = self.support
             # By Markov's inequality the median is at most twice the mean.
-            times[left] = invert_hazard(self._hazard_from_left, hazards[left], low, min(high, 2 * self.mean))
-            times[~left] = invert_hazard(lambda x: -self.frozen.logsf(x), hazards[~left], low, high)
+            times[left] = bisect(self._hazard_from_left, hazards[left], low, min(high, 2 * self.mean))
+            times[~left] = bisect(lambda x: -self.frozen.logsf(x), hazards[~left], low, high)
             return times
 
     def _hazard_from_left(self, times: Floats) -> Floats:
@@ -75,6 +101,19 @@ class Scipy(AbstractContinuousLaw):
         arguments = [repr(float(value)) for value in self.frozen.args]
         arguments += [f"{name}={float(value)!r}" for name, value in self.frozen.kwds.items()]
         return f"Scipy({', '.join([str(self.frozen.dist.name), *arguments])})"
+
+
+@functools.lru_cache(maxsize=16)
+def _table(frozen: Any, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, float]:
+    """The edges and cubics of a law's pieces in `dtype`, and its mean."""
+    from ..pieces import LEAST_HAZARD, TO_CUBIC, pieces_of  # That module is built on this package.
+
+    with warnings.catch_warnings(action="ignore"):
+        pieces = pieces_of(Scipy(frozen=frozen, mean=float(frozen.mean())))
+    first = np.searchsorted(pieces.edges, LEAST_HAZARD)
+    # A cubic's coefficients can be some tens of times its values, and must not overflow.
+    values = np.minimum(pieces.values[first:], float(np.finfo(dtype).max) / 1000)
+    return pieces.edges[first:].astype(dtype), (values @ TO_CUBIC.T).astype(dtype), pieces.mean
 
 
 def scipy_by_name(name: str, /, *args: float, **kwargs: float) -> AbstractLaw:
@@ -98,7 +137,7 @@ def scipy_by_name(name: str, /, *args: float, **kwargs: float) -> AbstractLaw:
 def as_law(name: str, law: Any) -> AbstractLaw:
     """`law` if it is ours, else ours for the same `scipy.stats` law. `name` is the argument it came in."""
     if isinstance(law, AbstractLaw):
-        return law
+        return checked(name, law)
     from scipy import stats
 
     kinds = (stats.rv_continuous, stats.rv_discrete)

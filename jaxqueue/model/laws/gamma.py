@@ -1,30 +1,63 @@
 """The gamma family and mixtures of exponentials."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logsumexp
 from scipy import special
 
 from .. import checks, traced
 from ..checks import Floats, InputError
-from .base import AbstractContinuousLaw, invert_hazard
+from .base import AbstractContinuousLaw
+from .roots import bisect, newton
+from .special import gamma_inverse_hazard, gamma_log_survival
+
+_LEAST_LOG = -700.0
+"""A probability with a lower log is about to underflow in float64."""
 
 
 class AbstractGamma(AbstractContinuousLaw):
     """A gamma law of shape 1 / scv."""
 
+    time_fields = ("mean",)
+    tail_index = math.inf
+
     @property
     def is_exponential(self) -> bool:
         return self.scv == 1
 
-    def inverse_hazard(self, hazards: Floats) -> Floats:
-        if self.is_exponential:
-            return self.mean * hazards
-        left = hazards < np.log(2)
-        standard = np.empty_like(hazards)
-        standard[left] = special.gammaincinv(1 / self.scv, -np.expm1(-hazards[left]))
-        standard[~left] = special.gammainccinv(1 / self.scv, np.exp(-hazards[~left]))
+    @property
+    def _is_known_exponential(self) -> bool:
+        """`is_exponential`, unless JAX holds the shape and may want a derivative by it."""
+        return not traced.is_jax(self.scv) and self.is_exponential
+
+    def log_survival(self, x: Any) -> Any:
+        if self._is_known_exponential:
+            return -x / self.mean
+        if not isinstance(x, np.ndarray):
+            return gamma_log_survival(1 / self.scv, (x / self.mean).astype(x.dtype))
+        shape = 1 / self.scv
+        standard = x / (self.mean * self.scv)
+        below = special.gammainc(shape, standard)
+        logs = np.where(below < 0.5, np.log1p(-below), np.log(special.gammaincc(shape, standard)))
+        underflows = logs < _LEAST_LOG
+        if underflows.any():
+            logs[underflows] = gamma_log_survival(shape, jnp.asarray(x[underflows] / self.mean))
+        return logs
+
+    def inverse_hazard(self, h: Any) -> Any:
+        if self._is_known_exponential:
+            return self.mean * h
+        if not isinstance(h, np.ndarray):
+            return self.mean * gamma_inverse_hazard(1 / self.scv, h)
+        left = h < np.log(2)
+        standard = np.empty_like(h)
+        standard[left] = special.gammaincinv(1 / self.scv, -np.expm1(-h[left]))
+        standard[~left] = special.gammainccinv(1 / self.scv, np.exp(-h[~left]))
         return self.mean * self.scv * standard
 
     def log_laplace(self, rates: Floats) -> Floats:
@@ -77,6 +110,7 @@ class HyperExponential(AbstractContinuousLaw):
     probs: Floats
     means: Floats
     time_fields = ("means",)
+    tail_index = math.inf
 
     def __init__(self, probs: Sequence[float] | Floats, means: Sequence[float] | Floats) -> None:
         self.means = traced.numbers("HyperExponential means", means)
@@ -93,12 +127,27 @@ class HyperExponential(AbstractContinuousLaw):
     def scv(self) -> float:
         return traced.plain(2 * ((self.means / self.mean) ** 2 * self.probs).sum() / self.probs.sum() - 1)
 
-    def inverse_hazard(self, hazards: Floats) -> Floats:
+    def log_survival(self, x: Any) -> Any:
         probs = self.probs / self.probs.sum()
-
-        def hazard_at(times: Floats) -> Floats:
-            decay = -times / self.means[:, None]
+        if isinstance(x, np.ndarray):
+            decay = -x / self.means[:, None]
             done = -probs @ np.expm1(decay)
-            return np.where(done < 0.5, -np.log1p(-done), -np.log(probs @ np.exp(decay)))
+            logs = np.where(done < 0.5, np.log1p(-done), np.log(probs @ np.exp(decay)))
+            underflows = logs < _LEAST_LOG
+            if underflows.any():
+                logs[underflows] = special.logsumexp(decay[:, underflows], axis=0, b=probs[:, None])
+            return logs
+        decay = -x[..., None] / self.means
+        done = -(probs * jnp.expm1(decay)).sum(axis=-1)
+        left = jnp.log1p(-jnp.where(done < 0.5, done, 0))
+        return jnp.where(done < 0.5, left, logsumexp(decay, axis=-1, b=probs))
 
-        return invert_hazard(hazard_at, hazards, 0.0, self.means.max() * (hazards.max() + 1))
+    def inverse_hazard(self, h: Any) -> Any:
+        if isinstance(h, np.ndarray):
+            return bisect(lambda x: -self.log_survival(x), h, 0.0, self.means.max() * (h.max(initial=0) + 1))
+        # The cumulative hazard is concave, so Newton's method climbs to the root from any point below it. It lies
+        # under its tangent at 0, and under that of each branch alone.
+        probs = self.probs / self.probs.sum()
+        by_branch = (self.means * (h[..., None] + jnp.log(probs))).max(axis=-1)
+        start = jnp.maximum(h / (probs / self.means).sum(), by_branch).astype(h.dtype)
+        return newton(lambda x: -self.log_survival(x) - h, start, size=abs)
