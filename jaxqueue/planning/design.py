@@ -1,7 +1,8 @@
 """`optimize`: the cheapest continuous design that keeps a metric under a target.
 
 Each round plans and runs afresh, and takes the log metric as linear about where it stands. The design is moved on to
-that constraint, and Optax moves it along the constraint the way that the cost falls.
+that constraint, and Optax moves it along the constraint the way that the cost falls: a projected gradient method, with
+the steps of Riedmiller and Braun's resilient backpropagation (1993).
 """
 
 import dataclasses
@@ -26,9 +27,28 @@ from .parameters import Parameters, flat
 from .sizing import checked_target
 
 _MOST_ROUNDS = 200
+"""Ends a search whose cost has no least value. One that has comes to rest far sooner."""
+_FIRST_STEP = 0.05
+"""Steps are shares of each parameter's own size. They adapt within a few rounds, so the first matters little."""
 _LONGEST_STEP = 0.3
+"""How far the log metric is trusted to be linear. Longer steps need fewer rounds, and overshoot more."""
+_NOISY_REST = 0.01
+"""A simulated search has come to rest when its steps are under this. Shorter ones would only follow the noise."""
+_EXACT_REST = 1e-4
+_DIFFERENCE = 1e-4
+"""The step of the differences taken of the cost and of the projection."""
 _ROUGH_RTOL = 0.08
+"""For the search, which needs little more than a direction. At the default `rtol` it costs a sixteenth of a check."""
+_ROUND_SHARE = 1 / 8
+"""Of the time left, the most that one round may take."""
+_MOST_HALVINGS = 12
+"""Of a step that lands where there is no answer, such as past a load of 1. By then it is under `_EXACT_REST`."""
 _CHECKS = 4
+"""The most precise estimates. Each corrects the design by a Newton step, so the second usually passes."""
+_FARTHEST_SHIFT = 1e3
+"""Brackets a projection: far past any step that the bounds allow."""
+_BISECTIONS = 70
+"""Enough to narrow that bracket to the rounding of float64."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -64,9 +84,12 @@ class _Local(NamedTuple):
     excess: float
     """The log of the metric over the level aimed at."""
     noise: float
+    """The standard error of `excess`."""
     slopes: Floats
     cost_slopes: Floats
+    """Scaled to a length of 1."""
     low: Floats
+    """The least step allowed, and `high` the greatest."""
     high: Floats
 
     def project(self, step: Floats, is_tight: bool) -> Floats:
@@ -75,10 +98,14 @@ class _Local(NamedTuple):
         def shifted(by: float) -> Floats:
             return np.clip(step - by * self.slopes / (np.linalg.norm(self.slopes) or 1), self.low, self.high)
 
-        low, high = -1e3 * is_tight, 1e3
-        for _ in range(70):
+        low = -_FARTHEST_SHIFT * is_tight
+        high = _FARTHEST_SHIFT
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            low, high = (middle, high) if self.excess + self.slopes @ shifted(middle) > 0 else (low, middle)
+            if self.excess + self.slopes @ shifted(middle) > 0:
+                low = middle
+            else:
+                high = middle
         return shifted(high)
 
 
@@ -125,21 +152,21 @@ def optimize(
         warnings.append(
             "the design is not shown to meet the target" + is_settled * "; it may be out of reach within the bounds"
         )
-    converged = is_settled and meets and result.converged
-    seconds = time.monotonic() - began
     return Design(
-        parameters.shaped(values),
-        search.cost(values),
-        result,
-        meets,
-        converged,
-        tuple(warnings),
-        search.rounds,
-        seconds,
+        params=parameters.shaped(values),
+        cost=search.cost(values),
+        estimate=result,
+        meets_target=meets,
+        converged=is_settled and meets and result.converged,
+        warnings=tuple(warnings),
+        rounds=search.rounds,
+        seconds=time.monotonic() - began,
     )
 
 
 class _Search:
+    """One call of `optimize`. Every run that it makes has a seed of its own."""
+
     def __init__(
         self,
         parameters: Parameters,
@@ -152,8 +179,13 @@ class _Search:
     ) -> None:
         if not callable(cost):
             raise InputError(f"cost must be a function of params, such as lambda rate: -rate, not {checks.shown(cost)}")
-        self._parameters, self._metric, self._cost, self._method, self._goal = parameters, metric, cost, method, goal
-        self._log_target, self.rounds = math.log(target), 0
+        self._parameters = parameters
+        self._metric = metric
+        self._cost = cost
+        self._method = method
+        self._goal = goal
+        self._log_target = math.log(target)
+        self.rounds = 0
         self._low, self._high = _checked_bounds(bounds, parameters)
         self._seeds = iter(np.random.SeedSequence(goal.seed).generate_state(4 * _MOST_ROUNDS).tolist())
 
@@ -162,11 +194,11 @@ class _Search:
 
     def _local(self, values: Floats, rtol: float) -> _Local:
         """Raises `InputError` where there is no queue, no steady state or no gradient."""
-        parameters, now = self._parameters, time.monotonic()
+        parameters = self._parameters
+        now = time.monotonic()
         self.rounds += 1
-        goal = dataclasses.replace(
-            self._goal, rtol=rtol, seed=next(self._seeds), deadline=now + (self._goal.deadline - now) / 8
-        )
+        deadline = now + (self._goal.deadline - now) * _ROUND_SHARE
+        goal = dataclasses.replace(self._goal, rtol=rtol, seed=next(self._seeds), deadline=deadline)
         directions, lengths = parameters.directions(values)
         found = differentiate(parameters.queue(values), self._metric, directions, self._method, goal, now)
         if any(warning.startswith("interrupted") for warning in found.warnings):
@@ -176,36 +208,43 @@ class _Search:
                 f"{self._metric!r} was never seen at {parameters.shaped(values)}; start where it is less rare"
             )
         noise = found.estimate.relative_std_error
+        # Aim so far under the target that the whole interval of the check, or a formula's rounding, is under it too.
         aim = self._log_target - (2 * self._goal.rtol if noise else 1e-7)
-        low, high = (
-            np.maximum((self._low - values) / lengths, -_LONGEST_STEP),
-            np.minimum((self._high - values) / lengths, _LONGEST_STEP),
-        )
-        ends = (values + np.diag(np.clip(way * 1e-4, low, high) * lengths) for way in (-1, 1))
-        below, above = (np.array([self.cost(row) for row in rows]) for rows in ends)
-        cost_slopes = (above - below) / np.maximum(np.minimum(1e-4, high) - np.maximum(-1e-4, low), 1e-300)
+        low = np.maximum((self._low - values) / lengths, -_LONGEST_STEP)
+        high = np.minimum((self._high - values) / lengths, _LONGEST_STEP)
+
+        def costs_at(step: float) -> Floats:
+            return np.array([self.cost(row) for row in values + np.diag(np.clip(step, low, high) * lengths)])
+
+        below = costs_at(-_DIFFERENCE)
+        above = costs_at(_DIFFERENCE)
+        widths = np.minimum(_DIFFERENCE, high) - np.maximum(-_DIFFERENCE, low)
+        cost_slopes = (above - below) / np.maximum(widths, 1e-300)
         cost_slopes /= np.linalg.norm(cost_slopes) or 1
         return _Local(lengths, found.estimate.log_value - aim, noise, found.log_gradient, cost_slopes, low, high)
 
     def run(self) -> tuple[Floats, _Local, bool]:
-        """Resilient backpropagation: its steps grow while they keep their way and halve when they turn, noise or no."""
+        """The design, the problem about it, and whether the search came to rest there.
+
+        The steps of resilient backpropagation grow while they keep their way and halve when they turn, noise or no.
+        """
         import optax
 
         values = np.clip(self._parameters.values, self._low, self._high)
         rtol = max(_ROUGH_RTOL, self._goal.rtol)
         local = self._local(values, rtol)
-        optimizer = optax.scale_by_rprop(0.05, min_step_size=1e-8, max_step_size=_LONGEST_STEP)
+        optimizer = optax.scale_by_rprop(_FIRST_STEP, min_step_size=1e-8, max_step_size=_LONGEST_STEP)
         state: Any = optimizer.init(values.astype(np.float32))
         while self.rounds < _MOST_ROUNDS and time.monotonic() < self._goal.deadline:
             strides = np.asarray(state.step_sizes, np.float64)
             is_tight = bool(local.cost_slopes @ local.slopes < 0 and local.excess + abs(local.slopes) @ strides > 0)
             base = local.project(np.zeros(values.size), is_tight)
-            uphill = (base - local.project(base - 1e-4 * local.cost_slopes, False)) / 1e-4
+            uphill = (base - local.project(base - _DIFFERENCE * local.cost_slopes, False)) / _DIFFERENCE
             uphill[abs(uphill) < 1e-7] = 0
             # The state holds the latest step, whereas `update` returns the one before.
-            state = optimizer.update(uphill.astype(np.float32), state)[1]
+            _, state = optimizer.update(uphill.astype(np.float32), state)
             step = local.project(base - np.asarray(state.prev_updates, np.float64), is_tight)
-            rest = 0.01 if local.noise else 1e-4
+            rest = _NOISY_REST if local.noise else _EXACT_REST
             has_stopped = (np.asarray(state.step_sizes)[uphill != 0] < rest).all()
             if has_stopped and abs(local.slopes @ base) < max(3 * local.noise, 1e-8):
                 return values, local, True
@@ -216,7 +255,7 @@ class _Search:
         return values, local, False
 
     def _stepped(
-        self, values: Floats, local: _Local, step: Floats, rtol: float, tries: int = 12
+        self, values: Floats, local: _Local, step: Floats, rtol: float, tries: int = _MOST_HALVINGS
     ) -> tuple[Floats, _Local]:
         """A step is halved until it lands on a queue that can be answered."""
         moved = np.clip(values + step * local.lengths, self._low, self._high)

@@ -1,4 +1,7 @@
-"""What each number in a queue's text form does to a metric, and what one more server would."""
+"""What each number in a queue's text form does to a metric, and what one more server would.
+
+An elasticity is d log metric / d log number: the % change of the metric for +1% in the number.
+"""
 
 import contextlib
 import dataclasses
@@ -20,16 +23,19 @@ from ..model.queue import Queue
 from ..model.varying import AbstractVarying, Slotted
 from ..result import Estimate
 from .gradients import differentiate
-from .sizing import with_servers
 
 _STEP = 1e-5
+"""Near the cube root of float64's precision, where a central difference has its least error."""
 _WIDE_STEPS = (0.05, 0.01)
+"""Between two estimates, which must differ by more than their noise. The second is for when the first is refused."""
 
 
-class Knob(NamedTuple):
+class Parameter(NamedTuple):
+    """A number in the text form of a queue."""
+
     name: str
     value: float
-    turned: Callable[[float], Queue]
+    scaled: Callable[[float], Queue]
     """The queue with this number multiplied by a factor."""
 
 
@@ -45,23 +51,25 @@ class Elasticity(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Drivers:
+    """What drives a metric. An elasticity that could not be found is left out, with a warning."""
+
     elasticities: list[Elasticity]
     one_more_server: Estimate | None
     converged: bool
     warnings: list[str]
 
 
-def knobs(queue: Queue) -> list[Knob]:
-    """A law given by a list has one knob, which scales all of it. Service in slots has none."""
+def parameters_of(queue: Queue) -> list[Parameter]:
+    """A law given by a list has one parameter, which scales all of it. Service in slots has none."""
 
-    def turned(role: str, change: Callable[[float], Any], factor: float) -> Queue:
-        return Queue(**queue.arguments() | {role: change(factor)})
+    def scaled(role: str, change: Callable[[float], Any], factor: float) -> Queue:
+        return queue.replace(**{role: change(factor)})
 
     terms = {"arrivals": queue.arrivals, "service": queue.service, "patience": queue.effective_patience}
     if isinstance(queue.arrivals, Slotted):
         del terms["service"]
     return [
-        Knob(f"{role} {name}", value, functools.partial(turned, role, change))
+        Parameter(f"{role} {name}", value, functools.partial(scaled, role, change))
         for role, term in terms.items()
         if term is not None
         for name, value, change in _changes(term)
@@ -88,70 +96,75 @@ def _changes(term: Any) -> list[tuple[str, float, Callable[[float], Any]]]:
 
 def drivers(queue: Queue, metric: AbstractMetric, **options: Any) -> Drivers:
     """`options` are all of those of `estimate`. The time is for the whole."""
-    began, goal = time.monotonic(), checked_goal(**options)
+    began = time.monotonic()
+    goal = checked_goal(**options)
 
     def estimated(moved: Queue, runs_left: int) -> Estimate:
         seconds = max((goal.deadline - time.monotonic()) / runs_left, 1e-3)
         settings: dict[str, Any] = options | {"max_seconds": seconds}
         return estimate(moved, metric, **settings)
 
-    left = {knob.name: knob for knob in knobs(queue)}
+    left = {parameter.name: parameter for parameter in parameters_of(queue)}
     found: dict[str, Elasticity | None] = dict.fromkeys(left)
-    one_more, converged, warnings = None, True, []
+    one_more = None
+    converged = True
+    warnings = []
     if queue.servers < math.inf:
         with contextlib.suppress(InputError):
-            one_more = estimated(with_servers(queue, queue.servers + 1), 4)
-            converged, warnings = one_more.converged, [f"one more server: {each}" for each in one_more.warnings]
+            one_more = estimated(queue.replace(servers=queue.servers + 1), runs_left=4)
+            converged = one_more.converged
+            warnings = [f"one more server: {each}" for each in one_more.warnings]
 
+    # One run gives every gradient. A parameter that has none is dropped from it, and left to a difference.
     smooth = dict(left)
     while smooth:
         try:
-            directions = [_direction(knob) for knob in smooth.values()]
+            directions = [_direction(parameter) for parameter in smooth.values()]
             share = (goal.deadline - time.monotonic()) * len(smooth) / len(left)
             looser = dataclasses.replace(goal, rtol=min(2 * goal.rtol, 0.5), deadline=time.monotonic() + share)
             slopes = differentiate(queue, metric, directions, options["method"], looser, began)
         except NoGradientError as error:
-            smooth = {name: knob for name, knob in smooth.items() if error.name not in (name, None)}
+            smooth = {name: each for name, each in smooth.items() if error.name not in (name, None)}
             continue
         if not math.isfinite(slopes.estimate.log_value):
             break
-        for knob, slope, spread in zip(
+        for each, slope, spread in zip(
             smooth.values(), slopes.log_gradient, slopes.log_gradient_std_error, strict=True
         ):
-            found[knob.name] = Elasticity(knob.name, knob.value, float(slope), float(spread), slopes.estimate.method)
-            del left[knob.name]
+            found[each.name] = Elasticity(each.name, each.value, float(slope), float(spread), slopes.estimate.method)
+            del left[each.name]
         converged &= slopes.converged
         warnings += [] if slopes.converged else [f"elasticities: {each}" for each in slopes.warnings]
         break
 
-    for done, knob in enumerate(left.values()):
-        found[knob.name], is_sound = _by_difference(
-            knob, functools.partial(estimated, runs_left=2 * (len(left) - done))
-        )
+    for done, (name, parameter) in enumerate(left.items()):
+        in_its_time = functools.partial(estimated, runs_left=2 * (len(left) - done))
+        found[name], is_sound = _by_difference(parameter, in_its_time)
         if not is_sound:
-            converged &= found[knob.name] is None
-            warnings.append(f"the elasticity to {knob.name} {'did not converge' if found[knob.name] else 'is unknown'}")
+            converged &= found[name] is None
+            warnings.append(f"the elasticity to {name} {'did not converge' if found[name] else 'is unknown'}")
     return Drivers([each for each in found.values() if each], one_more, converged, warnings)
 
 
-def _direction(knob: Knob) -> Direction:
+def _direction(parameter: Parameter) -> Direction:
     try:
-        return Direction(knob.name, (knob.turned(1 - _STEP), knob.turned(1 + _STEP)), (-0.5 / _STEP, 0.5 / _STEP))
+        queues = parameter.scaled(1 - _STEP), parameter.scaled(1 + _STEP)
+        return Direction(parameter.name, queues, (-0.5 / _STEP, 0.5 / _STEP))
     except InputError as error:
-        raise NoGradientError(str(error), knob.name) from None
+        raise NoGradientError(str(error), parameter.name) from None
 
 
-def _by_difference(knob: Knob, estimated: Callable[[Queue], Estimate]) -> tuple[Elasticity | None, bool]:
+def _by_difference(parameter: Parameter, estimated: Callable[[Queue], Estimate]) -> tuple[Elasticity | None, bool]:
     """The elasticity over a finite change, where there is no gradient, and whether its estimates converged."""
     for step in _WIDE_STEPS:
         with contextlib.suppress(InputError):
-            high, low = estimated(knob.turned(1 + step)), estimated(knob.turned(1 / (1 + step)))
+            high = estimated(parameter.scaled(1 + step))
+            low = estimated(parameter.scaled(1 / (1 + step)))
             width = 2 * math.log1p(step)
             slope = (high.log_value - low.log_value) / width
             # The two share their random numbers, so this error is on the safe side.
             error = math.hypot(high.relative_std_error, low.relative_std_error) / width
             if math.isfinite(slope):
-                return Elasticity(
-                    knob.name, knob.value, slope, error, "difference", step
-                ), high.converged and low.converged
+                elasticity = Elasticity(parameter.name, parameter.value, slope, error, "difference", step)
+                return elasticity, high.converged and low.converged
     return None, False

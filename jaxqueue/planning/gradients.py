@@ -20,6 +20,11 @@ from ..model.queue import Queue
 from ..result import Estimate
 from .parameters import Parameters, flat, names_in
 
+_KINK_SHARE = 0.2
+"""A smooth function's second difference is a tiny share of its first. At a jump or a kink they are alike in size."""
+_FLAT_SLOPE = 1e-3
+"""Where the first difference is near 0, a change of slope about this small is taken for curvature or rounding."""
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sensitivity:
@@ -102,18 +107,27 @@ def differentiate(
     doubts: list[str] = []
     notes: list[str] = []
     if by_formula := exact_slopes(queue, metric, directions, method):
-        (answer, values), std_errors = by_formula, np.zeros(len(directions))
+        answer, values = by_formula
+        std_errors = np.zeros(len(directions))
     else:
         answer, gradient = simulate_gradient(queue, metric, directions, method, goal)
-        values, std_errors, (doubts, notes) = gradient.values, gradient.std_errors, _remarks(gradient, directions, goal)
+        values = gradient.values
+        std_errors = gradient.std_errors
+        doubts, notes = _remarks(gradient, directions, goal)
     notes += [
         f"{each.name} does not change the queue, so the gradient by it is 0"
         for each in directions
         if all(moved == queue for moved in each.queues)
     ]
     result = report(queue, metric, answer, goal, time.monotonic() - began)
-    warnings = (*result.warnings, *doubts, *notes)
-    return Sensitivity(result, values, std_errors, values, result.converged and not doubts, warnings)
+    return Sensitivity(
+        estimate=result,
+        log_gradient=values,
+        log_gradient_std_error=std_errors,
+        elasticity=values,
+        converged=result.converged and not doubts,
+        warnings=(*result.warnings, *doubts, *notes),
+    )
 
 
 def exact_slopes(
@@ -137,7 +151,7 @@ def exact_slopes(
         logs = [each.log_value for each in around if each]
         # The middle of a central difference lies halfway between its ends, unless there is a jump or a kink.
         bend = abs(sum(logs) - 2 * answer.log_value) if len(logs) == 2 else 0.0
-        if not bend <= 0.2 * abs(logs[1] - logs[0]) + 1e-3 / abs(direction.weights[0]):
+        if not bend <= _KINK_SHARE * abs(logs[1] - logs[0]) + _FLAT_SLOPE / abs(direction.weights[0]):
             raise NoGradientError(
                 f"{metric!r} jumps or bends at this value of {direction.name}; try one beside it", direction.name
             )

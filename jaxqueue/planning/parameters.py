@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,34 @@ from ..model.checks import Floats, InputError, shown
 from ..model.queue import Queue
 
 MOST_PARAMETERS = 256
+"""Each takes several calls of `build`, and a row of scores in every replication."""
+
 _STEP = 1e-5
+"""Near the cube root of float64's precision, where a central difference has its least error."""
 _ROUNDED_STEP = 2e-3
-"""For a `build` that passes its numbers through float32."""
+"""Likewise for a `build` that passes its numbers through float32."""
+_PROBE_STEP = 1e-11
+"""Float64 sees this step and float32 does not, which shows such a `build`."""
+_SLOW = 1e-3
+"""A direction that moves the laws at under this relative rate is too short to read well."""
+_FAST = 10
+"""One that moves them at over this is too long."""
+
+
+class _Stencil(NamedTuple):
+    """A finite difference of second order, with offsets counted in steps."""
+
+    offsets: tuple[int, ...]
+    weights: tuple[float, ...]
+
+
+_CENTRAL = _Stencil((-1, 1), (-0.5, 0.5))
+_FORWARD = _Stencil((0, 1, 2), (-1.5, 2.0, -0.5))
+_BACKWARD = _Stencil((0, -1, -2), (1.5, -2.0, 0.5))
 
 
 def flat(tree: Any) -> Floats:
+    """All the numbers of a pytree, as one vector."""
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(np.float64)
 
 
@@ -39,12 +61,15 @@ class Parameters:
         if not callable(build):
             raise InputError(f"build must be a function from params to a Queue, not {shown(build)}")
         paths, self._tree = jax.tree.flatten_with_path(params)
-        self._build, self._leaves = build, [leaf for _, leaf in paths]
+        self._build = build
+        self._leaves = [leaf for _, leaf in paths]
         arrays = [_checked(f"params{jax.tree_util.keystr(path)}", leaf) for path, leaf in paths]
-        self._shapes, count = [array.shape for array in arrays], sum(array.size for array in arrays)
+        self._shapes = [array.shape for array in arrays]
+        count = sum(array.size for array in arrays)
         if not 0 < count <= MOST_PARAMETERS:
             raise InputError(f"params must hold from 1 to {MOST_PARAMETERS} numbers, not {count:,}")
-        self.values, self.names = flat(arrays), names_in(params)
+        self.values = flat(arrays)
+        self.names = names_in(params)
 
     def shaped(self, values: Floats) -> Any:
         """A pytree like `params`, of floats and NumPy arrays."""
@@ -74,7 +99,8 @@ class Parameters:
         return [direction for direction, _ in pairs], np.array([length for _, length in pairs])
 
     def _direction(self, centre: Queue, values: Floats, index: int) -> tuple[Direction, float]:
-        name, length = self.names[index], abs(values[index]) or 1.0
+        name = self.names[index]
+        length = abs(values[index]) or 1.0
 
         def moved(by: float) -> Queue:
             queue = self.queue(values + by * np.eye(1, values.size, index)[0])
@@ -86,7 +112,7 @@ class Parameters:
             errors = []
             for each in (step, step / 10):
                 # One side may be out of range, as at Uniform(0, 1). A smaller step keeps probabilities near a sum of 1.
-                for offsets, weights in _STENCILS if may_lean else _STENCILS[:1]:
+                for offsets, weights in (_CENTRAL, _FORWARD, _BACKWARD) if may_lean else (_CENTRAL,):
                     try:
                         queues = tuple(moved(offset * each * length) if offset else centre for offset in offsets)
                         return Direction(name, queues, tuple(weight / each for weight in weights))
@@ -97,17 +123,15 @@ class Parameters:
         direction = stencil(length, _STEP)
         rates = _rates(direction)
         # A number near 0 may be an offset or a logarithm, whose own size says nothing of what a small step is.
-        if (rates.max() < 1e-3 and length < 1) or (not values[index] and rates.max() > 10):
+        if (rates.max() < _SLOW and length < 1) or (not values[index] and rates.max() > _FAST):
             with contextlib.suppress(InputError):
                 longer = min(1.0, length / max(rates.max(), 1e-300))
-                direction, length = stencil(longer, _STEP, may_lean=not values[index]), longer
+                direction = stencil(longer, _STEP, may_lean=not values[index])
+                length = longer
                 rates = _rates(direction)
-        if ((rates > 1e-3) & (_rates(stencil(length, 1e-11)) == 0)).any():
+        if ((rates > _SLOW) & (_rates(stencil(length, _PROBE_STEP)) == 0)).any():
             direction = stencil(length, _ROUNDED_STEP)
         return direction, length
-
-
-_STENCILS = (((-1, 1), (-0.5, 0.5)), ((0, 1, 2), (-1.5, 2.0, -0.5)), ((0, -1, -2), (1.5, -2.0, 0.5)))
 
 
 def _checked(name: str, leaf: Any) -> Floats:

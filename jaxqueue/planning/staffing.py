@@ -20,8 +20,17 @@ from ..series import step_estimate
 from ..theory import log_erlang_c
 
 _MOST_STATES = 2**22
+"""Of Erlang A's queue, at 32 MB an array."""
+_DEVIATIONS = 12
+"""That queue's length is followed this many Poisson deviations past its mode, which leaves out about e^-72."""
+_MARGIN_STATES = 60
+"""And this many states more, for small means. Under a load of 1 it falls by e^-60 within 60 / (1 - load) states."""
 _RTOLS = (0.05, 0.01)
+"""A rough run settles most counts of agents, at a 25th of the cost of a fine one."""
+_SECONDS_EACH = 10
+"""For one run. A day has dozens of intervals, and an answer that is cut short still carries its error."""
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+"""Gauss's rule over the patience's law. The integrand is smooth, and each node is one more metric to estimate."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,11 +104,12 @@ def _erlang(rate: float, mean: float, agents: int, promise: Promise) -> Staffing
         late = math.exp(log_erlang_c(load, agents) - (agents - load) * promise.within / mean)
         return Staffing(agents, 1 - late, load / agents)
     patience = promise.patience.mean
-    ratio, callers = agents * patience / mean, rate * patience
-    states = max(callers - ratio, 0) + 12 * math.sqrt(callers) + 60
+    ratio = agents * patience / mean
+    callers = rate * patience
+    states = max(callers - ratio, 0) + _DEVIATIONS * math.sqrt(callers) + _MARGIN_STATES
     if agents > load:
-        states = min(states, 60 / (1 - load / agents))
-    shortest_queue = callers - ratio - 12 * math.sqrt(callers)
+        states = min(states, _MARGIN_STATES / (1 - load / agents))
+    shortest_queue = callers - ratio - _DEVIATIONS * math.sqrt(callers)
     if states > _MOST_STATES or shortest_queue > 10 * (agents / mean + rate) * promise.within + 100:
         # So overloaded that no one is answered in time.
         return Staffing(agents, 0.0, 1.0)
@@ -110,9 +120,8 @@ def _erlang(rate: float, mean: float, agents: int, promise: Promise) -> Staffing
     answered = ratio / (ratio + ahead + 1)
     in_time = special.betainc(ahead + 1, ratio + 1, -math.expm1(-promise.within / patience))
     abandonment = float(waiting @ ((ahead + 1) / (ratio + ahead + 1)))
-    return Staffing(
-        agents, float(1 - waiting @ (1 - answered * in_time)), load * (1 - abandonment) / agents, abandonment
-    )
+    level = float(1 - waiting @ (1 - answered * in_time))
+    return Staffing(agents, level, load * (1 - abandonment) / agents, abandonment)
 
 
 def _simulated(rate: float, service: AbstractLaw, agents: int, promise: Promise) -> Staffing:
@@ -120,11 +129,13 @@ def _simulated(rate: float, service: AbstractLaw, agents: int, promise: Promise)
     queue = Queue(Poisson(rate), service, agents, None, promise.patience)
     metrics, weights = _missed(promise)
     if promise.patience is not None:
-        metrics, weights = [*metrics, Abandonment()], np.append(weights, 0)
+        metrics = [*metrics, Abandonment()]
+        weights = np.append(weights, 0)
     for rtol in _RTOLS:
-        results = step_estimate(queue, metrics, rtol=rtol, seed=promise.seed, max_seconds=10)
+        results = step_estimate(queue, metrics, rtol=rtol, seed=promise.seed, max_seconds=_SECONDS_EACH)
         values, highs = np.nan_to_num([[each.value, min(each.interval[1], 1)] for each in results]).T
-        level, error = float(1 - weights @ values), float(weights @ (highs - values))
+        level = float(1 - weights @ values)
+        error = float(weights @ (highs - values))
         if abs(level - promise.service_level) > 2 * error:
             break
     abandonment = 0.0 if promise.patience is None else float(values[-1])
@@ -137,14 +148,16 @@ def _missed(promise: Promise) -> tuple[list[AbstractMetric], Floats]:
     It is those who wait too long and those who hang up sooner. A caller of patience x hangs up if its turn is further
     off than x, which has the chance WaitAbove(x) / P(patience > x). That is integrated over the patience's law.
     """
-    patience, within = promise.patience, promise.within
+    patience = promise.patience
+    within = promise.within
     if patience is not None and patience.support[1] <= within:
         return [Abandonment()], np.ones(1)
     if patience is None or patience.support[0] > within:
         return [WaitAbove(within)], np.ones(1)
     tail = tail_of(patience)
     sooner = -math.expm1(-tail.hazard(np.array([within]))[0])
-    shares, probs = sooner * (_NODES + 1) / 2, sooner * _WEIGHTS / 2
+    shares = sooner * (_NODES + 1) / 2
+    probs = sooner * _WEIGHTS / 2
     if isinstance(patience, AbstractContinuousLaw):
         times = patience.inverse_hazard(-np.log1p(-shares))
     else:

@@ -15,7 +15,13 @@ from ...model.queue import Queue
 from ...model.traced import is_traced
 
 _STEP = 1e-5
+"""Near the cube root of float64's precision, where a central difference has its least error."""
 _SAME = 1e-5
+"""Numbers this close are one number, seen through some float32 arithmetic."""
+_STILL = 1e-7
+"""A relative rate of change below this is rounding."""
+_STILL_FORM = 1e-3
+"""Likewise for a law's form, which is a ratio of numbers that both move, perhaps in float32."""
 _ARGUMENTS = {"gaps": "arrivals", "service": "service", "effective_patience": "patience"}
 
 
@@ -34,9 +40,10 @@ class Axis(NamedTuple):
         return getattr(law, law.shape_field) - _least_shape(law) if self.is_shape else law.scale
 
     def moved(self, queue: Queue, place: float) -> Queue:
-        law, factor = getattr(queue, self.role), math.exp(place)
+        law = getattr(queue, self.role)
+        factor = math.exp(place)
         law = law.with_shape(_least_shape(law) + factor * self.size(queue)) if self.is_shape else law.scaled(factor)
-        return Queue(**queue.arguments() | {_ARGUMENTS[self.role]: law})
+        return queue.replace(**{_ARGUMENTS[self.role]: law})
 
     def direction(self, queue: Queue) -> Direction:
         name = f"the {'shape' if self.is_shape else 'scale'} of the {_ARGUMENTS[self.role]}"
@@ -58,13 +65,18 @@ def _form(queue: Queue, role: str) -> list[Any]:
     return [] if law.shape_field else jax.tree.leaves(law.scaled(1 / law.scale))
 
 
+def _changes_form(direction: Direction, role: str) -> bool:
+    changes = zip(*(_form(each, role) for each in direction.queues), strict=True)
+    return any(
+        (abs(direction.combine(list(leaves))) > _STILL_FORM * np.abs(leaves[0]) + 1e-9).any() for leaves in changes
+    )
+
+
 def axes_moved(queue: Queue, directions: Sequence[Direction]) -> tuple[Axis, ...]:
+    """The axes along which any of `directions` moves. Raises `NoGradientError` for one that leaves them all."""
     for role in _roles(queue):
-        for direction in (each for each in directions if each.moves(role)):
-            changes = zip(*(_form(each, role) for each in direction.queues), strict=True)
-            if any(
-                (abs(direction.combine(list(leaves))) > 1e-3 * np.abs(leaves[0]) + 1e-9).any() for leaves in changes
-            ):
+        for direction in directions:
+            if direction.moves(role) and _changes_form(direction, role):
                 kind = type(getattr(queue, role)).__name__
                 raise NoGradientError(
                     f"{direction.name} changes the form of a {kind} law, which a planned simulation can only scale; "
@@ -73,7 +85,7 @@ def axes_moved(queue: Queue, directions: Sequence[Direction]) -> tuple[Axis, ...
     return tuple(
         axis
         for axis in _all_axes(queue)
-        if any(abs(each.slope(axis.size)) > 1e-7 * axis.size(queue) for each in directions)
+        if any(abs(each.slope(axis.size)) > _STILL * axis.size(queue) for each in directions)
     )
 
 

@@ -21,6 +21,9 @@ from ..parameters import Parameters, frame
 from .formulas import formula_for
 from .simulated import Simulation
 
+_AGREEMENT = 1e-5
+"""A formula in JAX must match its twin in `theory` this closely, in the log, or it is not used."""
+
 
 class LogMetric:
     """The function that `differentiable` returns.
@@ -32,7 +35,9 @@ class LogMetric:
     """
 
     def __init__(self, build: Callable[[Any], Queue], queue: Queue, evaluate: Callable[[Queue, Any], Array]) -> None:
-        self._build, self._frame, self._evaluate = build, frame(queue), evaluate
+        self._build = build
+        self._frame = frame(queue)
+        self._evaluate = evaluate
         self.method: str = getattr(evaluate, "method", "exact")
         self.replications: int = getattr(evaluate, "replications", 0)
         self.load_range: tuple[float, float] = getattr(evaluate, "load_range", (0.0, math.inf))
@@ -72,7 +77,8 @@ def differentiable(
     """
     goal = checked_goal(rtol, 0.95, 0, method, math.inf)
     parameters = Parameters(build, params)
-    queue, (directions, _) = parameters.queue(parameters.values), parameters.directions(parameters.values)
+    queue = parameters.queue(parameters.values)
+    directions, _ = parameters.directions(parameters.values)
     known = exact_slopes(queue, metric, directions, method)
     try:
         jax.eval_shape(lambda traced: build(traced).offered_load, parameters.shaped(parameters.values))
@@ -83,9 +89,10 @@ def differentiable(
         ) from error
     nearby = [queue, *(each for direction in directions for each in direction.queues)]
     if known and queue.is_renewal and queue.servers and (formula := formula_for(queue, metric, nearby)):
+        answer, _ = known
         with jax.enable_x64(True):
-            agrees = math.isclose(jax.jit(lambda: formula(queue))(), known[0].log_value, rel_tol=1e-5, abs_tol=1e-5)
-        if agrees:
+            log_value = float(jax.jit(lambda: formula(queue))())
+        if math.isclose(log_value, answer.log_value, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT):
             return LogMetric(build, queue, lambda traced, _: formula(traced))
     if method == "exact":
         raise InputError(f"the formula for {metric!r} with these laws has no JAX form; use sensitivity()")
