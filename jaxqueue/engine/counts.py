@@ -15,10 +15,23 @@ from scipy.special import gammaln, xlogy
 
 from ..model.checks import Floats
 from ..model.pieces import hazard_edges
-from .lookup import table, take
+from .lookup import bisected, table
 from .streams import exponentials, threefry
 
 _NODES, _WEIGHTS = (part.astype(np.float32) for part in np.polynomial.legendre.leggauss(20))
+"""Gauss's rule for `log_poisson_tail`, whose integrand is smooth and falls by e^-`_DECAY` over its range."""
+_DECAY = 14
+"""What is left out of that integral is about e^-14 of it, a millionth."""
+_LAST_DRAW = 64
+"""No standard exponential that is drawn gets this far."""
+_LEAST_DEPTH = 6
+"""Small tables take as many steps of bisection as this, so that they share a compilation."""
+_HAT_SLOPE = 1.7155277699214135
+"""2 sqrt(2 / e), from Stadlober's bound on the width of the hat."""
+_HAT_OFFSET = 0.8989161620588988
+"""3 - 2 sqrt(3 / e), likewise."""
+_STIRLING_AT_ONE = 0.08106147
+"""1 - log(2 pi) / 2. The series is too rough there."""
 
 
 class SplittableKey(NamedTuple):
@@ -28,6 +41,7 @@ class SplittableKey(NamedTuple):
     replications: Array
 
     def fork(self, a: Array | int, b: Array | int = 0) -> "SplittableKey":
+        """An independent stream for each pair of numbers."""
         words = threefry(self.key, *(jnp.asarray(word).astype(jnp.uint32) for word in (a, b)))
         return SplittableKey(jnp.stack(words), self.replications)
 
@@ -39,38 +53,41 @@ class PoissonTable(eqx.Module):
     """Poisson laws for a fixed array of means, drawn by inversion."""
 
     edges: np.ndarray
+    """The cumulative hazards of all the laws, one after another."""
     firsts: np.ndarray
     lasts: np.ndarray
     shifts: np.ndarray
+    """From an index in `edges` to its count."""
     depth: int = eqx.field(static=True)
 
     def __init__(self, means: Floats) -> None:
+        # Ten deviations leave out about e^-50. The 30 is for small means, whose tails are longer than a normal's.
         reach = 10 * np.sqrt(means.ravel()) + 30
         lows = np.maximum(np.floor(means.ravel() - reach), 0)
         rows = []
         for mean, low, high in zip(means.ravel(), lows, means.ravel() + reach, strict=True):
             counts = np.arange(low, high)
             edges = hazard_edges(np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1)))
-            rows.append(edges[edges < 64])
+            rows.append(edges[edges < _LAST_DRAW])
         ends = np.cumsum([row.size for row in rows])
         firsts = np.append(0, ends[:-1])
-        self.edges, self.depth = table(np.concatenate(rows)), max(int((ends - firsts).max()).bit_length(), 6)
-        self.firsts, self.lasts, self.shifts = (
-            array.reshape(means.shape).astype(np.int32) for array in (firsts, ends - 1, lows - firsts)
-        )
+        self.edges = table(np.concatenate(rows))
+        self.depth = max(int((ends - firsts).max()).bit_length(), _LEAST_DEPTH)
+        self.firsts = firsts.reshape(means.shape).astype(np.int32)
+        self.lasts = (ends - 1).reshape(means.shape).astype(np.int32)
+        self.shifts = (lows - firsts).reshape(means.shape).astype(np.int32)
 
     def __call__(self, columns: Array, draws: Array) -> Array:
         """For each replication, a count for each mean in its column, from as many standard exponentials."""
-        cell, last, shift = (jnp.asarray(array)[:, columns] for array in (self.firsts, self.lasts, self.shifts))
-        for power in reversed(range(self.depth)):
-            ahead = jnp.minimum(cell + 2**power, last)
-            cell = jnp.where(take(self.edges, ahead) <= draws, ahead, cell)
-        return (cell + shift).astype(jnp.float32)
+        first = jnp.asarray(self.firsts)[:, columns]
+        last = jnp.asarray(self.lasts)[:, columns]
+        shift = jnp.asarray(self.shifts)[:, columns]
+        return (bisected(self.edges, draws, first, last, self.depth) + shift).astype(jnp.float32)
 
 
 def _stirling(n: Array) -> Array:
     """What Stirling's formula leaves out of log n!, for n of 1 or more."""
-    return jnp.where(n < 1.5, 0.08106147, (1 / 12 - (1 / 360 - 1 / 1260 / n**2) / n**2) / n)
+    return jnp.where(n < 1.5, _STIRLING_AT_ONE, (1 / 12 - (1 / 360 - 1 / 1260 / n**2) / n**2) / n)
 
 
 def _log_rise(count: Array, steps: Array) -> Array:
@@ -79,39 +96,46 @@ def _log_rise(count: Array, steps: Array) -> Array:
     return (n + steps - 0.5) * jnp.log1p(steps / n) - steps + _stirling(n + steps) - _stirling(n)
 
 
-def _accepted(dice: SplittableKey, propose: Callable[[Array], tuple[Array, Array]], done: Array, value: Array) -> Array:
+class _Rejection(NamedTuple):
+    attempt: Array
+    done: Array
+    value: Array
+
+
+def _accepted(key: SplittableKey, propose: Callable[[Array], tuple[Array, Array]], done: Array, value: Array) -> Array:
     """Each replication's first accepted proposal, made from two standard exponentials. Those `done` keep `value`."""
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, done, value = carry
-        proposal, is_good = propose(dice.fork(number).exponentials(2))
-        return number + 1, done | is_good, jnp.where(done, value, proposal)
+    def attempt(now: _Rejection) -> _Rejection:
+        proposal, is_good = propose(key.fork(now.attempt).exponentials(2))
+        return _Rejection(now.attempt + 1, now.done | is_good, jnp.where(now.done, now.value, proposal))
 
-    return lax.while_loop(lambda carry: ~carry[1].all(), attempt, (jnp.int32(0), done, value))[2]
+    return lax.while_loop(lambda now: ~now.done.all(), attempt, _Rejection(jnp.int32(0), done, value)).value
 
 
 def _by_ratio_of_uniforms(
-    dice: SplittableKey,
+    key: SplittableKey,
     mean: Array,
     variance: Array,
     mode: Array,
     ends: tuple[Array, Array],
     log_ratio: Callable[[Array], Array],
 ) -> Array:
-    """Stadlober, "The Ratio of Uniforms Approach for Generating Discrete Random Variates".
+    """Stadlober, "The Ratio of Uniforms Approach for Generating Discrete Random Variates" (1990).
 
     `log_ratio` gives the chance some steps from the mode, over that of the mode. With no variance the mean is drawn.
     """
-    width = 1.7155277699214135 * jnp.sqrt(variance + 0.5) + 0.8989161620588988
+    width = _HAT_SLOPE * jnp.sqrt(variance + 0.5) + _HAT_OFFSET
+    least, greatest = ends
 
     def propose(draws: Array) -> tuple[Array, Array]:
         count = mode + jnp.floor(mean - mode + 0.5 + width * (jnp.exp(-draws[1]) - 0.5) * jnp.exp(draws[0]))
-        return count, (count >= ends[0]) & (count <= ends[1]) & (-2 * draws[0] <= log_ratio(count - mode))
+        return count, (count >= least) & (count <= greatest) & (-2 * draws[0] <= log_ratio(count - mode))
 
-    return _accepted(dice, propose, ~(variance > 0), jnp.rint(mean))
+    return _accepted(key, propose, ~(variance > 0), jnp.rint(mean))
 
 
-def binomial(dice: SplittableKey, trials: Array, chance: Array) -> Array:
+def binomial(key: SplittableKey, trials: Array, chance: Array) -> Array:
+    """How many of the `trials` succeed."""
     mode = jnp.minimum(jnp.floor((trials + 1) * chance), trials)
     slope = jnp.log(chance / (1 - chance) * (trials - mode + 1) / (mode + 1))
 
@@ -119,29 +143,36 @@ def binomial(dice: SplittableKey, trials: Array, chance: Array) -> Array:
         return steps * slope - _log_rise(mode, steps) - _log_rise(trials - mode, -steps)
 
     mean = trials * chance
-    return _by_ratio_of_uniforms(dice, mean, mean * (1 - chance), mode, (0 * mean, trials), log_ratio)
+    return _by_ratio_of_uniforms(key, mean, mean * (1 - chance), mode, (0 * mean, trials), log_ratio)
 
 
-def hypergeometric(dice: SplittableKey, good: Array, bad: Array, taken: Array) -> Array:
+def hypergeometric(key: SplittableKey, good: Array, bad: Array, taken: Array) -> Array:
     """How many are good, of those `taken` at random."""
-    total, low, high = jnp.maximum(good + bad, 1), jnp.maximum(taken - bad, 0), jnp.minimum(taken, good)
+    total = jnp.maximum(good + bad, 1)
+    low = jnp.maximum(taken - bad, 0)
+    high = jnp.minimum(taken, good)
     mode = jnp.clip(jnp.floor((taken + 1) * (good + 1) / (total + 2)), low, high)
-    rising, falling = (mode, bad - taken + mode), (good - mode, taken - mode)
-    slope = jnp.log((falling[0] + 1) / (rising[0] + 1) * (falling[1] + 1) / (rising[1] + 1))
+    # At the mode, `mode` of the good are taken. Each step up takes one more of them, and leaves one more of the bad.
+    bad_left = bad - taken + mode
+    good_left = good - mode
+    bad_taken = taken - mode
+    slope = jnp.log((good_left + 1) / (mode + 1) * (bad_taken + 1) / (bad_left + 1))
 
     def log_ratio(steps: Array) -> Array:
-        pairs = zip(rising, falling, strict=True)
-        return steps * slope - sum(_log_rise(up, steps) + _log_rise(down, -steps) for up, down in pairs)
+        of_good = _log_rise(mode, steps) + _log_rise(good_left, -steps)
+        of_bad = _log_rise(bad_left, steps) + _log_rise(bad_taken, -steps)
+        return steps * slope - (of_good + of_bad)
 
     mean = taken * (good / total)
     variance = mean * (bad / total) * (total - taken) / jnp.maximum(total - 1, 1)
-    return _by_ratio_of_uniforms(dice, mean, variance, mode, (low, high), log_ratio)
+    return _by_ratio_of_uniforms(key, mean, variance, mode, (low, high), log_ratio)
 
 
-def poisson_at_least(dice: SplittableKey, mean: Array, least: Array) -> Array:
+def poisson_at_least(key: SplittableKey, mean: Array, least: Array) -> Array:
     """A Poisson given that it is `least` or more. In the tail, proposals are geometric, along a chord of the log."""
     mean = jnp.maximum(mean, 1e-30)
-    is_tail, mode = least > mean, jnp.floor(mean)
+    is_tail = least > mean
+    mode = jnp.floor(mean)
 
     def log_ratio(base: Array, steps: Array) -> Array:
         return steps * jnp.log(mean / (base + 1)) - _log_rise(base, steps)
@@ -152,9 +183,10 @@ def poisson_at_least(dice: SplittableKey, mean: Array, least: Array) -> Array:
         count = least + jnp.floor(draws[0] / jnp.log((touch + 1) / mean))
         return count, draws[1] >= _log_rise(touch, count - touch)
 
-    ends, variance = (jnp.maximum(least, 0), mean + jnp.inf), jnp.where(is_tail, 0, mean)
-    body = _by_ratio_of_uniforms(dice.fork(0), mean, variance, mode, ends, lambda steps: log_ratio(mode, steps))
-    return _accepted(dice.fork(1), propose, ~is_tail, body)
+    ends = jnp.maximum(least, 0), mean + jnp.inf
+    variance = jnp.where(is_tail, 0, mean)
+    body = _by_ratio_of_uniforms(key.fork(0), mean, variance, mode, ends, lambda steps: log_ratio(mode, steps))
+    return _accepted(key.fork(1), propose, ~is_tail, body)
 
 
 def log_poisson_tail(mean: Array, least: Array) -> Array:
@@ -162,18 +194,18 @@ def log_poisson_tail(mean: Array, least: Array) -> Array:
 
     The incomplete gamma integral, or its complement, is taken over the log of the mean by Gauss's rule.
     """
-    mean, count = jnp.maximum(mean, 1e-30), jnp.maximum(least, 1)
-    is_tail, apart, bend = count > mean, abs(count - mean), jnp.sqrt(28 / mean) + 14 / mean
-    reach = jnp.minimum(14 / apart, jnp.where(is_tail, jnp.minimum(bend, (14 + mean) / count), jnp.log1p(bend)))
+    mean = jnp.maximum(mean, 1e-30)
+    count = jnp.maximum(least, 1)
+    is_tail = count > mean
+    apart = abs(count - mean)
+    # The exponent has a linear term and a curved one. The range ends where either has reached the decay.
+    bend = jnp.sqrt(2 * _DECAY / mean) + _DECAY / mean
+    curved = jnp.where(is_tail, jnp.minimum(bend, (_DECAY + mean) / count), jnp.log1p(bend))
+    reach = jnp.minimum(_DECAY / apart, curved)
     logs = reach[..., None] * (_NODES + 1) / 2
     signed = jnp.where(is_tail[..., None], -logs, logs)
-    area = (
-        reach
-        / 2
-        * jnp.sum(
-            _WEIGHTS * jnp.exp(-apart[..., None] * logs - mean[..., None] * (jnp.expm1(signed) - signed)), axis=-1
-        )
-    )
+    integrand = jnp.exp(-apart[..., None] * logs - mean[..., None] * (jnp.expm1(signed) - signed))
+    area = reach / 2 * jnp.sum(_WEIGHTS * integrand, axis=-1)
     log_over = jnp.where(apart < mean / 2, jnp.log1p((count - mean) / mean), jnp.log(count) - jnp.log(mean))
     log_part = count - mean - count * log_over + jnp.log(count / (2 * np.pi)) / 2 - _stirling(count) + jnp.log(area)
     return jnp.where(least < 1, 0, jnp.where(is_tail, log_part, jnp.log1p(-jnp.exp(jnp.minimum(log_part, -0.1)))))

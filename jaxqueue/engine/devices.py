@@ -6,7 +6,8 @@ from typing import Any
 import jax
 
 _ASSUMED_BYTES = 2**33
-"""For an accelerator that does not report its memory."""
+"""8 GiB, for an accelerator that does not report its memory: that of a small card."""
+_FLOAT_BYTES = 4
 
 
 def local_devices() -> list[Any]:
@@ -28,8 +29,9 @@ def memory_of(device: Any) -> int | None:
 
 def floats_per_chunk() -> int:
     """An eighth of the smallest accelerator: two chunks run at once, and a loop holds its carry more than once."""
-    return min(memory_of(device) or _ASSUMED_BYTES for device in local_devices()) // 4 // 8
+    return min(memory_of(device) or _ASSUMED_BYTES for device in local_devices()) // _FLOAT_BYTES // 8
 
 
 def core_count() -> int:
+    """The cores that this process may use, which in a container can be fewer than the machine has."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -23,6 +23,8 @@ ChunkMoments = Generator[Moments | None, None, None]
 
 
 class Executor(Protocol):
+    """Runs chunks: in threads, or on the workers of a cluster."""
+
     def chunk_moments(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range) -> ChunkMoments:
         """The moments of the chunk from each of `firsts` in turn, and None at every tick while one is awaited."""
 
@@ -46,6 +48,7 @@ class Threads:
         pool = futures.ThreadPoolExecutor(count, thread_name_prefix="jaxqueue")
         chunks = (pool.submit(run, first, devices[first // sampler.width % len(devices)]) for first in firsts)
         try:
+            # Twice as many as run at once, so that no thread idles while the oldest chunk is awaited.
             pending = collections.deque(itertools.islice(chunks, 2 * count))
             while pending:
                 while not futures.wait([pending[0]], timeout=TICK_SECONDS).done:

@@ -8,8 +8,15 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..model.checks import Floats
 
+MANTISSA_BITS = 23
+"""Of a float32."""
+
 _GUIDE_SIZE = 2**15
+"""A larger guide leaves fewer steps of bisection, and takes more cache: this one is 128 kB."""
 _DEPTHS = (0, 2, 4, 6, 10, 16, 24)
+"""The steps of bisection are rounded up to one of these, since each depth is compiled apart."""
+_GREATEST = 1e37
+"""Entries are cut off here, so that a sum of a few stays under the greatest float32, 3.4e38."""
 
 
 def bucket(size: int, least: int = 16) -> int:
@@ -19,10 +26,10 @@ def bucket(size: int, least: int = 16) -> int:
 
 
 def table(values: ArrayLike, dtype: DTypeLike = np.float32, least: int = 2**14) -> np.ndarray:
-    """A flat table, lengthened with its last entry to one of a few sizes."""
+    """A flat table, lengthened with its last entry to `least` times a power of 4, so that few shapes compile."""
     flat = np.ravel(values)
     if np.issubdtype(dtype, np.floating):
-        flat = np.clip(flat, -1e37, 1e37)
+        flat = np.clip(flat, -_GREATEST, _GREATEST)
     size = least
     while size < flat.size:
         size *= 4
@@ -37,6 +44,15 @@ def take(values: Array | np.ndarray, index: Array) -> Array:
 def bits_of(values: Array) -> Array:
     """Float32 bit patterns, which for values of 0 or more are ordered as the values are."""
     return lax.bitcast_convert_type(values, jnp.int32)
+
+
+def bisected(edges: Array | np.ndarray, values: Array, first: Array, last: Array, depth: int) -> Array:
+    """The last index from `first` to `last` whose edge is at or below each value, if it is under 2^depth on."""
+    cell = first
+    for power in reversed(range(depth)):
+        ahead = jnp.minimum(cell + 2**power, last)
+        cell = jnp.where(take(edges, ahead) <= values, ahead, cell)
+    return cell
 
 
 class Lookup(eqx.Module):
@@ -54,25 +70,24 @@ class Lookup(eqx.Module):
 
     def __init__(self, edges: Floats) -> None:
         """`edges` starts at 0."""
-        bits = np.minimum(edges, 1e37).astype(np.float32).view(np.int32).astype(np.int64)
+        bits = np.minimum(edges, _GREATEST).astype(np.float32).view(np.int32).astype(np.int64)
         positive = bits[bits > 0] if bits[-1] else np.ones(1, np.int64)
-        offset = max((positive[0] >> 23) - 1, 0) << 23
+        offset = max((positive[0] >> MANTISSA_BITS) - 1, 0) << MANTISSA_BITS
         shift = int((positive[-1] - offset) // (_GUIDE_SIZE - 1)).bit_length()
         starts = offset + (np.arange(_GUIDE_SIZE + 1) << shift)
         starts[0] = 0
         guide = np.searchsorted(bits, starts, side="right") - 1
         reach = np.searchsorted(bits, starts[1:], side="left") - 1 - guide[:-1]
         self.depth = next(depth for depth in _DEPTHS if reach.max() < 2**depth)
-        self.guide, self.edges = guide.astype(np.int32), table(np.append(bits, 2**31 - 1), np.int32)
+        self.guide = guide.astype(np.int32)
+        self.edges = table(np.append(bits, 2**31 - 1), np.int32)
         self.layout = np.array([offset, shift, bits.size], np.int32)
 
     def __call__(self, values: Array) -> Array:
-        bits, (offset, shift, last) = bits_of(values), self.layout
-        cell = take(self.guide, jnp.minimum((jnp.maximum(bits, offset) - offset) >> shift, _GUIDE_SIZE - 1))
-        for power in reversed(range(self.depth)):
-            ahead = jnp.minimum(cell + 2**power, last)
-            cell = jnp.where(take(self.edges, ahead) <= bits, ahead, cell)
-        return cell
+        bits = bits_of(values)
+        offset, shift, last = self.layout
+        first = take(self.guide, jnp.minimum((jnp.maximum(bits, offset) - offset) >> shift, _GUIDE_SIZE - 1))
+        return bisected(self.edges, bits, first, last, self.depth)
 
 
 def lookup_buffers(lookup: Lookup | None) -> tuple[np.ndarray, ...]:

@@ -9,6 +9,9 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 _QUIET_SECONDS = 0.5
+"""A shorter run would only flash a bar."""
+_REDRAW_SECONDS = 0.1
+"""Often enough to look smooth, and seldom enough to cost nothing."""
 
 
 class ProgressBar:
@@ -24,7 +27,7 @@ class ProgressBar:
     def show(self, share_done: float, text: str) -> None:
         if time.monotonic() < self._due:
             return
-        self._due = time.monotonic() + 0.1
+        self._due = time.monotonic() + _REDRAW_SECONDS
         if self._bar is None:
             from rich.console import Console
             from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn

@@ -9,7 +9,7 @@ from jax import Array
 from ..model.checks import Floats
 from ..model.pieces import CELL_BITS, GREATEST_HAZARD, LEAST_HAZARD, Pieces, float_grid
 from .kernel import handler, on_cpu
-from .lookup import Lookup, bits_of, lookup_buffers, table, take
+from .lookup import MANTISSA_BITS, Lookup, bits_of, lookup_buffers, table, take
 from .streams import exponentials
 
 LONGEST = 1e30
@@ -17,12 +17,17 @@ LONGEST = 1e30
 
 _GRID = float_grid(LEAST_HAZARD, GREATEST_HAZARD, CELL_BITS)
 _MANY_ATOMS = 2048
+"""From this many on, the search for an atom is worth avoiding."""
+_MOST_REPEATS = 16
+"""Listing each atom as often as it occurs may make the table this many times longer."""
+_MOST_RANKS = 2**24
+"""Float32 holds whole numbers exactly up to here."""
 
 
 def grid_cell(values: Array, least: float, bits: int) -> tuple[Array, Array]:
     """The cell of `float_grid(least, ..., bits)` that holds each value, and the share of it crossed."""
     offset = bits_of(values) - np.float32(least).view(np.int32)
-    within = 23 - bits
+    within = MANTISSA_BITS - bits
     return offset >> within, (offset & (2**within - 1)).astype(jnp.float32) * 2.0**-within
 
 
@@ -31,7 +36,7 @@ def _as_sample(pieces: Pieces) -> Floats | None:
     if not pieces.is_discrete or len(pieces.values) < _MANY_ATOMS:
         return None
     probs = np.exp(pieces.log_probs[:, 0])
-    if probs.min() * min(16 * probs.size, 2**24) < 1:
+    if probs.min() * min(_MOST_REPEATS * probs.size, _MOST_RANKS) < 1:
         return None
     repeats = np.rint(probs / probs.min()).astype(int)
     is_sample = np.allclose(probs * repeats.sum(), repeats, rtol=1e-6, atol=0)
@@ -42,6 +47,7 @@ class QuantileTable(eqx.Module):
     """`Pieces` in float32, with times counted in `unit`. Laws of one kind share a compilation."""
 
     polynomials: np.ndarray
+    """A row for each cell: a cubic in the share of it crossed, lowest power first, or an atom's one value."""
     support: np.ndarray
     lookup: Lookup | None
     """None when the cells are the plain grid, or are equally likely atoms listed from the largest down."""
@@ -53,12 +59,15 @@ class QuantileTable(eqx.Module):
         if (sample := _as_sample(pieces)) is not None:
             with np.errstate(over="ignore"):
                 self.polynomials = table(np.minimum(sample[::-1] / unit, LONGEST))[:, None]
-            self.lookup, self.spans = None, np.array([sample.size], np.float32)
+            self.lookup = None
+            self.spans = np.array([sample.size], np.float32)
             return
         kept = pieces.is_discrete | (pieces.edges[:-1] >= LEAST_HAZARD)
-        starts, widths = pieces.edges[:-1][kept], np.diff(pieces.edges)[kept]
+        starts = pieces.edges[:-1][kept]
+        widths = np.diff(pieces.edges)[kept]
         with np.errstate(over="ignore"):
-            polynomials, values = pieces.polynomials[kept] / unit, pieces.values[kept] / unit
+            polynomials = pieces.polynomials[kept] / unit
+            values = pieces.values[kept] / unit
         polynomials[values[:, -1] > LONGEST] = np.eye(1, values.shape[1]) * LONGEST
         self.polynomials = np.column_stack([table(column) for column in polynomials.T])
         on_grid = not pieces.is_discrete and starts.size == _GRID.size - 1

@@ -16,9 +16,15 @@ from .lookup import Lookup, table, take
 from .quantiles import grid_cell
 
 _BITS = 6
+"""64 cells to each doubling of the hazard."""
 GRID = float_grid(LEAST_HAZARD, GREATEST_HAZARD, _BITS)
 """Where the cells of a continuous law start. Averaging a score over one costs a gradient about 1e-4 of itself."""
 _COLLINEAR = 1e-4
+"""A row is made of the others if they leave under this share of it, which is about the cells' own error."""
+_LEAST_ENTRIES = 2**13
+"""Tables are padded to this, which holds `GRID`, so that laws share a compilation."""
+_JUST_BEFORE = 1 - 2e-7
+"""A step or two of float32 down, so that an atom at an age is not yet passed."""
 
 
 def cell_scores(starts: Floats, lifts: Floats) -> Floats:
@@ -28,6 +34,7 @@ def cell_scores(starts: Floats, lifts: Floats) -> Floats:
 
 
 def cell_probs(starts: Floats) -> Floats:
+    """P(cell), from the hazard at the start of each."""
     return np.exp(-starts) * -np.expm1(-np.diff(starts, append=np.inf))
 
 
@@ -41,6 +48,10 @@ def independent_rows(rows: Floats) -> tuple[list[int], Floats]:
     return kept, np.asarray(np.linalg.lstsq(rows[kept].T, rows.T)[0].T, np.float64)
 
 
+def _tables(rows: Floats) -> np.ndarray:
+    return np.stack([table(row, least=_LEAST_ENTRIES) for row in rows])
+
+
 class Cells(eqx.Module):
     """Rows of values by cell of the hazard. Only independent rows are looked up, and `mix` makes the rest of them."""
 
@@ -51,7 +62,8 @@ class Cells(eqx.Module):
 
     def __init__(self, starts: Floats, values: Floats, mix: Floats) -> None:
         self.lookup = None if starts is GRID else Lookup(starts)
-        self.values, self.mix = np.stack([table(row, least=2**13) for row in values]), mix.astype(np.float32)
+        self.values = _tables(values)
+        self.mix = mix.astype(np.float32)
 
     def cell(self, hazards: Array) -> Array:
         hazards = jnp.clip(hazards, LEAST_HAZARD, GREATEST_HAZARD)
@@ -82,16 +94,16 @@ class ScoreTable(eqx.Module):
         scores = cell_scores(starts, lifts)
         kept, mix = independent_rows(scores * np.sqrt(cell_probs(starts)))
         slopes = np.diff(lifts, append=lifts[:, -1:]) / (np.diff(starts, append=np.inf) + 1e-300)
-        self.whole, self.hazard_at = Cells(starts, scores[kept], mix), hazard_at
-        self.starts = table(starts, least=2**13)
-        self.lifts, self.slopes = (
-            np.stack([table(row, least=2**13) for row in rows[kept]]) for rows in (lifts, slopes)
-        )
+        self.whole = Cells(starts, scores[kept], mix)
+        self.starts = table(starts, least=_LEAST_ENTRIES)
+        self.lifts = _tables(lifts[kept])
+        self.slopes = _tables(slopes[kept])
+        self.hazard_at = hazard_at
 
     def hazard_before(self, ages: Array) -> Array:
         """-log P(X >= age)."""
         assert self.hazard_at is not None
-        return jnp.minimum(self.hazard_at(ages * (1 - 2e-7)), GREATEST_HAZARD)
+        return jnp.minimum(self.hazard_at(ages * _JUST_BEFORE), GREATEST_HAZARD)
 
     def of_times(self, times: Array) -> list[Array]:
         """The score of draws known by their times. An atom spans hazards, and any from within its cell will do."""

@@ -1,4 +1,9 @@
-"""Drawing the phase or the time at which to look for a rare event: the likelier it is there, the more often."""
+"""Importance sampling of the phase or the time at which to look for a rare event.
+
+The answer is a sum over cells of mass times the event's chance there. A cell is drawn with a probability q that follows
+a guess at that product, and its replication is weighted by mass / q. Every cell with any mass has q > 0, so the
+estimate is unbiased however poor the guess is.
+"""
 
 import dataclasses
 import math
@@ -10,9 +15,14 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from ..engine.hazards import NEVER
 from ..engine.lookup import table, take
+from ..engine.quantiles import LONGEST
 from ..model.checks import Floats
 from ..model.pieces import hazard_edges
+
+_DEFENSIVE_SHARE = 0.05
+"""The draws that ignore the guess. That costs a good guess 5% of its draws, but bounds the weights of a bad one."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,10 +44,13 @@ class Cells:
 
     @property
     def log_total(self) -> float:
+        """A guess at the log of the answer."""
         return float(logsumexp(self.log_masses + self.log_chances))
 
 
 class InitialDraw(NamedTuple):
+    """A point in one of the `Cells`, and its log likelihood ratio."""
+
     phase: Array
     offset: Array
     time: Array
@@ -49,18 +62,25 @@ class InitialProposal(eqx.Module):
     """A share `even` of the draws is spread evenly over the phases, so that each has an answer of its own."""
 
     edges: np.ndarray
-    columns: tuple[np.ndarray, ...]
+    phases: np.ndarray
+    tilts: np.ndarray
+    offsets: np.ndarray
+    widths: np.ndarray
+    times: np.ndarray
+    log_ratios: np.ndarray
 
     def __init__(self, cells: Cells, even: float, unit: float) -> None:
         kept = np.flatnonzero(cells.log_masses > -np.inf)
-        phases, masses = cells.phases[kept], cells.log_masses[kept]
+        phases = cells.phases[kept]
+        masses = cells.log_masses[kept]
         wanted = masses + cells.log_chances[kept]
         tops = np.full(phases.max() + 1, -np.inf)
         np.maximum.at(tops, phases, wanted)
         within = np.exp(wanted - tops[phases])
         within /= np.bincount(phases, within)[phases] * np.unique(phases).size
         blind = (1 / kept.size + np.exp(masses - logsumexp(masses))) / 2
-        probs = (0.95 - even) * np.exp(wanted - logsumexp(wanted)) + even * within + 0.05 * blind
+        guessed = np.exp(wanted - logsumexp(wanted))
+        probs = (1 - _DEFENSIVE_SHARE - even) * guessed + even * within + _DEFENSIVE_SHARE * blind
         # With the rarest last, float32 resolves them all. The ratios are of the edges as rounded.
         order = np.argsort(-probs, kind="stable")
         edges = hazard_edges(probs[order]).astype(np.float32).astype(np.float64)
@@ -69,19 +89,28 @@ class InitialProposal(eqx.Module):
         def column(values: np.ndarray | float, scale: float = 1.0) -> np.ndarray:
             return np.broadcast_to(values, cells.phases.shape)[kept[order]] / scale
 
-        self.edges = table(np.append(edges[1:], 1e4))
-        self.columns = (
-            *(table(column(values), np.int32) for values in (cells.phases, cells.tilts)),
-            *(table(np.minimum(column(values, unit), 1e30)) for values in (cells.offsets, cells.widths, cells.times)),
-            table(masses[order] - log_probs),
-        )
+        def in_units(times: np.ndarray | float) -> np.ndarray:
+            return table(np.minimum(column(times, unit), LONGEST))
+
+        self.edges = table(np.append(edges[1:], NEVER))
+        self.phases = table(column(cells.phases), np.int32)
+        self.tilts = table(column(cells.tilts), np.int32)
+        self.offsets = in_units(cells.offsets)
+        self.widths = in_units(cells.widths)
+        self.times = in_units(cells.times)
+        self.log_ratios = table(masses[order] - log_probs)
 
     def __call__(self, picks: Array, spots: Array) -> InitialDraw:
-        """Draw from two standard exponentials."""
+        """Draw from two standard exponentials: one picks the cell, and the other a uniform spot in it."""
         cell = jnp.searchsorted(self.edges, picks, side="right")
-        phase, tilt, offset, width, time, log_ratio = (take(column, cell) for column in self.columns)
-        into = width * jnp.exp(-spots)
-        return InitialDraw(phase, offset + into, time + into, tilt, log_ratio)
+        into = take(self.widths, cell) * jnp.exp(-spots)
+        return InitialDraw(
+            phase=take(self.phases, cell),
+            offset=take(self.offsets, cell) + into,
+            time=take(self.times, cell) + into,
+            tilt=take(self.tilts, cell),
+            log_ratio=take(self.log_ratios, cell),
+        )
 
 
 def fine_at_both_ends(length: float, finest: float, count: int) -> Floats:

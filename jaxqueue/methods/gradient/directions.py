@@ -1,13 +1,15 @@
 """A direction in which a queue changes, and what it does to each law.
 
 Everything is read from the laws' quantiles a small step away, so a new law needs no derivatives of its own.
+Scores need a law's *lifts*: the derivative of its cumulative hazard at a fixed time. Pathwise derivatives need its
+*velocities*: the derivative of the time at a fixed hazard.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +20,17 @@ from ...model.pieces import pieces_of
 from ...model.queue import Queue
 
 ROLES = ("gaps", "service", "effective_patience")
+"""The attributes of a `Queue` that hold its laws."""
 _STILL = 1e-7
 """A rate of change below this is rounding."""
 _SAME_RATE = 3e-4
 """Rates that differ by less are one rate, seen through float32."""
+_HAZARD_STEP = 1e-4
+"""The relative step of a central difference in the hazard. Its own error is about the square of this."""
+_GREATEST_LOG_TIME = 670
+"""A little inside the range of float64, whose logs end near 708."""
+_LAST_DRAW = 64
+"""No standard exponential that is drawn gets this far."""
 
 
 class NoGradientError(InputError):
@@ -59,27 +68,37 @@ class Direction:
 
 
 def cell_starts(law: AbstractLaw) -> Floats:
+    """The hazards at which a law's cells begin. Each atom is a cell."""
     return pieces_of(law).edges[:-1] if isinstance(law, AbstractDiscreteLaw) else GRID
 
 
-def _listed(direction: Direction, role: str) -> tuple[Floats, Floats, Floats, Floats]:
-    """The values and probabilities of a discrete law as listed, and the slopes of both."""
+class _Atoms(NamedTuple):
+    """The atoms of a discrete law, in the order listed, and their slopes along a direction."""
+
+    values: Floats
+    probs: Floats
+    value_slopes: Floats
+    prob_slopes: Floats
+
+
+def _listed(direction: Direction, role: str) -> _Atoms:
     lists = [law.listed_atoms() for law in direction.laws(role)]
     count = min(len(values) for values, _ in lists)
     if any(probs[count:].sum() > 1e-12 for _, probs in lists):
         raise NoGradientError(
             f"{direction.name} changes how many values a law takes, so there is no gradient by it", direction.name
         )
-    values, probs = ([each[part][:count] for each in lists] for part in range(2))
-    return np.mean(values, axis=0), probs[0], direction.combine(values), direction.combine(probs)
+    values = [values[:count] for values, _ in lists]
+    probs = [probs[:count] for _, probs in lists]
+    return _Atoms(np.mean(values, axis=0), probs[0], direction.combine(values), direction.combine(probs))
 
 
 def _by_atom(law: AbstractDiscreteLaw, amounts: Floats) -> Floats:
     """Add up amounts that go with the values as listed."""
-    atoms, listed = law.atoms()[0], law.listed_atoms()[0][: amounts.size]
-    return np.bincount(np.minimum(np.searchsorted(atoms, listed), atoms.size - 1), amounts, atoms.size).astype(
-        np.float64
-    )
+    atoms, _ = law.atoms()
+    listed, _ = law.listed_atoms()
+    indices = np.minimum(np.searchsorted(atoms, listed[: amounts.size]), atoms.size - 1)
+    return np.bincount(indices, amounts, atoms.size).astype(np.float64)
 
 
 def pinned_rate(law: AbstractLaw, direction: Direction, role: str) -> float | None:
@@ -90,11 +109,13 @@ def pinned_rate(law: AbstractLaw, direction: Direction, role: str) -> float | No
     if not direction.moves(role):
         return 0.0 if any(0 < end < math.inf for end in law.support) else None
     if isinstance(law, AbstractDiscreteLaw):
-        marks, probs, speeds, _ = _listed(direction, role)
-        given = law.listed_atoms()[1][: marks.size]
-        if any(each.listed_atoms()[1][: marks.size][given == 0].any() for each in direction.laws(role)):
+        atoms = _listed(direction, role)
+        count = atoms.values.size
+        values, probs = law.listed_atoms()
+        if any(each.listed_atoms()[1][:count][probs[:count] == 0].any() for each in direction.laws(role)):
             return math.nan
-        marks, speeds = law.listed_atoms()[0][: marks.size][probs > 0], speeds[probs > 0]
+        marks = values[:count][atoms.probs > 0]
+        speeds = atoms.value_slopes[atoms.probs > 0]
     else:
         marks = np.array([end for end in law.support if end < math.inf])
         speeds = direction.combine([np.array(each.support[: marks.size]) for each in direction.laws(role)])
@@ -104,9 +125,11 @@ def pinned_rate(law: AbstractLaw, direction: Direction, role: str) -> float | No
 
 
 def common_rate(rates: list[float]) -> float | None:
+    """The one rate that all of `rates` are: None if there are none, and NaN if they differ."""
     if not rates:
         return None
-    low, high = np.min(rates), np.max(rates)
+    low = np.min(rates)
+    high = np.max(rates)
     middle = float(low + high) / 2
     return math.nan if not high - low <= _SAME_RATE * max(abs(middle), 0.01) else middle * (abs(middle) > _STILL)
 
@@ -115,14 +138,14 @@ def _log_quantiles(law: AbstractContinuousLaw, hazards: Floats) -> Floats:
     """NaN where float64 cannot hold the time."""
     with np.errstate(all="ignore"):
         logs = np.log(law.inverse_hazard(hazards))
-    return np.where(abs(logs) < 670, logs, np.nan)
+    return np.where(abs(logs) < _GREATEST_LOG_TIME, logs, np.nan)
 
 
 @functools.lru_cache(maxsize=16)
 def _hazards_per_log_time(law: AbstractContinuousLaw) -> Floats:
     """d hazard / d log time at each of `GRID`; NaN where the quantiles are too close together to tell."""
-    rises = _log_quantiles(law, GRID * (1 + 1e-4)) - _log_quantiles(law, GRID * (1 - 1e-4))
-    return 2e-4 * GRID / np.where(rises > 1e-9, rises, np.nan)
+    rises = _log_quantiles(law, GRID * (1 + _HAZARD_STEP)) - _log_quantiles(law, GRID * (1 - _HAZARD_STEP))
+    return 2 * _HAZARD_STEP * GRID / np.where(rises > 1e-9, rises, np.nan)
 
 
 def _filled(lifts: Floats) -> Floats:
@@ -139,10 +162,11 @@ def scale_lifts(law: AbstractContinuousLaw) -> Floats:
 def lifts(law: AbstractLaw, direction: Direction, role: str, rate: float) -> Floats:
     """The lifts at `cell_starts`, as the law moves in `direction` while its times shrink at the relative `rate`."""
     if isinstance(law, AbstractDiscreteLaw):
-        probs = law.atoms()[1]
-        gains = _by_atom(law, _listed(direction, role)[3]) if direction.moves(role) else np.zeros(probs.size)
+        _, probs = law.atoms()
+        gains = _by_atom(law, _listed(direction, role).prob_slopes) if direction.moves(role) else np.zeros(probs.size)
         gains[abs(gains) < _STILL * probs] = 0
         beyond = np.cumsum(probs[::-1])[::-1]
+        # The gains sum to zero, so either side gives the sum. The one with less mass keeps more digits.
         return np.where(beyond > 0.5, np.cumsum(gains) - gains, -np.cumsum(gains[::-1])[::-1]) / beyond
     assert isinstance(law, AbstractContinuousLaw)
     rates = np.full(GRID.size, -rate, np.float64)
@@ -158,9 +182,12 @@ def velocities(law: AbstractLaw, direction: Direction, role: str) -> Floats | No
     if not direction.moves(role):
         return np.zeros(starts.size)
     if isinstance(law, AbstractDiscreteLaw):
-        _, probs, speeds, gains = _listed(direction, role)
-        return None if (abs(gains) > _STILL * probs).any() else _by_atom(law, probs * speeds) / law.atoms()[1]
+        atoms = _listed(direction, role)
+        if (abs(atoms.prob_slopes) > _STILL * atoms.probs).any():
+            return None
+        _, probs = law.atoms()
+        return _by_atom(law, atoms.probs * atoms.value_slopes) / probs
     middles = starts + np.diff(starts, append=starts[-1]) / 2
     with np.errstate(all="ignore"):
         speeds = direction.combine([each.inverse_hazard(middles) for each in direction.laws(role)])
-    return np.where(np.isfinite(speeds) & (starts < 64), speeds, 0)
+    return np.where(np.isfinite(speeds) & (starts < _LAST_DRAW), speeds, 0)

@@ -1,4 +1,9 @@
-"""The plan for a heavy tail: a rough solution for P(wait > distance), and the step on the device that it guides.
+"""The proposal for a heavy tail: a rough solution for P(wait > distance), and the step on the device that it guides.
+
+If v(d) were the chance of passing a distance d, then drawing a step x in proportion to its density times v(d - x) would
+be the importance sampler of zero variance (Doob's h-transform). Using an approximation in its place is the method of
+Blanchet and Glynn, "Efficient Rare-Event Simulation for the Maximum of Heavy-Tailed Random Walks" (2008). Here v is a
+numerical solution of the renewal equation, and is held constant within cells of steps.
 
 A guide only proposes. Each step is weighted by the chance that it really had, so a poor guide costs variance alone.
 """
@@ -21,14 +26,35 @@ FARTHEST = 2.0**100
 RAREST = 450.0
 """The exponent past which the laws' own tables end too soon."""
 
-_SHIFT, _BITS = 2.0**-30, 8
+_SHIFT = 2.0**-30
+"""Added to a time before finding its cell, so that the cells reach down to 0."""
+_BITS = 8
+"""256 cells to each doubling. A power law's hazard is then linear within a cell to a few parts in a million."""
 _TIMES = float_grid(_SHIFT, FARTHEST, _BITS) - _SHIFT
-_KNOTS = np.concatenate([[0.0], float_grid(_SHIFT, 2.0**-8, 2)[:-1], float_grid(2.0**-8, 2.0**10, 6)[:-1]])
-_KNOTS = np.append(_KNOTS, float_grid(2.0**10, FARTHEST, 2))
+_KNOTS = np.concatenate(
+    [
+        [0.0],
+        float_grid(_SHIFT, 2.0**-8, 2)[:-1],
+        float_grid(2.0**-8, 2.0**10, 6)[:-1],
+        float_grid(2.0**10, FARTHEST, 2),
+    ]
+)
+"""Where a costly tail is evaluated: closely around the mean service, where it bends, and sparsely far from it."""
 _NEVER = 700.0
+"""The greatest hazard. Float64 holds chances down to about e^-708."""
 _MARGIN = 20.0
-_RUNGS = 4096
+"""The guide ends where passing is e^20 times rarer than at the level asked for, so what is beyond cannot matter."""
+_GRID_POINTS = 4096
+"""Of the guide's distances. At the rarest level they are about 0.1 apart in the exponent."""
 _NEAR_CELLS = 24
+"""For steps that lower the exponent by under 1. More cells make the weights more even, and each step dearer."""
+_FAR_CELLS = 40
+"""For the longer steps, if the exponent spans under `_WIDE_SPAN`. With the near ones they make 64."""
+_WIDE_SPAN = 96
+_WIDE_FAR_CELLS = 168
+"""For a wider span, so that the guide still changes by only a few e-folds within a cell."""
+_NEWTON_STEPS = 40
+"""A limit only: from above, Newton's method on a convex function cannot overshoot."""
 
 
 def hazards_of(tail: Callable[[Floats], Floats], unit: float) -> Floats:
@@ -58,6 +84,7 @@ class Hazards(eqx.Module):
         return low + share * (take(self.values, cell + 1) - low)
 
     def inverse(self, hazards: Array) -> Array:
+        """The time at which each of `hazards` is reached."""
         return _between(hazards, self.values, _TIMES.astype(np.float32))
 
 
@@ -76,12 +103,14 @@ def exponents_of(heights: Floats, usual: float) -> tuple[Floats, Floats]:
     """
     distances = np.append(0.0, float_grid(2.0**-12, FARTHEST, 3))
     shares = float_grid(2.0**-40, 1.0, 3)
-    exponents, top = [float(heights[0])], RAREST + _MARGIN
+    exponents = [float(heights[0])]
+    top = RAREST + _MARGIN
     for index, distance in enumerate(distances[1:], 1):
         before = distances[index - 1]
         edges = np.union1d(distance - distances[: index + 1], np.append(shares, np.arange(64) / 64) * distance)
         edges = np.append(0.0, edges[edges > 2.0**-20])
-        hazards, middles = np.interp(edges, _TIMES, heights), (edges[:-1] + edges[1:]) / 2
+        hazards = np.interp(edges, _TIMES, heights)
+        middles = (edges[:-1] + edges[1:]) / 2
         log_masses = np.log(-np.expm1(-np.diff(hazards)) + 1e-300) - hazards[:-1] + exponents[-1]
         log_masses -= np.interp(distance - middles, distances[:index], exponents)
         logs = np.append(log_masses, exponents[-1] - hazards[-1])
@@ -97,7 +126,7 @@ def exponents_of(heights: Floats, usual: float) -> tuple[Floats, Floats]:
 def _rise(logs: Floats, slopes: Floats) -> float:
     """The r at which exp(logs + r slopes) sums to 1, by Newton's method from above."""
     rise = min(float(np.min(-logs / slopes)), _NEVER)
-    for _ in range(40):
+    for _ in range(_NEWTON_STEPS):
         terms = np.exp(logs + rise * slopes)
         step = math.log(terms.sum()) * terms.sum() / (terms @ slopes)
         if step < 1e-7:
@@ -117,12 +146,13 @@ class Guide(eqx.Module):
 
     def __init__(self, distances: Floats, exponents: Floats) -> None:
         span = exponents[-1] - exponents[0]
-        self.distances = np.asarray(
-            np.interp(np.linspace(0, span, _RUNGS) + exponents[0], exponents, distances), np.float32
-        )
-        self.least, self.spacing = np.array(exponents[0], np.float32), np.array(span / (_RUNGS - 1), np.float32)
+        grid = np.linspace(0, span, _GRID_POINTS) + exponents[0]
+        self.distances = np.asarray(np.interp(grid, exponents, distances), np.float32)
+        self.least = np.array(exponents[0], np.float32)
+        self.spacing = np.array(span / (_GRID_POINTS - 1), np.float32)
         near = np.geomspace(min(exponents[0], 1) / 32, 1, _NEAR_CELLS)
-        shares = np.linspace(0, 1, 40 if span < 96 else 168)
+        # The far cells start a quarter wide, and widen evenly to cover the span.
+        shares = np.linspace(0, 1, _FAR_CELLS if span < _WIDE_SPAN else _WIDE_FAR_CELLS)
         far = 1 + shares * shares.size / 4 + shares**2 * max(span - shares.size / 4, 0)
         self.drops = np.concatenate([[0.0], near[:-1], far]).astype(np.float32)
 
@@ -131,13 +161,15 @@ class Guide(eqx.Module):
 
         A cell of steps is drawn in proportion to its chance times the guide's value there, and a step within it as is.
         """
-        here = _between(distances, self.distances, np.arange(_RUNGS, dtype=np.float32))
+        # Where each cell of steps begins: as a point of the guide, and then as the distance left.
+        here = _between(distances, self.distances, np.arange(_GRID_POINTS, dtype=np.float32))
         drops = jnp.minimum(self.drops[:, None], here * self.spacing)
-        rungs = jnp.maximum(here - self.drops[:, None] / self.spacing, 0)
-        below = jnp.minimum(rungs.astype(jnp.int32), _RUNGS - 2)
+        points = jnp.maximum(here - self.drops[:, None] / self.spacing, 0)
+        below = jnp.minimum(points.astype(jnp.int32), _GRID_POINTS - 2)
         low = take(self.distances, below)
-        ends = low + (rungs - below.astype(jnp.float32)) * (take(self.distances, below + 1) - low)
+        ends = low + (points - below.astype(jnp.float32)) * (take(self.distances, below + 1) - low)
         ends = jnp.where(self.drops[:, None] > 0, jnp.minimum(ends, distances), distances)
+        # A cell's chance is its mass times exp(-hazard). The last cell holds the steps that pass the level.
         hazards = law(distances - ends)
         masses = jnp.concatenate([-jnp.expm1(-jnp.maximum(jnp.diff(hazards, axis=0), 0)), jnp.ones_like(ends[:1])])
         gains = jnp.concatenate([(drops[:-1] + drops[1:]) / 2, drops[-1:] + self.least])

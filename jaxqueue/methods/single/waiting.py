@@ -1,13 +1,20 @@
 """The level that the customers behind the one in service set, when service is heavy-tailed.
 
 Their gaps may be short and their services long, either all a little, which tilts find, or one service by a lot. No one
-tilt suits every law and level, so the replications are shared among several, and weighted by the whole mixture.
+tilt suits every law and level, so this is importance sampling from a mixture. The replications are shared among the
+tilts in fixed parts, and each is weighted by the plain density over that of the whole mixture. That is unbiased, and
+since a quarter of them are untilted, the weight is at most 4.
+
+One long service is drawn by the symmetry of Asmussen and Kroese, "Improved Algorithms for Rare Event Simulation with
+Heavy Tails" (2006): any of k services is as likely to be the longest, so take it to be the last, and multiply by k.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,6 +32,23 @@ from .sums import summed, tilted_table
 
 _QUARTERS = (0, 1, 2, 2)
 """The part of the mixture that each quarter of a chunk draws from."""
+_SEARCH_POINTS = 32
+"""For each tilt, on the grid from whose best point the simplex starts."""
+_SEARCH = {"fatol": 0.01, "xatol": math.inf, "maxfev": 120}
+"""The exponent is wanted only to about 0.01, which is 1% of the chance, wherever the tilts then lie."""
+_STANDS_OUT = 2
+"""A service stands out if it is e^2 times rarer than the longest of them usually is."""
+_MILD_STRETCH = 0.4
+"""The power of the full stretch that gives the mild one, for a workload that the longest service only helps to make."""
+
+
+class Tilts(NamedTuple):
+    eta: float
+    """Gaps are tilted by exp(-eta gap)."""
+    theta: float
+    """Services are tilted by exp(theta min(service, cap))."""
+    exponent: float
+    """Minus the log chance of the event, if it comes about that way."""
 
 
 class Mixture:
@@ -34,51 +58,71 @@ class Mixture:
     """
 
     def __init__(self, queue: Queue, level: Level, exponent_at: Callable[[Floats], Floats]) -> None:
-        self._queue, self.level, self._exponent_at = queue, level, exponent_at
+        self._queue = queue
+        self._exponent_at = exponent_at
+        self.level = level
         if level.behind:
-            (alone, _), _ = self._best(0.0)
-            (eta, theta), self.exponent = self._best(level.time)
+            gaps_alone = self._best(0.0)
+            both = self._best(level.time)
         else:
-            alone, eta, theta, self.exponent = 0.0, 0.0, 0.0, float(exponent_at(np.array(level.time)))
-        self.etas, self.thetas, self.cap = np.array([0, alone, eta]), np.array([0, 0, theta]), self._cap(theta)
+            gaps_alone = both = Tilts(0.0, 0.0, float(exponent_at(np.array(level.time))))
+        self.exponent = both.exponent
+        self.etas = np.array([0, gaps_alone.eta, both.eta])
+        self.thetas = np.array([0, 0, both.theta])
+        self.cap = self._cap(both.theta)
         self._log_mgfs = np.array([level.behind * cumulant(queue.gaps, -eta).log_mgf for eta in self.etas])
-        self._log_mgfs[2] += max(level.behind - 1, 0) * cumulant(queue.service, theta, self.cap).log_mgf
+        self._log_mgfs[-1] += max(level.behind - 1, 0) * cumulant(queue.service, both.theta, self.cap).log_mgf
 
     def _cap(self, theta: float) -> float:
         """The service past which the tilt would outgrow the tail, and so make huge jobs common."""
         tail = survival_of(self._queue.service)
-        return min(
-            float(tail.ages[np.argmax(tail.hazard(tail.ages) - theta * tail.ages.clip(max=1e150))]), self.level.time
-        )
+        rarest = np.argmax(tail.hazard(tail.ages) - theta * tail.ages.clip(max=1e150))
+        return min(float(tail.ages[rarest]), self.level.time)
 
-    def _best(self, workload: float) -> tuple[Floats, float]:
+    def _best(self, workload: float) -> Tilts:
         """The tilts that make the level cheapest to pass, counting their own relative entropy."""
         from scipy.optimize import minimize
 
-        gaps, service, count = self._queue.gaps, self._queue.service, self.level.behind
+        gaps = self._queue.gaps
+        service = self._queue.service
+        count = self.level.behind
 
         def costs(etas: Floats, thetas: Floats) -> Floats:
-            shortened = np.array([cumulant(gaps, -eta)[:2] for eta in etas]).T
-            lengthened = np.array([cumulant(service, theta, self._cap(theta))[:2] for theta in thetas]).T
-            lengthened = np.where(np.isfinite(lengthened), lengthened, np.array([[-1e9], [0.0]]))
-            entropy = (-etas * shortened[1] - shortened[0])[:, None] + (thetas * lengthened[1] - lengthened[0])
-            distances = count * shortened[1][:, None] + np.maximum(workload - count * lengthened[1], 0)
+            """As [eta, theta]. A tilt that diverges is priced out."""
+            gap_logs, gap_means, _ = np.array([cumulant(gaps, -eta) for eta in etas]).T
+            logs, means, _ = np.array([cumulant(service, theta, self._cap(theta)) for theta in thetas]).T
+            logs = np.where(np.isfinite(logs), logs, -1e9)
+            means = np.where(np.isfinite(means), means, 0.0)
+            entropy = (-etas * gap_means - gap_logs)[:, None] + (thetas * means - logs)
+            distances = count * gap_means[:, None] + np.maximum(workload - count * means, 0)
             return count * entropy + self._exponent_at(distances)
 
-        tilts = np.geomspace(1e-5 / gaps.mean, 300 / service.mean, 32)
-        used = np.array([1.0, workload > count * service.mean])
-        grid = costs(tilts, tilts[: None if used[1] else 1] * used[1])
+        # From a tilt too slight to matter, to one that leaves a gap next to nothing beside a service.
+        tilts = np.geomspace(1e-5 / gaps.mean, 300 / service.mean, _SEARCH_POINTS)
+        tilts_services = workload > count * service.mean
+        used = np.array([1.0, tilts_services])
+        grid = costs(tilts, tilts if tilts_services else np.zeros(1))
         start = np.log(tilts[list(np.unravel_index(grid.argmin(), grid.shape))])
-        options = {"initial_simplex": start + np.eye(3, 2) * 0.3, "fatol": 0.01, "xatol": math.inf, "maxfev": 120}
+        options = _SEARCH | {"initial_simplex": start + np.eye(3, 2) * 0.3}
         best = minimize(
             lambda logs: costs(*(np.exp(logs) * used)[:, None])[0, 0], start, method="Nelder-Mead", options=options
         )
-        return np.exp(best.x) * used, float(best.fun)
+        eta, theta = np.exp(best.x) * used
+        return Tilts(eta, theta, float(best.fun))
 
     def log_ratios(self, gaps: Floats, capped: Floats) -> Floats:
         """Of the plain laws to the mixture, given the sums drawn."""
         logs = np.outer(self.thetas, capped) - np.outer(self.etas, gaps) - self._log_mgfs[:, None]
         return math.log(len(_QUARTERS)) - logsumexp(logs[list(_QUARTERS)], axis=0)
+
+
+class DrawnLevels(NamedTuple):
+    levels: Array
+    last_log_ratios: Array
+    """Of the last service."""
+    gaps: Array
+    """The sum of the gaps, which with that of the `capped` services gives `Mixture.log_ratios`."""
+    capped: Array
 
 
 class Waiting(eqx.Module):
@@ -99,33 +143,37 @@ class Waiting(eqx.Module):
         self.workload = np.array(mixture.level.time / unit, np.float32)
         self.cap = np.array(min(mixture.cap / unit, LONGEST), np.float32)
 
-    def draw(self, keys: Array, replications: Array, kernel: str) -> tuple[Array, Array, Array, Array]:
-        """The level, the log ratio of the last service, and the two sums that `Mixture.log_ratios` needs."""
-        rest = jnp.where(self.workload > 0, self.count - 1, 0)
-        parts = [
-            (
-                summed(self.gaps[part], keys[Stream.GAPS], lanes, self.count, kernel).total,
-                *summed(self.services[part], keys[Stream.SERVICES], lanes, rest, kernel, self.cap),
-            )
-            for part, lanes in enumerate(jnp.split(replications, np.array([1, 2]) * (replications.size // 4)))
-        ]
-        gaps, services, capped, greatest = (jnp.concatenate(column) for column in zip(*parts, strict=True))
-        last, log_ratio = self._last(exponentials(keys[Stream.PATIENCES], replications, 0, 2), greatest)
-        return gaps + jnp.maximum(self.workload - services - last, 0), log_ratio, gaps, capped
+    def draw(self, keys: Array, replications: Array, kernel: str) -> DrawnLevels:
+        """The level that the backlog must pass: the gaps, plus any of the workload that the services leave over."""
+        others = jnp.where(self.workload > 0, self.count - 1, 0)
+        parts = jnp.split(replications, np.array([1, 2]) * (replications.size // len(_QUARTERS)))
+        gap_sums = []
+        service_sums = []
+        for part, gap_table, service_table in zip(parts, self.gaps, self.services, strict=True):
+            gap_sums.append(summed(gap_table, keys[Stream.GAPS], part, self.count, kernel).total)
+            service_sums.append(summed(service_table, keys[Stream.SERVICES], part, others, kernel, self.cap))
+        gaps = jnp.concatenate(gap_sums)
+        services = jax.tree.map(lambda *sums: jnp.concatenate(sums), *service_sums)
+        last, log_ratios = self._last(exponentials(keys[Stream.PATIENCES], replications, 0, 2), services.greatest)
+        levels = gaps + jnp.maximum(self.workload - services.total - last, 0)
+        return DrawnLevels(levels, log_ratios, gaps, services.capped)
 
     def _last(self, draws: Array, greatest: Array) -> tuple[Array, Array]:
-        """Either no service stands out, or by symmetry this one is the longest (Asmussen and Kroese's device).
+        """The last service and its log likelihood ratio. Either no service stands out, or this one is the longest.
 
-        In the second case it is drawn with its hazard stretched, a little or enough to make up the whole workload.
+        Each case gets half of the draws. In the second the hazard is stretched: in half of them a little, and in the
+        rest enough to make up the whole workload.
         """
-        count, others = self.count.astype(jnp.float32), self.hazards(greatest)
-        long = jnp.log(count) + 2
+        pick, drawn = draws
+        count = self.count.astype(jnp.float32)
+        others = self.hazards(greatest)
+        long = jnp.log(count) + _STANDS_OUT
         floor = jnp.maximum(others, long)
         stretch = jnp.maximum(self.hazards(self.workload) - floor, 1)
-        stretches = jnp.stack([stretch, stretch**0.4])
-        stands_out = draws[0] > math.log(2)
-        beyond = draws[1] * jnp.where(draws[0] > math.log(4), stretches[0], stretches[1])
-        hazard = jnp.where(stands_out, floor + beyond, draws[1])
+        stretches = jnp.stack([stretch, stretch**_MILD_STRETCH])
+        stands_out = pick > math.log(2)
+        beyond = drawn * jnp.where(pick > math.log(4), stretches[0], stretches[1])
+        hazard = jnp.where(stands_out, floor + beyond, drawn)
         longest = jnp.log(count / jnp.mean(jnp.exp(-beyond / stretches) / stretches, axis=0)) - hazard
         usual = jnp.where(jnp.maximum(others, hazard) <= long, 0, -jnp.inf)
         log_ratio = math.log(2) + jnp.where(stands_out, longest, usual)

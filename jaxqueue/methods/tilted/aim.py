@@ -1,8 +1,16 @@
-"""Re-aiming: the tilt for each age and each number of customers still needed.
+"""State-dependent importance sampling of an arrival's past: the tilt for each age and each number still needed.
 
-The tilt is the one under which as many more customers are present, on average, as are needed. Any tilt chosen before
-a draw is valid, so the roughness of these tables costs variance and never causes bias.
+The tilt is that of Blanchet and Lam, "Rare-Event Simulation for Many-Server Queues" (2014), section 3.2. At age t, let
+
+    m = 1 + (e^theta - 1) P(service > t).
+
+A service reaches time 0 with probability e^theta P(service > t) / m, and the next gap U is tilted by exp(-eta U), where
+E exp(-eta U) = 1 / m. The paper fixes theta. Here it is *aimed* again at every arrival, so that as many more customers
+are present, on average, as are needed. Each draw comes with its exact likelihood ratio, under a tilt that was chosen
+before it was made, so the roughness of these tables costs variance and never causes bias.
 """
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,63 +26,97 @@ from ...model.pieces import pieces_of
 from ...model.tail import Tail
 from ...theory.decay import BuildUp, log_factor
 from ...theory.transform import log_one_minus_exp
+from ..horizons import usual_tilt_range
 from .gap_tilt import GapTilt, choose_levels
 
+ABOVE_MINUS_ONE = -0.99999994
+"""The float32 next above -1, at which `log1p` is still finite."""
+
 _MOST_COLUMNS = 1200
+"""More columns follow the ideal tilt more closely, and take longer to plan."""
+_LEAST_ENTRIES = 2**16
+"""The tables by column and row are padded to this, so that most plans share one compilation."""
+_LEVEL_BITS = 16
+"""Two levels of eta share an int32, to be read at once. The kernel unpacks them in the same way."""
+_ROWS_PER_ROOT = 4
+"""The number needed has a row to itself up to the square of this. Then rows are half a Poisson deviation apart."""
+_DEFENSIVE_DRAWS = 0.02
+"""Draws per replication that ignore the tilt. More would bound the weights more tightly, and miss the event more."""
+_STEEPEST_RISE = 5
+"""Of the equilibrium hazard within a cell. At the end of a bounded law it jumps to `NEVER`, which no line follows."""
+_DROP_SHARE = 0.6
+"""The tilt of a gap may be relaxed from the age at which the usual eta has fallen to this share of its value..."""
+_RELAXED_UNDER = 0.7
+"""...if the aimed eta there is under this share of its own. Relaxing sooner trades hits for tamer weights."""
+_FINE_TILTS = 160
+"""Points of the grid of theta over its usual range. These trade the precision of the aim for planning time."""
+_COARSE_TILTS = 96
+_COARSE_RANGE = 24
+"""How much further theta may go for a path that has fallen far behind: e^24 times more for each customer."""
 
 
 class Aim(eqx.Module):
-    """Ages fall in fine cells, which follow the service law, and cells in columns, which share a tilt."""
+    """Ages fall in fine cells, which follow the service law, and cells in columns, which share a tilt.
+
+    A column has a row for each number of customers still needed.
+    """
 
     service: HazardTable
     equilibrium_hazards: np.ndarray
     equilibrium_slopes: np.ndarray
     drop_ages: np.ndarray
+    """By cell: the age past which a gap's tilt is relaxed."""
     column_starts: np.ndarray
+    """By cell: where its column begins in `boosts` and `levels`."""
     boosts: np.ndarray
+    """log(e^theta - 1)."""
     levels: np.ndarray
+    """The level of eta before the drop age, and in the high bits that after it."""
     gap_tilt: GapTilt
 
     def __init__(self, build_up: BuildUp, unit: float, headroom: float) -> None:
         """Theta may rise at most `headroom` above the build-up's own tilt."""
         tail = build_up.tail
         ages = fine_ages(tail)
-        hazards = np.minimum(tail.hazard(ages), NEVER)
         self.service = HazardTable(tail, ages, unit)
         with np.errstate(divide="ignore"):
             equilibrium = np.clip(-np.log(tail.excess(ages) / build_up.service.mean), 0, NEVER)
+        rises = np.clip(np.diff(equilibrium), 0, _STEEPEST_RISE)
         self.equilibrium_hazards = table(equilibrium)
-        self.equilibrium_slopes = table(np.append(np.clip(np.diff(equilibrium), 0, 5) / np.diff(ages) * unit, 0))
+        self.equilibrium_slopes = table(np.append(rises / np.diff(ages) * unit, 0))
 
-        columns = _columns(build_up, ages, hazards)
-        edges = ages[np.unique(columns, return_index=True)[1]]
+        columns = _columns(build_up, ages, np.minimum(tail.hazard(ages), NEVER))
+        _, first_cells = np.unique(columns, return_index=True)
+        edges = ages[first_cells]
         needs = _row_needs(int(build_up.count))
         thetas, etas, column_hazards = solve_aim(build_up, edges, needs, headroom)
         self.column_starts = table(columns * needs.size, np.int32)
 
-        # Every draw keeps at least this chance of going the unfavoured way, which bounds its ratio.
+        # Defensive sampling: every draw keeps about this chance of going against the tilt, which bounds its ratio.
+        # The floor keeps the ceiling finite at ages that every service outlasts.
         arrivals = build_up.load + build_up.extra_arrivals()
-        defence = 0.02 / max(arrivals, build_up.count)
+        defence = _DEFENSIVE_DRAWS / max(arrivals, build_up.count)
         boosts = thetas + log_one_minus_exp(-thetas)
         ceiling = column_hazards + np.log(np.maximum(-np.expm1(-column_hazards) / defence, 1e-3))
-        self.boosts = table(np.clip(boosts, -NEVER, ceiling[:, None]), least=2**16)
+        self.boosts = table(np.clip(boosts, -NEVER, ceiling[:, None]), least=_LEAST_ENTRIES)
 
-        # Where the favour falls off, as when a mass of short services ends, a gap must not stay tilted past that age:
+        # Where m falls off, as when a mass of short services ends, a gap must not stay tilted past that age:
         # the long gaps that do pass would carry weights of infinite variance.
         usual = np.minimum.accumulate(build_up.growth.eta(log_factor(build_up.tilt, column_hazards)))
-        drops = np.minimum(np.searchsorted(-usual, -0.6 * usual, side="right"), edges.size - 1)
-        later_etas = np.where(etas[drops] < 0.7 * etas, etas[drops] / 2, etas)
+        drops = np.minimum(np.searchsorted(-usual, -_DROP_SHARE * usual, side="right"), edges.size - 1)
+        later_etas = np.where(etas[drops] < _RELAXED_UNDER * etas, etas[drops] / 2, etas)
         self.drop_ages = table(edges[drops][columns] / unit)
 
-        ladder = choose_levels(build_up.growth, float(usual[0]), float(etas.max()), arrivals)
-        levels, later_levels = np.searchsorted((ladder[1:] + ladder[:-1]) / 2, [etas, later_etas])
-        self.levels = table(levels | later_levels << 16, np.int32, least=2**16)
-        self.gap_tilt = GapTilt(pieces_of(build_up.gaps).summary, ladder, defence, unit)
+        grid = choose_levels(build_up.growth, float(usual[0]), float(etas.max()), arrivals)
+        levels, later_levels = np.searchsorted((grid[1:] + grid[:-1]) / 2, [etas, later_etas])
+        self.levels = table(levels | later_levels << _LEVEL_BITS, np.int32, least=_LEAST_ENTRIES)
+        self.gap_tilt = GapTilt(pieces_of(build_up.gaps).summary, grid, defence, unit)
 
     def tilt_gap(self, draws: Array, cell: Array, age: Array, needed: Array) -> tuple[Array, Array]:
         """The hazard of the gap that leads further back from `age`, and its log likelihood ratio."""
-        levels = take(self.levels, self._entry(cell, needed))
-        return self.gap_tilt(draws, levels & 0xFFFF, take(self.drop_ages, cell) - age, levels >> 16)
+        packed = take(self.levels, self._entry(cell, needed))
+        levels = packed & (2**_LEVEL_BITS - 1)
+        return self.gap_tilt(draws, levels, take(self.drop_ages, cell) - age, packed >> _LEVEL_BITS)
 
     def tilt_service(self, draws: Array, cell: Array, threshold: Array, needed: Array) -> tuple[Array, Array]:
         """The hazard of a service that must pass `threshold` to reach time 0, and its log likelihood ratio."""
@@ -92,47 +134,66 @@ class Aim(eqx.Module):
 
     def _entry(self, cell: Array, needed: Array) -> Array:
         """The index into `boosts` and `levels`."""
-        return take(self.column_starts, cell) + jnp.minimum(needed, jnp.ceil(4 * jnp.sqrt(needed))).astype(jnp.int32)
+        start = take(self.column_starts, cell)
+        return start + jnp.minimum(needed, jnp.ceil(_ROWS_PER_ROOT * jnp.sqrt(needed))).astype(jnp.int32)
 
 
 def favour_passing(draws: Array, threshold: Array, boost: Array) -> tuple[Array, Array]:
-    """Turn standard exponentials into hazards that are e^theta times likelier to pass `threshold`.
+    """Turn standard exponentials into hazards whose odds of passing `threshold` are e^theta times greater.
 
     `boost` is log(e^theta - 1). With m = 1 + (e^theta - 1) e^-threshold, the hazard passes with probability
     e^(theta - threshold) / m. Returns the hazards and their log likelihood ratios, which are exact for any threshold.
     """
-    log_factor, theta = jax.nn.softplus(boost - threshold), jax.nn.softplus(boost)
-    passing = draws - log_factor + theta
+    log_m = jax.nn.softplus(boost - threshold)
+    theta = jax.nn.softplus(boost)
+    passing = draws - log_m + theta
     passes = passing > threshold
-    short = -jnp.log1p(jnp.maximum(jnp.exp(log_factor) * jnp.expm1(-draws), -0.99999994))
-    return jnp.where(passes, passing, jnp.minimum(short, threshold)), log_factor - jnp.where(passes, theta, 0)
+    short = -jnp.log1p(jnp.maximum(jnp.exp(log_m) * jnp.expm1(-draws), ABOVE_MINUS_ONE))
+    return jnp.where(passes, passing, jnp.minimum(short, threshold)), log_m - jnp.where(passes, theta, 0)
 
 
 def _row_needs(count: int) -> Floats:
     """The number needed that each row stands for. Rows are even in its square root, as its noise is."""
-    rows = np.arange(min(count, np.ceil(4 * np.sqrt(count))) + 2)
-    return np.maximum(rows, np.where(rows > 16, ((rows - 0.5) / 4) ** 2 + 0.5, 0))
+    rows = np.arange(min(count, np.ceil(_ROWS_PER_ROOT * np.sqrt(count))) + 2)
+    middles = ((rows - 0.5) / _ROWS_PER_ROOT) ** 2 + 0.5
+    return np.maximum(rows, np.where(rows > _ROWS_PER_ROOT**2, middles, 0))
 
 
 def fine_ages(tail: Tail) -> Floats:
     """The tail's own knots, and enough more to follow the mean number left where the hazard is flat."""
+    # Even steps in the square root of the share left, as the rows are; then steps of 5% in it, down to e^-30.
     hazards = np.append(-2 * np.log(np.arange(1, 4096) / 4096), np.arange(8, 30, 0.05))
     ages = np.union1d(tail.ages, tail.equilibrium_quantile(hazards))
     return ages[ages < 1e30 * tail.beyond[0]]
 
 
 def _columns(build_up: BuildUp, ages: Floats, hazards: Floats) -> np.ndarray:
-    """The column of each age. A new one starts when the number present, or the favour, has moved enough to matter."""
-    tail, tilt = build_up.tail, build_up.tilt
-    present = np.maximum(np.interp(ages, tail.ages, build_up.present(tilt)), 1e-6)
+    """The column of each age. A new one starts when the number present, or log m, has moved enough to matter.
+
+    Enough is a sixth of a Poisson deviation, or a sixth in the log, of the mean number still to come; or 1/32 in
+    log m, which for a tilt over 8 is 1/256 of that tilt.
+    """
+    tilt = build_up.tilt
+    present = np.maximum(np.interp(ages, build_up.tail.ages, build_up.present(tilt)), 1e-6)
     progress = -12 * np.sqrt(present) - 6 * np.log(present) - 32 * log_factor(tilt, hazards) / max(1.0, tilt / 8)
     progress = np.maximum.accumulate(progress - progress[0])
-    return np.unique(np.floor(progress * min(1.0, _MOST_COLUMNS / max(progress[-1], 1))), return_inverse=True)[1]
+    thinning = min(1.0, _MOST_COLUMNS / max(progress[-1], 1))
+    _, columns = np.unique(np.floor(progress * thinning), return_inverse=True)
+    return columns
 
 
-def solve_aim(build_up: BuildUp, edges: Floats, needs: Floats, headroom: float) -> tuple[Floats, Floats, Floats]:
-    """Theta and eta as [column, row], and each column's hazard."""
-    tail, growth, gap = build_up.tail, build_up.growth, build_up.gaps.mean
+class AimedTilts(NamedTuple):
+    thetas: Floats
+    """As [column, row], like `etas`."""
+    etas: Floats
+    hazards: Floats
+    """The service's cumulative hazard that stands for each column."""
+
+
+def solve_aim(build_up: BuildUp, edges: Floats, needs: Floats, headroom: float) -> AimedTilts:
+    """The tilts that bring each of `needs` more customers, from those older than each of the ages `edges`."""
+    tail = build_up.tail
+    growth = build_up.growth
     excess = tail.excess(edges)
     widths = np.diff(edges)
     hazards = np.minimum(tail.hazard(np.append(edges[:-1] + widths / 2, edges[-1])), NEVER)
@@ -140,31 +201,39 @@ def solve_aim(build_up: BuildUp, edges: Floats, needs: Floats, headroom: float) 
         averaged = -np.log(np.maximum(-np.diff(excess), 0) / widths)
     hazards[:-1] = np.clip(averaged, tail.hazard(edges[:-1]), np.minimum(tail.hazard(edges[1:]), NEVER))
 
-    near = 2 * build_up.tilt + 8 / np.sqrt(build_up.count)
-    grid = np.append(np.linspace(0, near, 160, endpoint=False), np.linspace(near, near + 24, 96))[None, :]
-    if build_up.tilt + headroom < grid.max():
-        grid = np.linspace(0, build_up.tilt + headroom, 160)[None, :]
+    grid = _theta_grid(build_up, headroom)[None, :]
     logs = log_factor(grid, hazards[:, None])
     densities = growth.rate(logs) * np.exp(grid - hazards[:, None] - logs)
     # The last column runs on for ever; give it the width that holds what is left.
     last_width = excess[-1] * np.exp(min(hazards[-1], 600))
-    present = np.cumsum((densities * (np.append(widths, last_width) / gap)[:, None])[::-1], axis=0)[::-1]
-    reached = np.maximum.accumulate(_sure_of(present, grid), axis=1)
+    arrivals = np.append(widths, last_width) / build_up.gaps.mean
+    present = np.cumsum((densities * arrivals[:, None])[::-1], axis=0)[::-1]
+    reached = np.maximum.accumulate(_needed_for(present, grid), axis=1)
     # Eta is interpolated by itself. With an atom at zero it goes on rising while theta hardly moves.
     thetas = np.array([np.interp(needs, row, grid[0]) for row in reached])
     etas = np.array([np.interp(needs, row, eta) for row, eta in zip(reached, growth.eta(logs), strict=True)])
-    thetas[:, 0] = etas[:, 0] = 0
-    return thetas, etas, hazards
+    thetas[:, 0] = 0
+    etas[:, 0] = 0
+    return AimedTilts(thetas, etas, hazards)
 
 
-def _sure_of(present: Floats, thetas: Floats) -> Floats:
+def _theta_grid(build_up: BuildUp, headroom: float) -> Floats:
+    near = usual_tilt_range(build_up)
+    if build_up.tilt + headroom < near + _COARSE_RANGE:
+        return np.linspace(0, build_up.tilt + headroom, _FINE_TILTS)
+    fine = np.linspace(0, near, _FINE_TILTS, endpoint=False)
+    return np.append(fine, np.linspace(near, near + _COARSE_RANGE, _COARSE_TILTS))
+
+
+def _needed_for(present: Floats, thetas: Floats) -> Floats:
     """The number needed for which each mean number present is the right aim.
 
-    The ideal aim is E[N | N >= needed], a little more than is needed. Take N as normal: that aim is mills(z)
-    deviations above its plain mean, where `needed` is z above. The overshoot is then made that of a count.
+    The ideal aim is E[N | N >= needed], a little more than is needed. Take N as normal: that aim is the inverse Mills
+    ratio of z, in deviations, above its plain mean, where `needed` is z above. The overshoot is then made that of a
+    count. The deviation is held to three times a Poisson's.
     """
     variance = np.clip(np.gradient(present, thetas[0], axis=1), 1e-12, 9 * present + 1e-12)
-    scores = np.linspace(-3, 60, 2000)
-    mills = np.sqrt(2 / np.pi) / erfcx(scores / np.sqrt(2))
-    overshoot = np.sqrt(variance) * np.interp(thetas * np.sqrt(variance), mills, mills - scores)
+    z_scores = np.linspace(-3, 60, 2000)
+    mills = np.sqrt(2 / np.pi) / erfcx(z_scores / np.sqrt(2))
+    overshoot = np.sqrt(variance) * np.interp(thetas * np.sqrt(variance), mills, mills - z_scores)
     return present - 1 / np.expm1(np.minimum(1 / overshoot, 500))

@@ -1,4 +1,7 @@
-"""Planning how varying arrivals fill the servers: where time 0 falls, and the chain's tilts."""
+"""Planning how varying arrivals fill the servers: where time 0 falls, and the chain's tilts.
+
+Both are proposals for importance sampling, made from Chernoff's bound on the number present with unlimited servers.
+"""
 
 import dataclasses
 import functools
@@ -19,11 +22,19 @@ from .chain import Favour, favour_for
 from .cycle import MOST_INTERVALS_AHEAD, cycle_cells
 
 _MOST_OWN_TILTS = 8
+"""Each tilt takes a search and a set of tables. With more phases than this, they all share one."""
+_SPREAD_MARKS = 10
+"""Times ahead that get a tilt of the chain, evenly spread in the log. More would fit better, and plan more slowly."""
+_DEPARTURE_MARKS = 5
+"""More of them, at departures of those present at the start, where the number needed jumps."""
+_CELLS_AHEAD = 128
+"""Into which the time to a horizon is cut. A cell's guess is constant, so fewer would cost variance."""
 
 
 class Filling(NamedTuple):
     cells: Cells
     favours: list[Favour]
+    """The chain's tilts, which `cells.tilts` numbers. `Periodic` arrivals have none."""
     most: float
     """The greatest mean number present."""
     ceiling: float = math.inf
@@ -32,6 +43,7 @@ class Filling(NamedTuple):
 
 
 def _ceiling(theta: float) -> float:
+    """A quarter over the likeliest time's tilt. Higher suits quiet times with no backlog, and lower those with one."""
     return 1.25 * max(theta, 0) + 0.01
 
 
@@ -39,16 +51,16 @@ def steady_filling(
     queue: Queue, arrivals: MarkovModulated | Periodic, aimed: BuildUp, log_gains: Floats | float = 0.0
 ) -> Filling:
     """`log_gains` favours some phases further."""
-    count, waits = aimed.count, queue.waiting_room != 0
+    count = aimed.count
+    waits = queue.waiting_room != 0
     if isinstance(arrivals, Periodic):
         cells, means = cycle_cells(arrivals, aimed.tail, count)
         ceiling = _ceiling(math.log(count / means.max())) if waits else math.inf
         # Below this mean the tilt would pass the ceiling, so the chance falls only as a tilt at the ceiling says.
         least = count * math.exp(-ceiling)
         if waits:
-            chances = guess_poisson_tail(np.maximum(means, least), count) - math.expm1(ceiling) * np.maximum(
-                least - means, 0
-            )
+            shortfall = np.maximum(least - means, 0)
+            chances = guess_poisson_tail(np.maximum(means, least), count) - math.expm1(ceiling) * shortfall
             cells = dataclasses.replace(cells, log_chances=chances)
         return Filling(cells, [], float(means.max()), ceiling)
 
@@ -68,9 +80,8 @@ def steady_filling(
         favour_for(arrivals, aimed.tail, count, each, ceiling=ceiling) if favour.theta > ceiling else favour
         for favour, each in zip(favours, weights, strict=True)
     ]
-    return Filling(
-        Cells(phases, masses, by_phase(), tilts=tilts), favours, arrivals.rates.max() * aimed.tail.beyond[0], ceiling
-    )
+    most = arrivals.rates.max() * aimed.tail.beyond[0]
+    return Filling(Cells(phases, masses, by_phase(), tilts=tilts), favours, most, ceiling)
 
 
 def _log_chance(favour: Favour, part: Floats | float, count: Floats | float) -> Floats:
@@ -80,10 +91,11 @@ def _log_chance(favour: Favour, part: Floats | float, count: Floats | float) -> 
 
 
 def filling_ahead(
-    queue: Queue, arrivals: MarkovModulated | Periodic, aimed: BuildUp, metric: OverflowBy, memory: float
+    queue: Queue, arrivals: MarkovModulated | Periodic, aimed: BuildUp, metric: OverflowBy, look_back: float
 ) -> Filling:
-    """For the arrivals between a given state and a horizon."""
-    tail, needed = aimed.tail, functools.partial(still_needed, queue, metric)
+    """For the arrivals between a given state and a horizon. Those more than `look_back` ago no longer matter."""
+    tail = aimed.tail
+    needed = functools.partial(still_needed, queue, metric)
     if isinstance(arrivals, Periodic):
         if metric.t > MOST_INTERVALS_AHEAD * arrivals.width:
             raise no_tilt(f"t spans over {MOST_INTERVALS_AHEAD:,} intervals")
@@ -91,17 +103,27 @@ def filling_ahead(
         return Filling(cells, [], float(means.max()))
 
     # The chain gets a tilt for each of a few times. A cell uses that of the next such time.
-    marks = np.geomspace(min(memory, queue.service.mean) / 30, memory, 10)
-    marks = np.sort(np.concatenate([marks, np.resize(np.append(metric.t, departures(metric, 5)), 6)]))
-    edges = np.union1d(fine_at_both_ends(metric.t, queue.service.mean / aimed.count / 4, 128), marks)
+    spread = np.geomspace(min(look_back, queue.service.mean) / 30, look_back, _SPREAD_MARKS)
+    # Repeats keep the number of tilts fixed, so that plans share a compilation.
+    jumps = np.resize(np.append(metric.t, departures(metric, _DEPARTURE_MARKS)), _DEPARTURE_MARKS + 1)
+    marks = np.sort(np.concatenate([spread, jumps]))
+    edges = np.union1d(fine_at_both_ends(metric.t, queue.service.mean / aimed.count / 4, _CELLS_AHEAD), marks)
     with np.errstate(divide="ignore"):
         rates = np.log(arrivals.phase_shares * arrivals.rates)
     favours = [favour_for(arrivals, tail, float(needed(mark * (1 - 1e-9))), rates, mark) for mark in marks]
     tilts: np.ndarray = np.searchsorted(marks, edges[1:])
     present = tail.beyond[0] - tail.excess(np.append(edges[1:], marks))
-    parts, counts = present[: tilts.size] / present[tilts.size + tilts], needed(edges[:-1])
-    chances = [_log_chance(favours[tilt], *rest) for tilt, *rest in zip(tilts, parts, counts, strict=True)]
-    widths, times, tilts = (np.repeat(values, rates.size) for values in (np.diff(edges), edges[:-1], tilts))
-    phases = np.arange(tilts.size) % rates.size
-    cells = Cells(phases, rates[phases] + np.log(widths), np.ravel(chances), 0.0, widths, times, tilts)
+    parts = present[: tilts.size] / present[tilts.size + tilts]
+    counts = needed(edges[:-1])
+    chances = [_log_chance(favours[tilt], part, count) for tilt, part, count in zip(tilts, parts, counts, strict=True)]
+    widths = np.repeat(np.diff(edges), rates.size)
+    phases = np.arange(widths.size) % rates.size
+    cells = Cells(
+        phases=phases,
+        log_masses=rates[phases] + np.log(widths),
+        log_chances=np.ravel(chances),
+        widths=widths,
+        times=np.repeat(edges[:-1], rates.size),
+        tilts=np.repeat(tilts, rates.size),
+    )
     return Filling(cells, favours, arrivals.rates.max() * present.max())
