@@ -38,6 +38,15 @@ def test_servers_has_the_metric_erlang_and_the_target_and_leaves_out_unstable_co
     assert drawn["target 0.2"][1] == pytest.approx(0.2)
 
 
+def test_the_chosen_count_is_marked_and_erlang_does_not_set_the_scale():
+    queue = jq.Queue(jq.Gamma(0.1, 30), jq.Exponential(60), 760)
+    ax = plot.servers(queue, jq.MeanWait(), chosen=800, unit="s")
+    drawn = curves(ax)
+    assert drawn["800 servers"][0].tolist() == [800, 800]
+    assert drawn["Erlang C (below the picture)"][1].max() < 1e-6 * drawn["exact"][1].min() < 1e-5 * ax.get_ylim()[0]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("servers", "mean wait (s)")
+
+
 def test_the_band_is_the_interval():
     queue = jq.Queue(jq.Gamma(0.1, 2), jq.Uniform(0, 1), 10, 0)
     heights = plot.servers(queue, jq.Loss(), [10, 11]).collections[0].get_paths()[0].vertices
@@ -49,7 +58,7 @@ def test_the_band_is_the_interval():
 def test_values_that_underflow_are_drawn_as_logarithms():
     ax = plot.servers(jq.Queue(jq.Poisson(100), jq.Exponential(1), 1000, 0), jq.Loss())
     assert (ax.get_ylabel(), curves(ax)["exact"][:, 4].tolist()) == (
-        "log10 of Loss",
+        "log10 of share turned away",
         pytest.approx([1000, -611.03], abs=0.01),
     )
 

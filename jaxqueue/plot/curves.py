@@ -15,13 +15,15 @@ from ..model.metrics import AbstractMetric
 from ..model.queue import MOST_SERVERS, Queue
 from ..paths import replay
 from ..planning.sizing import with_servers
+from ..planning.sizing.result import counted
 from ..result import Estimate
 from ..series import step_estimate
 from ..theory import asymptote, bounds
 from ..theory.levels import level_of
 from ..theory.scope import check_question
 from ..theory.textbook import erlang_name
-from .canvas import OTHER, RECORDED, TEXTBOOK, LogAxis, axes, require_matplotlib, whole_ticks
+from .canvas import OTHER, OURS, RECORDED, TEXTBOOK, LogAxis, axes, require_matplotlib, whole_ticks
+from .labels import level_label, metric_label
 
 _ROUGH: dict[str, Any] = {"rtol": 0.05, "max_seconds": 10}
 _POINTS = 9
@@ -33,63 +35,83 @@ def servers(
     servers: Iterable[int] | None = None,
     *,
     target: float | None = None,
+    chosen: int | None = None,
     log: Log | None = None,
+    unit: str | None = None,
     ax: Any = None,
     **options: Any,
 ) -> Any:
     """A metric against the number of servers, with its band and the Erlang curve.
 
     Args:
-        servers: the counts, by default nine around the queue's own. Those with no steady state are left out.
+        servers: the counts, by default nine around the chosen one. Those with no steady state are left out.
         target: a level to mark.
+        chosen: a count to mark, by default the queue's own if it is among those drawn.
         log: its replay is marked too, where it has any events.
+        unit: the name of the unit of time, such as "s".
         options: for `estimate`. Each point has `rtol=0.05` and `max_seconds=10` unless they say otherwise.
     """
     require_matplotlib()
     check_question(queue, metric)
     level = [] if target is None else [math.log(checks.number("target", target, above=0))]
-    results: dict[int, Estimate] = {}
+    centre = queue.servers if chosen is None else checks.whole("chosen", chosen, at_most=MOST_SERVERS)
+    results = _estimates(queue, metric, _counts(centre, servers), _ROUGH | options)
+    counts = list(results)
+    replayed = [] if log is None or log.times is None else _replayed(queue, metric, counts, log)
+
+    ax = axes(ax)
+    axis = LogAxis(ax, [*_anchors(results.values()), *level, *replayed])
+    axis.estimates(counts, list(results.values()), _label(results.values()))
+    textbook = [compare.erlang(with_servers(queue, count), metric) for count in counts]
+    if any(textbook):
+        logs = [each[1].log_value if each else math.nan for each in textbook]
+        axis.beside(counts, logs, ".--", TEXTBOOK, erlang_name(queue))
+    if replayed:
+        ax.plot(counts, axis.heights(replayed), "x", color=RECORDED, label="replay of the log")
+    if level:
+        ax.axhline(axis.heights(level)[0], color=OTHER, linestyle=":", label=f"target {target:g}")
+    if chosen is not None or counts[0] <= centre <= counts[-1]:
+        ax.axvline(centre, color=OURS, linewidth=1, alpha=0.6, label=counted(centre, "server"))
+    whole_ticks(ax)
+    return axis.finish("servers", metric_label(metric, unit))
+
+
+def _estimates(
+    queue: Queue, metric: AbstractMetric, counts: Iterable[int], options: dict[str, Any]
+) -> dict[int, Estimate]:
+    """The metric at each count that has an answer. If none has, the last reason is raised."""
+    results = {}
     problem = InputError("servers is empty; give some counts, such as range(10, 20)")
-    for count in sorted({checks.whole("servers", each, at_most=MOST_SERVERS) for each in _counts(queue, servers)}):
+    for count in sorted({checks.whole("servers", each, at_most=MOST_SERVERS) for each in counts}):
         try:
-            results[count] = step_estimate(with_servers(queue, count), metric, **_ROUGH | options)
+            results[count] = step_estimate(with_servers(queue, count), metric, **options)
         except InputError as error:
             problem = error
     if not results:
         raise problem
-
-    counts, ax = list(results), axes(ax)
-    textbook = [compare.erlang(with_servers(queue, count), metric) for count in counts]
-    logs = [each[1].log_value if each else math.nan for each in textbook]
-    # However far off Erlang is, the start of its curve stays in the picture.
-    axis = LogAxis(ax, [*_anchors(results.values()), *level, *[each for each in logs if math.isfinite(each)][:1]])
-    axis.estimates(counts, list(results.values()), _label(results.values()))
-    if any(textbook):
-        ax.plot(counts, axis.heights(logs), ".--", color=TEXTBOOK, label=erlang_name(queue))
-    if log is not None and log.times is not None:
-        durations = compare.durations_for(log, queue.service, 0)
-        tables = (
-            replay(log.times, durations, count, waiting_room=queue.waiting_room, patience=queue.patience)
-            for count in counts
-        )
-        seen = [compare.replayed(table, metric, log) for table in tables]
-        logs = [math.log(each.value) if each and each.value > 0 else math.nan for each in seen]
-        ax.plot(counts, axis.heights(logs), "x", color=RECORDED, label="replay of the log")
-    if level:
-        ax.axhline(axis.heights(level)[0], color=OTHER, linestyle=":", label=f"target {target:g}")
-    whole_ticks(ax)
-    return axis.finish("servers", repr(metric).removesuffix("()"))
+    return results
 
 
-def _counts(queue: Queue, given: Iterable[int] | None) -> Iterable[int]:
+def _replayed(queue: Queue, metric: AbstractMetric, counts: list[int], log: Log) -> list[float]:
+    """The log of the metric in the replay with each count of servers."""
+    durations = compare.durations_for(log, queue.service, 0)
+    logs = []
+    for count in counts:
+        table = replay(log.times, durations, count, waiting_room=queue.waiting_room, patience=queue.patience)
+        seen = compare.replayed(table, metric, log)
+        logs.append(math.nan if seen is None else math.log(seen.value) if seen.value > 0 else -math.inf)
+    return logs
+
+
+def _counts(centre: float, given: Iterable[int] | None) -> Iterable[int]:
     if given is not None:
         if not isinstance(given, Iterable):
             raise InputError(f"servers must be several counts, such as range(10, 20), not {checks.shown(given)}")
         return given
-    if queue.servers == math.inf:
+    if centre == math.inf:
         raise InputError("with infinitely many servers there is no curve against servers; give the counts to draw")
-    step = max(round(math.sqrt(queue.servers) / 3), 1)
-    counts = int(queue.servers) + step * (np.arange(_POINTS) - _POINTS // 2)
+    step = max(round(math.sqrt(centre) / 3), 1)
+    counts = int(centre) + step * (np.arange(_POINTS) - _POINTS // 2)
     return counts[(counts > 0) & (counts <= MOST_SERVERS)].tolist()
 
 
@@ -102,11 +124,14 @@ def _label(results: Iterable[Estimate]) -> str:
     return f"estimate, with {100 * simulated[0].confidence:g}% band" if simulated else "exact"
 
 
-def tail(queue: Queue, metrics: Sequence[AbstractMetric], *, ax: Any = None, **options: Any) -> Any:
+def tail(
+    queue: Queue, metrics: Sequence[AbstractMetric], *, unit: str | None = None, ax: Any = None, **options: Any
+) -> Any:
     """Tail probabilities against their level, beside `theory.asymptote` and any bound that is not vacuous.
 
     Args:
         metrics: of one kind, such as `[WaitAbove(t) for t in range(0, 50, 5)]`.
+        unit: the name of the unit of time, such as "s".
         options: for `estimate`. Each point has `rtol=0.05` and `max_seconds=10` unless they say otherwise.
     """
     require_matplotlib()
@@ -115,10 +140,8 @@ def tail(queue: Queue, metrics: Sequence[AbstractMetric], *, ax: Any = None, **o
         raise InputError("tail takes two or more tails of one kind, such as [WaitAbove(t) for t in (1, 2, 3)]")
     name = next(name for name in metrics[0].arguments() if len({getattr(each, name) for each in metrics}) > 1)
     metrics = sorted(metrics, key=lambda each: getattr(each, name))
-    levels, results = (
-        [getattr(each, name) for each in metrics],
-        [step_estimate(queue, each, **_ROUGH | options) for each in metrics],
-    )
+    levels = [getattr(each, name) for each in metrics]
+    results = [step_estimate(queue, each, **_ROUGH | options) for each in metrics]
 
     curves: dict[str, list[float]] = {}
     for place, metric in enumerate(metrics):
@@ -132,9 +155,9 @@ def tail(queue: Queue, metrics: Sequence[AbstractMetric], *, ax: Any = None, **o
     axis = LogAxis(ax, _anchors(results))
     axis.estimates(levels, results, _label(results))
     for (kind, logs), style in zip(curves.items(), ("--", ":", "-."), strict=False):
-        ax.plot(levels, axis.heights(logs), style, color=OTHER if "bound" in kind else TEXTBOOK, label=kind)
+        axis.beside(levels, logs, style, OTHER if "bound" in kind else TEXTBOOK, kind)
     if not curves:
         ax.set_title("no asymptote or bound applies", fontsize="medium")
     if levels[0] > 0 and levels[-1] > 50 * levels[0]:
         ax.set_xscale("log")
-    return axis.finish(name.replace("_", " "), type(metrics[0]).__name__)
+    return axis.finish(level_label(metrics[0], name, unit), metric_label(metrics[0], unit, varied=name))

@@ -95,13 +95,15 @@ def _losses(ax: Any, result: Fit) -> None:
     trials = result.trials
     if not trials:
         return _blank(ax, "not held against the replay")
-    counts, seen = [each.servers for each in trials], np.array([each.replay.value or math.nan for each in trials])
+    counts = [each.servers for each in trials]
+    seen = np.array([each.replay.value or math.nan for each in trials])
     axis = LogAxis(
         ax, np.log(seen).tolist() if np.nansum(seen) else [max(each.fitted.log_value, -400) for each in trials]
     )
     axis.estimates(counts, [each.fitted for each in trials], "fitted")
     axis.estimates(counts, [each.resampled for each in trials], "resampled", OTHER)
-    ax.plot(counts, axis.heights([each.log_erlang_b for each in trials]), ".--", color=TEXTBOOK, label="Erlang B")
+    axis.include([model.log_value for each in trials for model in (each.fitted, each.resampled)])
+    axis.beside(counts, [each.log_erlang_b for each in trials], ".--", TEXTBOOK, "Erlang B")
     reach = 2 * np.array([each.replay.std_error for each in trials])
     ax.errorbar(counts, seen, [np.minimum(reach, 0.99 * seen), reach], fmt="x", color=RECORDED, label="replay")
     whole_ticks(ax)
