@@ -33,8 +33,34 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     near = difflib.get_close_matches(word.lower()[:100], spelled, n=1)
     if near:
         return f"did you mean {spelled[near[0]]}?"
-    listed = ", ".join(list(spelled.values())[:30]) + (", ..." if len(spelled) > 30 else "")
-    return f"choose from {listed}" if spelled else "there are none"
+    return _choose_from(list(spelled.values()))
+
+
+def hint(word: str, choices: Iterable[str]) -> str:
+    """`suggestion`, for our own terms. Those can be near in spelling and far in meaning, as cv and scv are.
+
+    So one is offered only if it alone is a slip of the hand away, or begins with the whole word.
+    """
+    choices = list(choices)
+    typed = word.lower()[:100].replace("_", "").replace("-", "")
+    spelled = {choice: choice.lower().replace("_", "") for choice in choices}
+    near = [choice for choice in choices if _is_slip(typed, spelled[choice])]
+    near = near or [choice for choice in choices if len(typed) >= 3 and spelled[choice].startswith(typed)]
+    return f"did you mean {near[0]}?" if len(near) == 1 else _choose_from(choices)
+
+
+def _is_slip(typed: str, meant: str) -> bool:
+    """Whether two letters are swapped or, in a word long enough to tell, one is wrong, missing or extra."""
+    same = max(count for count in range(len(typed) + 1) if typed[:count] == meant[:count])
+    rest, wanted = typed[same:], meant[same:]
+    if rest[1::-1] + rest[2:] == wanted:
+        return True
+    return len(typed) >= 4 and (wanted[1:] in (rest, rest[1:]) or rest[1:] == wanted)
+
+
+def _choose_from(choices: list[str]) -> str:
+    listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
+    return f"choose from {listed}" if choices else "there are none"
 
 
 def number(name: str, value: Any, *, at_least: float = -math.inf, above: float = -math.inf) -> float:

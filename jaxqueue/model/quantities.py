@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .checks import InputError, shown, suggestion
+from .checks import InputError, hint, shown
 from .laws.closed_form import LogNormal
+from .laws.figures import is_time
+from .term import AbstractTerm
 
 TIMES = frozenset(
-    {"mean", "means", "sd", "value", "values", "samples", "low", "high", "loc", "scale", "width"}
-    | {"t", "x", "workload", "residuals"}
+    {"mean", "means", "sd", "value", "values", "samples", "low", "high", "loc", "scale"}
+    | {"width", "times", "durations", "block", "step"}
 )
-"""The arguments of laws, arrivals and metrics that are times."""
+"""The arguments of laws, arrivals and schedules that are times. A metric names its own, in `time_fields`."""
 RATES = frozenset({"rate", "rates", "generator"})
 
 _UNITS = {
@@ -35,13 +37,17 @@ class Rate(float):
     """So many a second, from a number that had a unit."""
 
 
+class Share(float):
+    """From a number that had a percent sign."""
+
+
 def quantity(number: str, unit: str, per: str | None) -> float:
     """3 and min as a `Time`. With `per`, which is "" for 128/h and "30" for 100/30min, a `Rate`."""
     seconds = next(
         (size for name, (size, more) in _UNITS.items() if re.fullmatch(f"{name}|{more}", unit.lower())), None
     )
     if seconds is None:
-        raise InputError(f"unknown unit {shown(unit)}; {suggestion(unit, _UNITS)}")
+        raise InputError(f"unknown unit {shown(unit)}; {hint(unit, _UNITS)}")
     value, count = float(number), float(per or 1)
     if not (abs(value) < 1e200 and 1e-100 < count < 1e100):
         raise InputError(f"{shown(number + (unit if per is None else f'/{per}{unit}'))} is not a finite number")
@@ -68,19 +74,23 @@ class UnitCheck:
                 "(as in 180s, 3min, 128/h), or none of them"
             )
 
-    def argument(self, term: str, name: str, value: Any) -> None:
-        """Note one argument of a law, arrivals or metric. Zero needs no unit."""
-        kind = None if term == "Slotted" else Time if name in TIMES else Rate if name in RATES else None
+    def argument(self, term: str, name: str, value: Any, time_fields: tuple[str, ...] = ()) -> None:
+        """Note the numbers in one argument of a term. Zero needs no unit."""
+        takes_time = name in TIMES or name in time_fields or is_time(name)
+        kind = None if term == "Slotted" else Time if takes_time else Rate if name in RATES else None
         if name == "mu" or (term == "Slotted" and name == "rates"):
             self.note("LogNormal(mu=, sigma=), unlike LogNormal(mean=, sd=)," if name == "mu" else term, False)
+        self._numbers(f"{term} {name}", value, kind)
+
+    def _numbers(self, place: str, value: Any, kind: type[float] | None) -> None:
         if isinstance(value, list):
             for each in value:
-                self.argument(term, name, each)
-        elif isinstance(value, Time | Rate) and type(value) is not kind:
+                self._numbers(place, each, kind)
+        elif (isinstance(value, Time | Rate) and type(value) is not kind) or (kind and isinstance(value, Share)):
             wanted = {None: "takes no unit", Time: "is a time, such as 3min", Rate: "is a rate, such as 128/h"}[kind]
-            raise InputError(f"{term} {name} {wanted}")
-        elif kind and value and not isinstance(value, str):
-            self.note(f"{term} {name}", type(value) is kind)
+            raise InputError(f"{place} {wanted}")
+        elif kind and value and isinstance(value, int | float):
+            self.note(place, type(value) is kind)
 
 
 def with_units(term: Any) -> str:
@@ -88,7 +98,16 @@ def with_units(term: Any) -> str:
     arguments = (
         {"mean": term.mean, "sd": term.mean * term.scv**0.5} if isinstance(term, LogNormal) else term.arguments()
     )
-    return f"{type(term).__name__}({', '.join(f'{name}={_written(name, value)}' for name, value in arguments.items())})"
+    written = []
+    for name, value in arguments.items():
+        if isinstance(value, AbstractTerm):
+            # A batch's size is a count.
+            written.append(f"{name}={value!r}" if name == "size" else f"{name}={with_units(value)}")
+        elif isinstance(value, str | bool | None):
+            written.append(f"{name}={value!r}")
+        else:
+            written.append(f"{name}={_written('mean' if name in getattr(term, 'time_fields', ()) else name, value)}")
+    return f"{type(term).__name__}({', '.join(written)})"
 
 
 def _written(name: str, value: Any, per_hour: bool | None = None) -> str:

@@ -1,34 +1,60 @@
-"""The text form: `Name(value, key=value)`, with numbers and lists of numbers as values."""
+"""The text form: `Name(value, key=value)`, whose values are numbers, names, lists and other calls."""
 
 import inspect
+import math
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
+from scipy import special
+
+from . import checks
 from .arrivals import ARRIVALS
-from .checks import InputError, shown, suggestion
+from .checks import InputError, shown
 from .laws import LAWS, scipy_by_name
+from .laws.figures import FIGURES, level_of, unknown_figure
 from .metrics import METRICS
-from .quantities import Rate, Time, UnitCheck, quantity
+from .network import CustomerClass, Network, Station
+from .quantities import Rate, Share, Time, UnitCheck
+from .schedule import Schedule
+from .syntax import Call, Reader
 
-_KINDS: tuple[type, ...] = (*LAWS, *ARRIVALS, *METRICS)
-_BUILDERS: dict[str, Callable[..., Any]] = {kind.__name__: kind for kind in _KINDS}
-_BUILDERS["Scipy"] = scipy_by_name
+Kind = Literal["law", "arrivals", "metric", "servers", "network"]
 
-_DEEPEST_LIST = 2
-_TOKEN = re.compile(
-    r"""\s*(?:
-        (?P<number>[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|(?:inf(?:inity)?|nan)\b))
-      | (?P<name>[a-z_][\w-]*)
-      | (?P<mark>\S)
-      | (?P<end>\Z))""",
-    re.VERBOSE | re.IGNORECASE | re.ASCII,
+
+def _by_name(*classes: type) -> dict[str, Callable[..., Any]]:
+    return {each.__name__: each for each in classes}
+
+
+_LAWS = _by_name(*LAWS) | {"Scipy": scipy_by_name}
+_KINDS: dict[Kind, dict[str, Callable[..., Any]]] = {
+    "law": _LAWS,
+    "arrivals": _by_name(*ARRIVALS) | _LAWS,
+    "metric": _by_name(*METRICS),
+    "servers": _by_name(Schedule),
+    "network": _by_name(Network, Station, CustomerClass),
+}
+_BUILDERS = {name: builder for builders in _KINDS.values() for name, builder in builders.items()}
+_ARGUMENT_KINDS: dict[str, Kind] = {
+    "arrivals": "arrivals",
+    "service": "law",
+    "patience": "law",
+    "size": "law",
+    "servers": "servers",
+    "stations": "network",
+    "classes": "network",
+}
+"""The arguments whose values can be calls."""
+
+_PERCENTILE_NAME = re.compile(
+    r"(?P<before>wait|response|latency|)(?:time)?[-_]?(?P<level>p\d+(?:[._]\d+)?|median|percentile|quantile)"
+    r"[-_]?(?P<after>wait|response|latency|)(?:[-_]?time)?",
+    re.IGNORECASE,
 )
-_UNIT = re.compile(r"\s*(?:/\s*(?P<per>\d*\.?\d+|)\s*)?(?P<unit>[a-z\xb5\u03bc]+)\b(?!\s*=)", re.IGNORECASE)
 
 
 def parse(text: str) -> Any:
-    """Read a law, an arrival process or a metric from the text that its `repr` prints, or a [list] of them.
+    """Read a law, arrivals, a metric, a schedule or a network from the text that its `repr` prints, or a [list].
 
     Names ignore case, underscores and hyphens, and empty brackets are optional. No code is evaluated.
     Times and rates may have units, as in 180s, 3min and 128/h, and then become seconds.
@@ -37,140 +63,160 @@ def parse(text: str) -> Any:
     Gamma(mean=0.01, scv=2)
     >>> parse("Uniform(0, 3min)")
     Uniform(low=0, high=180)
+    >>> parse("WaitAbove(20s, of=urgent)")
+    WaitAbove(t=20, of='urgent')
     """
     return parse_part(text, UnitCheck())
 
 
 def parse_time(text: str, name: str, units: UnitCheck) -> float:
     """A time by itself, such as 20s, that is part of a model."""
-    reader = _Reader(text)
+    reader = Reader(text)
     value = reader.number("a time, such as 20s")
     reader.take("end", "the end")
-    if isinstance(value, Rate):
-        raise InputError(f"{shown(text)} is a rate, and not a time such as 20s")
+    if isinstance(value, Rate | Share):
+        raise InputError(f"{shown(text)} is a {type(value).__name__.lower()}, and not a time such as 20s")
     if value:
         units.note(name, isinstance(value, Time))
     return float(value)
 
 
-def parse_part(text: str, units: UnitCheck) -> Any:
-    """`parse`, for one of several texts that make a model and so share `units`."""
+def parse_part(text: str, units: UnitCheck, kind: Kind | None = None) -> Any:
+    """`parse`, for one of several texts that make a model and so share `units`.
+
+    An unknown name is answered from `kind`. A known one of another kind is built, for the caller to refuse.
+    """
     if not isinstance(text, str):
         raise InputError(f"parse takes text, such as 'Exponential(mean=1)', not {shown(text)}")
-    reader = _Reader(text)
+    reader = Reader(text)
     is_list = reader.skip("[")
-    calls = [reader.call()]
+    terms = [_build(reader.call(), units, kind)]
     while is_list and not reader.skip("]"):
         reader.separator("]")
-        calls.append(reader.call())
+        terms.append(_build(reader.call(), units, kind))
     reader.take("end", "the end")
-    terms = [_build(*call, units) for call in calls]
     return terms if is_list else terms[0]
 
 
-def _spelling(word: str, choices: list[str], problem: str) -> str:
-    def folded(name: str) -> str:
-        return re.sub("[-_]", "", name).lower()
-
-    for choice in choices:
-        if folded(choice) == folded(word):
-            return choice
-    raise InputError(f"{problem} {shown(word)}; {suggestion(word, choices)}")
+def _folded(name: str) -> str:
+    return re.sub("[-_]", "", name).lower()
 
 
-def _build(name: str, args: list[Any], kwargs: list[tuple[str, Any]], units: UnitCheck) -> Any:
+def _spelled(word: str, choices: Any) -> str | None:
+    return next((choice for choice in choices if _folded(choice) == _folded(word)), None)
+
+
+def _build(call: Call, units: UnitCheck, kind: Kind | None) -> Any:
+    name = _spelled(call.name, _BUILDERS)
+    if name is None:
+        return _build(_meant_by(call, kind), units, kind)
     builder = _BUILDERS[name]
-    signature = inspect.signature(builder)
-    known = list(signature.parameters)
+    if builder is scipy_by_name:
+        return _build_scipy(call, units)
+    arguments = {}
+    for key, value in _bound(name, call).items():
+        if key == "size":
+            # The law of a count, whose values are no times.
+            counts = UnitCheck()
+            arguments[key] = _built(value, counts, "law")
+            if counts.has_units or isinstance(value, Time | Rate):
+                raise InputError(f"{name} size is a number of customers, and takes no unit")
+            continue
+        units.argument(name, key, value, getattr(builder, "time_fields", ()))
+        if key == "q" and isinstance(value, str):
+            value = level_of(value) or value
+        arguments[key] = _built(value, units, _ARGUMENT_KINDS.get(key))
+    return builder(**arguments)
+
+
+def _built(value: Any, units: UnitCheck, kind: Kind | None) -> Any:
+    """An argument's value, with its calls made and its units dropped."""
+    if isinstance(value, float):
+        return float(value)
+    if isinstance(value, list):
+        return [_built(each, units, kind) for each in value]
+    if isinstance(value, dict):
+        if any(isinstance(each, Time | Rate) for each in value.values()):
+            raise InputError(f"the numbers in {shown(value)} take no unit")
+        return {key: _built(each, units, kind) for key, each in value.items()}
+    return _build(value, units, kind) if isinstance(value, Call) else value
+
+
+def _bound(name: str, call: Call) -> dict[str, Any]:
+    """The call's arguments, each under its own name."""
+    signature = inspect.signature(_BUILDERS[name])
+    takes_figures = "figures" in signature.parameters
+    own = [key for key in signature.parameters if key != "figures"]
     named: dict[str, Any] = {}
-    for word, value in kwargs:
-        key = word if builder is scipy_by_name else _spelling(word, known, f"{name} has no argument")
+    for word, value in call.kwargs:
+        key = _spelled(word, [*own, *FIGURES] if takes_figures else own)
+        if key is None and takes_figures and level_of(word) is None:
+            raise unknown_figure(name, word, own)
+        if key is None and not takes_figures:
+            raise InputError(f"{name} has no argument {shown(word)}; {checks.hint(word, own)}")
+        key = key or word.lower()
         if key in named:
             raise InputError(f"{name} is given {key} twice")
         named[key] = value
     try:
-        bound = signature.bind(*args, **named)
+        arguments = dict(signature.bind(*call.args, **named).arguments)
     except TypeError as error:
-        usage = "name, ..." if builder is scipy_by_name else ", ".join(f"{key}=" for key in known)
+        usage = "mean=, sd=" if name == "LogNormal" else ", ".join(f"{key}=" for key in own)
         raise InputError(f"{name}: {error}; write {name}({usage})") from None
-    if builder is scipy_by_name and "scale" not in named:
+    figures = arguments.pop("figures", {})
+    return arguments | figures
+
+
+def _build_scipy(call: Call, units: UnitCheck) -> Any:
+    named = dict(call.kwargs)
+    if len(named) < len(call.kwargs):
+        raise InputError("Scipy is given an argument twice")
+    if not call.args:
+        raise InputError("Scipy: the law's name is missing; write Scipy(name, ...)")
+    if "scale" not in named:
         units.note("a Scipy law with no scale=", False)
-    given = [("shape", args), *named.items()] if builder is scipy_by_name else bound.arguments.items()
-    for key, value in given:
-        units.argument(name, key, value)
-    return builder(*map(_plain, args), **{key: _plain(value) for key, value in named.items()})
+    for key, value in [("shape", call.args), *named.items()]:
+        units.argument("Scipy", key, value)
+    return scipy_by_name(*_built(call.args, units, None), **{key: _built(named[key], units, None) for key in named})
 
 
-def _plain(value: Any) -> Any:
-    return list(map(_plain, value)) if isinstance(value, list) else float(value) if isinstance(value, float) else value
+def _meant_by(call: Call, kind: Kind | None) -> Call:
+    """The call that a name which is not one of ours surely stands for. Otherwise, an error that says what to type."""
+    word = _folded(call.name)
+    if kind in (None, "law", "arrivals") and word in ("normal", "norm", "gaussian", "gauss"):
+        raise InputError(_about_normal(call))
+    if kind in (None, "metric") and (match := _PERCENTILE_NAME.fullmatch(call.name)):
+        time = (match["before"] + match["after"]).title()
+        level = level_of(match["level"])
+        is_named = match["level"].lower() in ("percentile", "quantile")
+        if f"{time}Quantile" in _BUILDERS and (level or is_named):
+            return Call(f"{time}Quantile", [level, *call.args] if level else call.args, call.kwargs)
+        raise InputError(
+            f"{shown(call.name)} does not say which quantile of what; write WaitQuantile({level or 0.99}) for the "
+            f"time in the queue, or ResponseQuantile({level or 0.99}) for that and the service together"
+        )
+    if kind in (None, "metric") and word in ("sl", "sla", "slo", "tsf"):
+        raise InputError(f"unknown name {shown(call.name)}; the share served within a time is ServiceLevel(20s)")
+    hint = checks.hint(call.name, _KINDS[kind] if kind else _BUILDERS)
+    if kind is None and not hint.endswith("?"):
+        arrivals = ", ".join(each.__name__ for each in ARRIVALS)
+        hint = f"laws are {', '.join(_LAWS)}; arrivals are {arrivals}; metrics are {', '.join(_KINDS['metric'])}"
+    raise InputError(f"unknown name {shown(call.name)}; {hint}")
 
 
-class _Reader:
-    def __init__(self, text: str) -> None:
-        self._text = text
-        self._read_from(0)
-
-    def _read_from(self, position: int) -> None:
-        token = _TOKEN.match(self._text, position)
-        assert token and token.lastgroup, "the pattern matches any character and the end"
-        self._kind, self._word, self._end = token.lastgroup, token[token.lastgroup], token.end()
-
-    def _unexpected(self, wanted: str) -> InputError:
-        found = f"{shown(self._word)} at character {self._end - len(self._word) + 1}" if self._word else "the end"
-        return InputError(f"cannot read {shown(self._text)}: expected {wanted}, but found {found}")
-
-    def take(self, kind: str, wanted: str) -> str:
-        if self._kind != kind:
-            raise self._unexpected(wanted)
-        word = self._word
-        self._read_from(self._end)
-        return word
-
-    def skip(self, mark: str) -> bool:
-        found = self._word == mark
-        if found:
-            self._read_from(self._end)
-        return found
-
-    def separator(self, closing: str) -> None:
-        if not self.skip(",") and self._word != closing:
-            raise self._unexpected(f"',' or '{closing}'")
-
-    def call(self) -> tuple[str, list[Any], list[tuple[str, Any]]]:
-        name = _spelling(self.take("name", "a name, such as Exponential(mean=1)"), list(_BUILDERS), "unknown name")
-        return name, *(self.arguments() if self.skip("(") else ([], []))
-
-    def arguments(self) -> tuple[list[Any], list[tuple[str, Any]]]:
-        args: list[Any] = []
-        kwargs: list[tuple[str, Any]] = []
-        while not self.skip(")"):
-            value = self.take("name", "a name") if self._kind == "name" else self._value(0)
-            if isinstance(value, str) and self.skip("="):
-                kwargs.append((value, self._value(0)))
-            elif self._word == "(":
-                raise InputError(f"cannot read {shown(self._text)}: calls cannot be nested; give numbers or lists")
-            elif kwargs:
-                raise InputError(f"cannot read {shown(self._text)}: {shown(value)} follows a named argument; name it")
-            else:
-                args.append(value)
-            self.separator(")")
-        return args, kwargs
-
-    def number(self, wanted: str) -> float:
-        unit = _UNIT.match(self._text, self._end)
-        word = self.take("number", wanted)
-        if unit:
-            self._read_from(unit.end())
-            return quantity(word, unit["unit"], unit["per"])
-        return int(word) if len(word) < 16 and word.lstrip("+-").isdigit() else float(word)
-
-    def _value(self, depth: int) -> Any:
-        if not self.skip("["):
-            return self.number("a number or a [list]")
-        if depth == _DEEPEST_LIST:
-            raise InputError(f"cannot read {shown(self._text)}: lists are nested more than {_DEEPEST_LIST} deep")
-        values = []
-        while not self.skip("]"):
-            values.append(self._value(depth + 1))
-            self.separator("]")
-        return values
+def _about_normal(call: Call) -> str:
+    """A normal law takes negative values, and there are two ways to be rid of them."""
+    named = {key.lower(): value for key, value in call.kwargs}
+    given = [*call.args, *(named[key] for key in ("mean", "mu", "loc", "sd", "std", "sigma", "scale") if key in named)]
+    is_usable = len(given) == 2 and all(isinstance(each, int | float) and 1e-99 < each < 1e99 for each in given)
+    mean, sd = given if is_usable else (1, 1)
+    unit = "s" if isinstance(mean, Time) else ""
+    z = mean / sd
+    clipped = mean * special.ndtr(z) + sd * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    return (
+        f"Normal({mean:g}{unit}, {sd:g}{unit}) can be negative, which a time cannot; which is meant? Cut at 0, with "
+        f"negative draws made again (mean {clipped / special.ndtr(z):.5g}{unit}), it is Scipy(truncnorm, {-z:.6g}, "
+        f"inf, loc={mean:g}{unit}, scale={sd:g}{unit}). Clipped, with negative draws made 0 "
+        f"(mean {clipped:.5g}{unit}), give it as Empirical samples. "
+        f"Gamma(mean={mean:g}{unit}, sd={sd:g}{unit}) keeps both figures"
+    )

@@ -1,5 +1,6 @@
 """Continuous laws whose quantiles have a closed form."""
 
+import abc
 import math
 from typing import Any, Self
 
@@ -11,7 +12,11 @@ from scipy import special
 from .. import traced
 from ..checks import InputError
 from .base import AbstractContinuousLaw
+from .figures import Family, check_scv, shape_and_mean_from
 from .special import normal_inverse_hazard, normal_log_survival
+
+_ALPHAS = np.union1d(1 + np.geomspace(1e-4, 1, 60), 2 + np.geomspace(1e-6, 1e6, 180))
+"""Close together just above 1 and 2, where the mean and the variance become finite."""
 
 
 def _scalars_for(value: Any) -> Any:
@@ -19,14 +24,20 @@ def _scalars_for(value: Any) -> Any:
 
 
 class Uniform(AbstractContinuousLaw):
-    """Equally likely anywhere between `low` and `high`."""
+    """Equally likely anywhere between `low` and `high`. Two figures, such as `mean` and `sd`, will do instead."""
 
     low: float
     high: float
     time_fields = ("low", "high")
     tail_index = math.inf
 
-    def __init__(self, low: float, high: float) -> None:
+    def __init__(self, low: float | None = None, high: float | None = None, **figures: float) -> None:
+        if figures and low is None and high is None:
+            reach, mean = shape_and_mean_from(_UNIFORMS, figures)
+            low = mean * (1 - reach)
+            high = mean * (1 + reach)
+        elif figures or low is None or high is None:
+            raise InputError("Uniform takes either low= and high=, or two figures such as mean= and sd=")
         self.low = traced.number("Uniform low", low, at_least=0)
         self.high = traced.number("Uniform high", high)
         if not traced.is_traced(low, high) and self.high <= self.low:
@@ -57,8 +68,23 @@ class Uniform(AbstractContinuousLaw):
         return self.low - (self.high - self.low) * traced.arrays_like(h).expm1(-h)
 
 
+def _uniform_reach(scv: Any) -> Any:
+    """Half the width over the mean. At 1 the law starts at 0."""
+    check_scv("Uniform", scv, lambda scv: 3 * scv <= 1 + 1e-12, "of at most 0.577")
+    return traced.plain(traced.arrays_for(scv).minimum((3 * scv) ** 0.5, 1))
+
+
+_UNIFORMS = Family("Uniform", lambda reach: Uniform(1 - reach, 1 + reach), np.geomspace(1e-9, 1, 60), _uniform_reach)
+
+
 class LogNormal(AbstractContinuousLaw):
-    """exp(N(mu, sigma^2)). Give its own `mean` and `sd`, or `mu` and `sigma` of its logarithm."""
+    """exp(N(mu, sigma^2)). Give `mu` and `sigma` of its logarithm, or two figures of its own.
+
+    Those are `mean`, `sd`, `cv`, `scv`, `median` and percentiles such as `p99`.
+
+    >>> print(f"{LogNormal(p50=0.15, p99=2).mean:.4f}")
+    0.2788
+    """
 
     mu: float
     sigma: float
@@ -72,15 +98,17 @@ class LogNormal(AbstractContinuousLaw):
         sd: float | None = None,
         mu: float | None = None,
         sigma: float | None = None,
+        **figures: float,
     ) -> None:
-        if mean is not None and sd is not None and mu is None and sigma is None:
-            mean = traced.number("LogNormal mean", mean, above=0)
-            ratio = traced.number("LogNormal sd", sd, above=0) / mean
-            xp = _scalars_for(ratio)
-            sigma = xp.sqrt(xp.log1p(ratio * ratio))
-            mu = xp.log(mean) - sigma**2 / 2
-        elif mu is None or sigma is None or mean is not None or sd is not None:
-            raise InputError("LogNormal takes either mean= and sd=, or mu= and sigma=")
+        # Beside a mean, sigma is too easily taken for the standard deviation of the times themselves.
+        has_own_sigma = sigma is not None and mean is None and sd is None
+        if (mu is not None and (figures or not has_own_sigma)) or (sigma is not None and not has_own_sigma):
+            raise InputError(
+                "LogNormal takes either two figures of the times, such as mean= and sd=, or mu= and sigma= of the logs"
+            )
+        if mu is None:
+            sigma, mean = shape_and_mean_from(_LOGNORMALS, {"mean": mean, "sd": sd, "sigma": sigma, **figures})
+            mu = _scalars_for(mean).log(mean) - sigma**2 / 2
         self.sigma = traced.number("LogNormal sigma", sigma, above=0)
         self.mu = traced.number("LogNormal mu", mu)
         if not traced.is_traced(mu, sigma) and (self.sigma > 25 or abs(self.mu + self.sigma**2 / 2) > 700):
@@ -106,8 +134,20 @@ class LogNormal(AbstractContinuousLaw):
         return traced.arrays_like(h).exp(self.mu + self.sigma * z)
 
 
+_LOGNORMALS = Family(
+    "LogNormal",
+    lambda sigma: LogNormal(mu=-(sigma**2) / 2, sigma=sigma),
+    np.geomspace(1e-5, 25, 300),
+    lambda scv: _scalars_for(scv).sqrt(_scalars_for(scv).log1p(scv)),
+    "sigma",
+)
+
+
 class Weibull(AbstractContinuousLaw):
-    """P(X > x) = exp(-(x / scale)^shape), scaled to `mean`. A shape below 1 gives a long tail."""
+    """P(X > x) = exp(-(x / scale)^shape), scaled to `mean`. A shape below 1 gives a long tail.
+
+    Two figures, such as `mean` and `cv` or `p50` and `p99`, will do instead.
+    """
 
     shape: float
     mean: float
@@ -115,7 +155,9 @@ class Weibull(AbstractContinuousLaw):
     shape_field = "shape"
     tail_index = math.inf
 
-    def __init__(self, shape: float, mean: float) -> None:
+    def __init__(self, shape: float | None = None, mean: float | None = None, **figures: float) -> None:
+        if figures or shape is None or mean is None:
+            shape, mean = shape_and_mean_from(_WEIBULLS, {"shape": shape, "mean": mean, **figures})
         self.shape = traced.number("Weibull shape", shape, at_least=0.02)
         self.mean = traced.number("Weibull mean", mean, above=0)
 
@@ -139,20 +181,31 @@ class Weibull(AbstractContinuousLaw):
         return self.mean * jnp.exp(jnp.log(h) / self.shape - log_mean)
 
 
+_WEIBULLS = Family("Weibull", lambda shape: Weibull(shape, 1), np.geomspace(0.02, 1e4, 260), shape_name="shape")
+
+
 class AbstractPowerLaw(AbstractContinuousLaw):
-    """A law whose tail falls as x^-alpha."""
+    """A law whose tail falls as x^-alpha. Two figures, such as `p50` and `p99`, will do for `alpha` and `mean`."""
 
     alpha: float
     mean: float
     time_fields = ("mean",)
     shape_field = "alpha"
 
-    def __init__(self, alpha: float, mean: float) -> None:
-        name = type(self).__name__
+    def __init__(self, alpha: float | None = None, mean: float | None = None, **figures: float) -> None:
+        kind = type(self)
+        name = kind.__name__
+        if figures or alpha is None or mean is None:
+            family = Family(name, lambda alpha: kind(alpha, 1), _ALPHAS, kind._alpha_of_scv, "alpha")
+            alpha, mean = shape_and_mean_from(family, {"alpha": alpha, "mean": mean, **figures})
         self.alpha = traced.number(f"{name} alpha", alpha)
         if not traced.is_traced(alpha) and self.alpha <= 1:
             raise InputError(f"{name} with alpha={self.alpha:g} has an infinite mean; alpha must be greater than 1")
         self.mean = traced.number(f"{name} mean", mean, above=0)
+
+    @staticmethod
+    @abc.abstractmethod
+    def _alpha_of_scv(scv: Any) -> Any: ...
 
     @property
     def tail_index(self) -> float:
@@ -167,6 +220,10 @@ class AbstractPowerLaw(AbstractContinuousLaw):
 
 class Pareto(AbstractPowerLaw):
     """P(X > x) = (least / x)^alpha from least = mean (alpha - 1) / alpha on."""
+
+    @staticmethod
+    def _alpha_of_scv(scv: Any) -> Any:
+        return 1 + (1 + 1 / scv) ** 0.5
 
     @property
     def scv(self) -> float:
@@ -189,6 +246,11 @@ class Pareto(AbstractPowerLaw):
 
 class Lomax(AbstractPowerLaw):
     """A Pareto law shifted to start at 0: P(X > x) = (1 + x / scale)^-alpha, scale = mean (alpha - 1)."""
+
+    @staticmethod
+    def _alpha_of_scv(scv: Any) -> Any:
+        check_scv("Lomax", scv, lambda scv: scv > 1, "above 1")
+        return 2 * scv / (scv - 1)
 
     @property
     def scv(self) -> float:

@@ -123,8 +123,12 @@ def scipy_by_name(name: str, /, *args: float, **kwargs: float) -> AbstractLaw:
     kinds = (stats.rv_continuous, stats.rv_discrete)
     families = {known: family for known, family in vars(stats).items() if isinstance(family, kinds)}
     if not isinstance(name, str) or name not in families:
-        raise InputError(f"scipy.stats has no law {checks.shown(name)}; {checks.suggestion(str(name), families)}")
-    for value in (*args, *kwargs.values()):
+        related = [known for known in families if known.startswith(str(name).lower()[:4])]
+        raise InputError(f"scipy.stats has no law {checks.shown(name)}; {checks.hint(str(name), related or families)}")
+    # A shape may be infinite, as the end of a truncated law is.
+    places = [*args[families[name].numargs :], *(kwargs[key] for key in ("loc", "scale") if key in kwargs)]
+    shapes = [value for value in (*args, *kwargs.values()) if value not in (math.inf, -math.inf)]
+    for value in (*places, *shapes):
         checks.number(f"each parameter of {name}", value)
     try:
         frozen = families[name](*args, **kwargs)

@@ -13,6 +13,7 @@ from scipy import special
 from .. import checks, traced
 from ..checks import Floats, InputError
 from .base import AbstractContinuousLaw
+from .figures import Family, check_scv, mean_from, shape_and_mean_from
 from .roots import bisect, newton
 from .special import gamma_inverse_hazard, gamma_log_survival
 
@@ -65,11 +66,13 @@ class AbstractGamma(AbstractContinuousLaw):
 
 
 class Exponential(AbstractGamma):
-    """The memoryless law. As gaps it gives Poisson arrivals."""
+    """The memoryless law. As gaps it gives Poisson arrivals. Give its `mean`, `median` or a percentile, as `p99`."""
 
     mean: float
 
-    def __init__(self, mean: float) -> None:
+    def __init__(self, mean: float | None = None, **figures: float) -> None:
+        if figures or mean is None:
+            mean = mean_from("Exponential", Exponential(1), {"mean": mean, **figures})
         self.mean = traced.number("Exponential mean", mean, above=0)
 
     @property
@@ -78,15 +81,26 @@ class Exponential(AbstractGamma):
 
 
 class Gamma(AbstractGamma):
-    """A gamma law. `scv` is variance over squared mean: above 1 is burstier than Poisson."""
+    """A gamma law. `scv` is variance over squared mean: above 1 is burstier than Poisson.
+
+    Any two of `mean`, `sd`, `cv`, `scv`, `median` and percentiles such as `p99` will do, here and for other laws.
+
+    >>> Gamma(mean=1.25, cv=3)
+    Gamma(mean=1.25, scv=9)
+    """
 
     mean: float
     scv: float
     shape_field = "scv"
 
-    def __init__(self, mean: float, scv: float) -> None:
+    def __init__(self, mean: float | None = None, scv: float | None = None, **figures: float) -> None:
+        if figures or mean is None or scv is None:
+            scv, mean = shape_and_mean_from(_GAMMAS, {"mean": mean, "scv": scv, **figures})
         self.mean = traced.number("Gamma mean", mean, above=0)
         self.scv = traced.number("Gamma scv", scv, above=0)
+
+
+_GAMMAS = Family("Gamma", lambda scv: Gamma(1, scv), np.geomspace(1e-8, 1e4, 240), lambda scv: scv)
 
 
 class Erlang(AbstractGamma):
@@ -95,7 +109,9 @@ class Erlang(AbstractGamma):
     stages: int = eqx.field(static=True)
     mean: float
 
-    def __init__(self, stages: int, mean: float) -> None:
+    def __init__(self, stages: int, mean: float | None = None, **figures: float) -> None:
+        if figures or mean is None:
+            mean = mean_from("Erlang", Erlang(stages, 1), {"mean": mean, **figures})
         self.stages = checks.whole("Erlang stages", stages, at_least=1, at_most=10**6)
         self.mean = traced.number("Erlang mean", mean, above=0)
 
@@ -105,14 +121,29 @@ class Erlang(AbstractGamma):
 
 
 class HyperExponential(AbstractContinuousLaw):
-    """An exponential of mean `means[i]` with probability `probs[i]`."""
+    """An exponential of mean `means[i]` with probability `probs[i]`.
+
+    Given two figures instead, such as `mean` and `cv`, it has two branches that bring equal shares of the mean.
+    """
 
     probs: Floats
     means: Floats
     time_fields = ("means",)
     tail_index = math.inf
 
-    def __init__(self, probs: Sequence[float] | Floats, means: Sequence[float] | Floats) -> None:
+    def __init__(
+        self,
+        probs: Sequence[float] | Floats | None = None,
+        means: Sequence[float] | Floats | None = None,
+        **figures: float,
+    ) -> None:
+        if figures and probs is None and means is None:
+            scv, mean = shape_and_mean_from(_BALANCED, figures)
+            unit = _balanced(scv)
+            probs = unit.probs
+            means = unit.means * mean
+        elif figures or probs is None or means is None:
+            raise InputError("HyperExponential takes either probs= and means=, or two figures such as mean= and cv=")
         self.means = traced.numbers("HyperExponential means", means)
         traced.number("each of HyperExponential means", self.means.min(), above=0)
         if self.means.size > 100:
@@ -151,3 +182,13 @@ class HyperExponential(AbstractContinuousLaw):
         by_branch = (self.means * (h[..., None] + jnp.log(probs))).max(axis=-1)
         start = jnp.maximum(h / (probs / self.means).sum(), by_branch).astype(h.dtype)
         return newton(lambda x: -self.log_survival(x) - h, start, size=abs)
+
+
+def _balanced(scv: Any) -> HyperExponential:
+    """The two branches of mean 1 in Whitt, "Approximating a point process by a renewal process, I" (1982)."""
+    check_scv("HyperExponential", scv, lambda scv: 1 <= scv < 1e12, "from 1 to a million")
+    rare = 1 / (scv + 1) / (1 + ((scv - 1) / (scv + 1)) ** 0.5)
+    return HyperExponential([1 - rare, rare], [0.5 / (1 - rare), 0.5 / rare])
+
+
+_BALANCED = Family("HyperExponential", _balanced, np.geomspace(1, 1e4, 60), lambda scv: scv)
