@@ -1,6 +1,8 @@
 """Times and rates written with units, such as 3min and 128/h. They become seconds."""
 
+import contextlib
 import re
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -61,13 +63,23 @@ class UnitCheck:
 
     def __init__(self) -> None:
         self._first: dict[bool, str] = {}
+        self._source = ""
+
+    @contextlib.contextmanager
+    def within(self, source: str) -> Iterator[None]:
+        """Say where the texts read meanwhile come from, should a later one disagree with them."""
+        self._source = f" in {source}"
+        try:
+            yield
+        finally:
+            self._source = ""
 
     @property
     def has_units(self) -> bool:
         return True in self._first
 
     def note(self, place: str, has_unit: bool) -> None:
-        self._first.setdefault(has_unit, place)
+        self._first.setdefault(has_unit, place + self._source)
         if len(self._first) == 2:
             raise InputError(
                 f"{self._first[True]} has a unit but {self._first[False]} has none; give every time and rate a unit "

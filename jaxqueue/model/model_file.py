@@ -1,0 +1,130 @@
+"""A network from a TOML file: the arguments of `Station` and `CustomerClass`, with laws as text."""
+
+import contextlib
+import inspect
+import math
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from .arrivals import ARRIVALS
+from .checks import InputError, hint, shown
+from .laws import AbstractLaw
+from .network import MOST_CLASSES, MOST_STATIONS, CustomerClass, Network, Station
+from .quantities import UnitCheck
+from .schedule import Schedule
+from .text import Kind, parse_part
+
+FORMAT_VERSION = 1
+MOST_BYTES = 4 * 2**20
+"""Room for some 400,000 samples in Empirical laws, and read in a few seconds."""
+
+_UNLIMITED = ("inf", "infinity", "unlimited", "none")
+_A_LAW = 'a law as text, such as "Exponential(mean=30s)"'
+_TERMS: dict[str, tuple[Kind, tuple[type, ...], str]] = {
+    "service": ("law", (AbstractLaw,), _A_LAW),
+    "patience": ("law", (AbstractLaw,), _A_LAW),
+    "arrivals": ("arrivals", (AbstractLaw, *ARRIVALS), 'arrivals as text, such as "Poisson(rate=10/h)"'),
+    "servers": ("servers", (Schedule,), 'a whole number, inf, or a schedule such as "Schedule([8, 16], width=30min)"'),
+}
+"""For each key that holds text: the kind of its names, the types that it may build, and what to say otherwise."""
+
+
+def read_model(path: str | os.PathLike[str], units: UnitCheck | None = None) -> Network:
+    """The network in a TOML file, with a table `[stations.NAME]` or `[classes.NAME]` for each of its parts.
+
+    Either every time and rate in the file has a unit, and they become seconds, or none has. `units` extends that check
+    to other texts, such as a metric's.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_model takes the path of a TOML file, not {shown(path)}")
+    with _at(os.fspath(path)):
+        return network_from(_document(path), units or UnitCheck())
+
+
+def network_from(document: Mapping[str, Any], units: UnitCheck) -> Network:
+    """The network in the tables of a model file."""
+    version = document.get("format_version", FORMAT_VERSION)
+    if type(version) is not int or version != FORMAT_VERSION:
+        raise InputError(
+            f"format_version is {shown(version)}, but this jaxqueue reads format_version = {FORMAT_VERSION}; "
+            "correct it, or upgrade jaxqueue"
+        )
+    _check_keys(document, ["format_version", "stations", "classes"])
+    return Network(
+        _parts(document, "stations", Station, MOST_STATIONS, units),
+        _parts(document, "classes", CustomerClass, MOST_CLASSES, units),
+    )
+
+
+@contextlib.contextmanager
+def _at(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _document(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read the model file: {getattr(error, 'strerror', None) or error}") from None
+    if len(content) > MOST_BYTES:
+        raise InputError(f"a model file may have up to {MOST_BYTES // 2**20} MiB; build a larger network in Python")
+    try:
+        return tomllib.loads(content.decode("utf-8-sig"))
+    except UnicodeDecodeError:
+        raise InputError("this is not text in UTF-8, as TOML must be; save it in that encoding") from None
+    except RecursionError:
+        raise InputError("its lists or tables are nested too deep; a model needs only {name = number}") from None
+    except ValueError as error:
+        raise InputError(
+            f'this is not valid TOML: {str(error)[:200]}; text needs quotes, as in service = "Exponential(3)", '
+            "and chances an equals sign, as in then = {next = 0.5}"
+        ) from None
+
+
+def _check_keys(table: Mapping[str, Any], known: list[str]) -> None:
+    for key in table:
+        if key not in known:
+            raise InputError(f"unknown key {shown(key)}; {hint(key, known)}")
+
+
+def _parts(document: Mapping[str, Any], section: str, kind: type, most: int, units: UnitCheck) -> dict[str, Any]:
+    tables = document.get(section)
+    if not isinstance(tables, Mapping) or not tables:
+        raise InputError(f"there must be a table [{section}.NAME] for each of the {section}, and at least one")
+    if len(tables) > most:
+        raise InputError(f"a network takes at most {most} {section}, not {len(tables):,}")
+    parameters = inspect.signature(kind).parameters
+    needed = [key for key, parameter in parameters.items() if parameter.default is parameter.empty]
+    parts = {}
+    for name, table in tables.items():
+        place = f"[{section}.{name if name.isidentifier() and len(name) < 60 else shown(name)}]"
+        with _at(place):
+            if not isinstance(table, Mapping):
+                raise InputError(f"this must be a table with {' and '.join(needed)}, not {shown(table)}")
+            _check_keys(table, list(parameters))
+            if missing := [key for key in needed if key not in table]:
+                raise InputError(f"{missing[0]} is missing; each of the {section} needs {' and '.join(needed)}")
+        arguments = {key: _value(f"{place} {key}", key, value, units) for key, value in table.items()}
+        with _at(place):
+            parts[name] = kind(**arguments)
+    return parts
+
+
+def _value(place: str, key: str, value: Any, units: UnitCheck) -> Any:
+    if key in ("servers", "waiting_room") and isinstance(value, str) and value.strip().lower() in _UNLIMITED:
+        return math.inf
+    if key not in _TERMS or (key == "servers" and isinstance(value, int | float)):
+        return value
+    kind, types, wanted = _TERMS[key]
+    if isinstance(value, str) and value.strip()[:1].isalpha():
+        with _at(place), units.within(place):
+            term = parse_part(value, units, kind)
+        if isinstance(term, types):
+            return term
+    raise InputError(f"{place} must be {wanted}, not {shown(value)}")
