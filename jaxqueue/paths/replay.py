@@ -53,19 +53,30 @@ def replay(
     if patience is not None and not drawn:
         columns.append(_one_each("patience", patience, arrivals.size))
     scale = decimal_scale(*columns)
-    if scale:
-        columns = [np.rint(column * scale) for column in columns]
+    for column in columns:
+        # Each is a copy of our own, so a long log need not be copied again.
+        column.flags.writeable = True
+        if scale:
+            np.rint(np.multiply(column, scale, out=column), out=column)
     if drawn:
         columns.append(draws(as_law("patience", patience), arrivals.size, seed, Stream.PATIENCES, scale or 1.0))
     arrivals, services, patiences = columns[0], columns[1], columns[2] if patience is not None else None
 
     order = np.argsort(arrivals, kind="stable")
-    gaps = np.diff(arrivals[order], append=arrivals[order[-1:]])
+    gaps = _gaps_after(arrivals[order])
     in_order = None if patiences is None else patiences[order, None]
-    offered = np.empty_like(arrivals)
-    offered[order] = offered_waits(gaps[:, None], services[order, None], in_order, servers, waiting_room)[:, 0]
-    del order, gaps, in_order
+    waits = offered_waits(gaps[:, None], services[order, None], in_order, servers, waiting_room)
+    offered = gaps
+    offered[order] = waits[:, 0]
+    del order, waits, in_order
     return customer_table(arrivals, services, patiences, offered, scale or 1.0)
+
+
+def _gaps_after(times: Floats) -> Floats:
+    """The time from each arrival to the next, and 0 after the last."""
+    gaps = np.zeros_like(times)
+    np.subtract(times[1:], times[:-1], out=gaps[:-1])
+    return gaps
 
 
 def _seconds(values: Any) -> Any:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 OUTCOMES = ("served", "lost", "abandoned", "unfinished")
 
 _SEGMENT = 2048
+_SLICE = 2**18
 _admit = jax.jit(admit_block, static_argnames="kernel")
 
 
@@ -40,7 +41,7 @@ def offered_waits(
 
     def segment(values: Floats, first: int) -> Floats:
         part = values[first : first + _SEGMENT]
-        return np.pad(part, ((0, _SEGMENT - len(part)), (0, 0)))
+        return part if len(part) == _SEGMENT else np.pad(part, ((0, _SEGMENT - len(part)), (0, 0)))
 
     kernel, offered = active_kernel(), np.empty_like(gaps)
     # A path is a long chain of small steps, which suits a CPU. Only this thread, and only for now, has x64.
@@ -65,21 +66,29 @@ def customer_table(
     horizon: float = math.inf,
     **leading: Any,
 ) -> "pd.DataFrame":
-    """One row for each customer. Times come in as ticks, `per_unit` of which make one of the user's unit."""
+    """One row for each customer. Times come in as ticks, `per_unit` of which make one of the user's unit.
+
+    The table of a long log takes a good part of the memory, so `arrivals`, `services` and `offered` are overwritten
+    and become its columns, and it is made a slice at a time.
+    """
     import pandas as pd
 
-    lost = offered == math.inf
-    waits = np.where(lost, 0, offered if patiences is None else np.minimum(offered, patiences))
-    served = waits == offered
-    leaves_queue = arrivals + waits
-    departures = leaves_queue + np.where(served, services, 0)
-    outcomes = np.select([departures > horizon, lost, ~served], np.array([3, 1, 2], np.int8), np.int8(0))
-    # The table of a long log takes a good part of the memory, so its columns are made in place and not copied.
-    waits[leaves_queue > horizon] = np.nan
-    leaves_queue[~served | (leaves_queue > horizon)] = np.nan
-    departures[departures > horizon] = np.nan
-    made = {"wait": waits, "start": leaves_queue, "departure": departures}
-    for ticks in made.values():
+    starts = np.empty_like(arrivals)
+    departures = np.empty_like(arrivals)
+    outcomes = np.empty(arrivals.size, np.int8)
+    for first in range(0, arrivals.size, _SLICE):
+        rows = slice(first, first + _SLICE)
+        lost = offered[rows] == math.inf
+        waits = np.where(lost, 0, offered[rows] if patiences is None else np.minimum(offered[rows], patiences[rows]))
+        served = waits == offered[rows]
+        leaves_queue = arrivals[rows] + waits
+        leaves = leaves_queue + np.where(served, services[rows], 0)
+        outcomes[rows] = np.select([leaves > horizon, lost, ~served], np.array([3, 1, 2], np.int8), np.int8(0))
+        offered[rows] = np.where(leaves_queue > horizon, np.nan, waits)
+        starts[rows] = np.where(~served | (leaves_queue > horizon), np.nan, leaves_queue)
+        departures[rows] = np.where(leaves > horizon, np.nan, leaves)
+    times = {"arrival": arrivals, "service": services, "wait": offered, "start": starts, "departure": departures}
+    for ticks in times.values():
         ticks /= per_unit
-    columns = {**leading, "arrival": arrivals / per_unit, "service": services / per_unit, **made}
-    return pd.DataFrame(columns | {"outcome": pd.Categorical.from_codes(outcomes, pd.Index(OUTCOMES))}, copy=False)
+    outcome = pd.Categorical.from_codes(outcomes, pd.Index(OUTCOMES))
+    return pd.DataFrame({**leading, **times, "outcome": outcome}, copy=False)
