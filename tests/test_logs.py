@@ -34,7 +34,8 @@ def write(tmp_path, text, encoding="utf-8"):
 
 
 def run(capsys, path, *flags):
-    status = main(["estimate", "--log", str(path), "--json", *flags])
+    units = ["--start-unit=s", "--duration-unit=s"] if {"--start=t", "--duration=d"} <= set(flags) else []
+    status = main(["estimate", "--log", str(path), "--json", *units, *flags])
     printed = capsys.readouterr()
     return status, printed.out and json.loads(printed.out), printed.err
 
@@ -43,7 +44,7 @@ def run(capsys, path, *flags):
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_spellings_give_the_same_log(tmp_path, name, encoding):
     text, start, duration = SPELLINGS[name]
-    log = read_log(write(tmp_path, text, encoding), start, duration)
+    log = read_log(write(tmp_path, text, encoding), start, duration, duration_unit=None if "(" in duration else "s")
     assert (np.diff(log.times).tolist(), log.durations.tolist(), log.warnings) == ([90, 30], [60, 45, 5], ())
 
 
@@ -178,7 +179,7 @@ def test_a_log_with_no_durations_is_replayed_with_drawn_ones(tmp_path, capsys):
 
 BANK = ("bank_calls_1999.txt", "date+vru_exit")
 WINDOW = {"hours": "10-11", "weekdays": "Sun-Thu"}
-SERVED = {"duration": "ser_time", "where": {"outcome": "AGENT"}}
+SERVED = {"duration": "ser_time", "duration_unit": "s", "where": {"outcome": "AGENT"}}
 
 
 @needs_shared

@@ -6,6 +6,7 @@ import io
 import json
 import math
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -25,7 +26,8 @@ CLEAN = "Start,Calls,AHT\n08:00,100,180\n08:30,0,\n09:00,2860,90\n"
 
 def run(tmp_path, capsys, text, *flags):
     (tmp_path / "in.csv").write_text(text, "utf-8")
-    status = main(["staff", str(tmp_path / "in.csv"), "--service-level=0.8", "--within=20s", *flags])
+    level = [] if any(flag.startswith("--service-level") for flag in flags) else ["--service-level=0.8"]
+    status = main(["staff", str(tmp_path / "in.csv"), *level, "--within=20s", *flags])
     printed = capsys.readouterr()
     return status, printed.out, printed.err
 
@@ -173,3 +175,68 @@ def test_typed_cells():
         {"Start": [dt.time(8), dt.time(8, 30)], "Calls": [100.0, 170.0], "AHT": pd.Timedelta("3min")}
     )
     assert jq.staff(forecast, service_level=0.8, within=20, max_occupancy=0.8)["agents"].tolist() == [14, 22]
+
+
+GRIDS = Path(__file__).parent / "data" / "logs"
+SERVICE = "--service=Exponential(mean=180s)"
+
+
+def by_day(text):
+    days = {}
+    for row in csv.DictReader(io.StringIO(text)):
+        days.setdefault(next(iter(row.values())), []).append(int(row["agents"]))
+    return days
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "needed"),
+    [
+        ("grid_total.csv", [], {"Mon": [14, 21], "Tue": [21, 14], "Wed": [14, 14]}),
+        ("grid_days.csv", [SERVICE, "--interval=30min"], {"Mon": [14, 21, 14], "Tue": [21, 14, 14]}),
+        ("grid_days.csv", [SERVICE], {"Mon": [14, 21, 14], "Tue": [21, 14, 14]}),
+        ("grid.csv", [SERVICE, "--volume=Mon", "--volume=Tue"], {"Mon": [14, 21, 14], "Tue": [21, 14, 14]}),
+        ("grid.csv", [SERVICE, "--volume=Tue"], {"08:00": [21], "08:30": [14], "09:00": [14]}),
+    ],
+)
+def test_grids_give_a_row_for_each_day_and_interval(tmp_path, capsys, name, flags, needed):
+    assert by_day(run(tmp_path, capsys, (GRIDS / name).read_text(), *flags)[1]) == needed
+
+
+@pytest.mark.parametrize("total", ["Total", "Total calls", "Week", "Average", "Calls"])
+@pytest.mark.parametrize("days_across", [False, True])
+@pytest.mark.parametrize(
+    "days",
+    [["Monday", "Tuesday", "Sun"], ["2025-03-17", "2025-03-18", "2025-03-19"], ["Mo 17.03.", "Di 18.03.", "Mi 19.03."]],
+)
+def test_a_grid_either_way_round_is_its_long_table_and_totals_are_not_staffed(
+    tmp_path, capsys, days, days_across, total
+):
+    calls = np.random.default_rng(0).integers(0, 300, (3, 4))
+    grid = pd.DataFrame(calls, days, ["8:00-8:15", "8:15-8:30", "8:30-8:45", "8:45-9:00"])
+    grid = grid.T if days_across else grid
+    grid[total] = grid.sum(axis=1)
+    grid.loc["" if total == "Calls" else total] = grid.sum()
+    long = pd.DataFrame({"calls": calls.ravel()})
+    needed = jq.staff(long, service_level=0.8, within=20, interval=900, service=jq.Exponential(180))["agents"]
+    found = by_day(run(tmp_path, capsys, "Call forecast\n" + grid.to_csv(), SERVICE)[1])
+    assert found == dict(zip(days, needed.to_numpy().reshape(3, 4).tolist(), strict=True))
+
+
+def test_each_day_may_have_its_handle_times_and_closed_hours(tmp_path, capsys):
+    text = "Time,Fri calls,Fri AHT,Sat calls,Sat AHT\n8:00,100,180,2860,90\n8:30,165,180,,\n"
+    assert by_day(run(tmp_path, capsys, text)[1]) == {"Fri calls": [14, 21], "Sat calls": [148, 0]}
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "status", "said"),
+    [
+        ("Time,Mon,Tue,Total\n8:00,1,2,3\n8:30,2,2,4\n", ["--volume=Total"], 2, "never staffed"),
+        ("Day,8:00,8:30\nMon,100,165\nAHT,180,180\n", [], 2, "not a row of volumes"),
+        ("Time,Sales,Help,Total calls\n8:00,1,2,3\n8:30,2,2,4\n", [], 0, "give --volume for each"),
+        ("Time,Mon,Tue,Calls\n8:00,1,0,100\n8:30,0,1,165\n", [], 0, "2 intervals of 30 min; volume from Calls"),
+        (CLEAN, [], 0, "--duration-unit"),
+    ],
+)
+def test_what_may_be_misread_in_a_forecast_is_said(tmp_path, capsys, text, flags, status, said):
+    found, _, error = run(tmp_path, capsys, text, SERVICE, *flags)
+    assert (found, said in error) == (status, True)

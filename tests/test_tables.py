@@ -1,7 +1,6 @@
 """One small made-up log, saved in the many ways that people save them."""
 
 import datetime as dt
-import gzip
 
 import numpy as np
 import openpyxl
@@ -193,7 +192,9 @@ def test_a_time_zone_sets_the_clock_and_its_summer_time():
 
 def test_skipped_rows_have_their_reasons_and_lines(tmp_path):
     rows = [f'{"soon" if row == 3 else row},{"" if row in (5, 6) else 2},"a\nb"' for row in range(40)]
-    log = read_log(saved(tmp_path, "\n".join(["Title", "at,d,note", *rows])), "at", "d")
+    log = read_log(
+        saved(tmp_path, "\n".join(["Title", "at,d,note", *rows])), "at", "d", start_unit="s", duration_unit="s"
+    )
     assert [(each["count"], each["lines"]) for each in log.to_dict()["skipped"]] == [(1, [9]), (2, [13, 15])]
     assert (log.rows, log.usable, len(log.warnings)) == (40, 37, 2)
 
@@ -289,7 +290,6 @@ def test_files_past_a_limit_are_refused_before_they_are_loaded(tmp_path):
     far.active["A1"], far.active["XFD1048576"] = "at", "stray"
     far.save(tmp_path / "far.xlsx")
     (tmp_path / "long").write_bytes(b"at\n" + b"\n" * sources.MOST_LINES)
-    (tmp_path / "packed").write_bytes(gzip.compress(CLEAN.encode()))
-    for name, cause in {"huge": "2 GiB", "far.xlsx": "XFD1048576", "long": "lines", "packed": "unpack"}.items():
+    for name, cause in {"huge": "2 GiB", "far.xlsx": "XFD1048576", "long": "lines"}.items():
         with pytest.raises(ValueError, match=cause):
             read_log(tmp_path / name, "at")

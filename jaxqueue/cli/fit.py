@@ -32,10 +32,12 @@ def fit_command(
 ) -> None:
     """Fit a model to a log, check it, and print it ready to paste."""
     if (file is None) == (log.log is None):
-        raise InputError("give one log, as in: jaxqueue fit --log FILE --start COLUMN --duration COLUMN")
+        raise InputError("give one log, as in: jaxqueue fit FILE")
     picture.check_plot(plot)
     given = term("--service", service)
-    recorded = log_from(dataclasses.replace(log, log=file or log.log), True, False)
+    # Someone who names only the start asks for the arrivals alone.
+    wants_service = given is None and not log.start
+    recorded = log_from(dataclasses.replace(log, log=file or log.log), True, False, wants_service=wants_service)
     assert recorded is not None
     use_private_cache()
     result = fit(recorded, service=given, cycle=cycle and cycle.lower(), servers=servers or None, seed=seed)

@@ -7,14 +7,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+from ..logs.reading.choice import Choose
 from ..logs.reading.log import Log
 from ..logs.reading.read import read_log
-from ..model.checks import InputError
+from ..model.checks import InputError, shown
 from .options import flag, print_any_text
 
 UNITS = "ms, s, min, h, days, m:ss or h:mm"
 Decimal = Annotated[str | None, flag("MARK", "point or comma, if the numbers do not show it.")]
-Sheet = Annotated[str | None, flag("NAME", "The workbook's sheet, if several hold such a table.")]
+Sheet = Annotated[str | None, flag("NAME", "The sheet of a workbook or the file in a zip, if there are several.")]
 Encoding = Annotated[str | None, flag("NAME", "The code page, such as cp1251, if the file is not in Unicode.")]
 
 
@@ -22,11 +23,16 @@ Encoding = Annotated[str | None, flag("NAME", "The code page, such as cp1251, if
 class LogFlags:
     """The flags that describe a log. Each but `log` is an argument of `read_log`."""
 
-    log: Annotated[Path | None, flag("FILE", "A CSV, TSV or xlsx log, in place of --arrivals, --service or both.")] = (
-        None
-    )
-    start: Annotated[str | None, flag("COL[+COL]", "The log's arrival times, or its date and time columns.")] = None
-    duration: Annotated[str | None, flag("COL", "The log's service times, as numbers or h:mm:ss.")] = None
+    log: Annotated[
+        Path | None,
+        flag("FILE", "A log (CSV, xlsx, JSON Lines, Parquet, access log), in place of --arrivals, --service or both."),
+    ] = None
+    start: Annotated[
+        str | None, flag("COL[+COL]", "The log's arrival times, or its date and time columns. Default: the clear one.")
+    ] = None
+    duration: Annotated[
+        str | None, flag("COL", "The log's service times, or a sum such as '30ms*tokens + 1s'. Default: likewise.")
+    ] = None
     end: Annotated[str | None, flag("COL[+COL]", "The log's end times, in place of --duration.")] = None
     where: Annotated[
         list[str] | None, flag("COL=VALUE", "Use only these rows; != leaves them out. May be repeated.")
@@ -68,8 +74,11 @@ def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
     return gathered
 
 
-def log_from(flags: LogFlags, needs_arrivals: bool, needs_service: bool) -> Log | None:
-    """The log, if there is one. It must supply whichever laws no flag gave."""
+def log_from(flags: LogFlags, needs_arrivals: bool, needs_service: bool, *, wants_service: bool = False) -> Log | None:
+    """The log, if there is one. It must supply whichever laws no flag gave, from columns that are named or clear.
+
+    With `wants_service`, durations are read if some column clearly holds them.
+    """
     if flags.log is None:
         for name, value in vars(flags).items():
             if value:
@@ -77,9 +86,17 @@ def log_from(flags: LogFlags, needs_arrivals: bool, needs_service: bool) -> Log 
         if needs_arrivals or needs_service:
             raise InputError(f"give {'--arrivals' if needs_arrivals else '--service'}, or a log with --log FILE")
         return None
-    if not flags.start and (needs_arrivals or flags.end or not flags.duration):
-        raise InputError("--log needs --start COLUMN for the arrival times")
-    if needs_service and not (flags.duration or flags.end):
-        raise InputError("--log needs --duration COLUMN or --end COLUMN, or else give --service")
     arguments = dict(vars(flags))
+    has_service = bool(flags.duration or flags.end)
+    if not flags.start and (needs_arrivals or not (needs_service or has_service)):
+        arguments["start"] = Choose.NEEDED
+    if not has_service and (needs_service or wants_service):
+        arguments["duration"] = Choose.NEEDED if needs_service or flags.duration_unit else Choose.IF_ANY
     return read_log(arguments.pop("log"), **arguments)
+
+
+def share(name: str, text: str) -> float:
+    try:
+        return float(text.strip()[:-1]) / 100 if text.strip().endswith("%") else float(text)
+    except ValueError:
+        raise InputError(f"{name} must be a share, such as 0.8 or 80%, not {shown(text)}") from None

@@ -12,7 +12,7 @@ from rich.progress import track
 
 from ..logs.reading.forecast import read_forecast
 from ..logs.write import SUFFIXES, check_output, delimited, write_table
-from ..model.checks import InputError, shown
+from ..model.checks import InputError
 from ..model.quantities import UnitCheck
 from ..planning.staff import checked_interval, checked_promise, schedule
 from ..result import json_value
@@ -24,7 +24,9 @@ from .report import FORMAT_VERSION, warn
 
 
 def staff_command(
-    forecast: Annotated[Path, typer.Argument(metavar="FORECAST", help="A CSV, TSV or xlsx table of intervals.")],
+    forecast: Annotated[
+        Path, typer.Argument(metavar="FORECAST", help="A table of intervals, or a grid of days by intervals.")
+    ],
     *,
     service_level: Annotated[str, flag("SHARE", "The share of calls to answer in time, such as 0.8.")],
     within: Annotated[str, flag("TIME", "That time, such as 20s.")],
@@ -37,7 +39,7 @@ def staff_command(
     ] = None,
     interval: Annotated[str | None, flag("TIME", "An interval's length, if the starts do not show it.")] = None,
     start: Annotated[str | None, flag("COL", "The intervals' starts, if the headers do not show them.")] = None,
-    volume: Annotated[str | None, flag("COL", "The calls in each interval, likewise.")] = None,
+    volume: Annotated[list[str] | None, flag("COL", "The calls in each interval, likewise. May be repeated.")] = None,
     handle_time: Annotated[str | None, flag("COL", "Their mean handle time, likewise.")] = None,
     duration_unit: Annotated[
         str | None, flag("UNIT", f"{log_flags.UNITS}. Default: the header's, or s and m:ss.")
@@ -55,13 +57,13 @@ def staff_command(
     units = UnitCheck()
     is_law = patience is not None and patience.lstrip()[:1].isalpha()
     promise = checked_promise(
-        _share("--service-level", service_level),
+        log_flags.share("--service-level", service_level),
         time("--within", within, units),
-        _share("--max-occupancy", max_occupancy),
+        log_flags.share("--max-occupancy", max_occupancy),
         term("--patience", patience, units) if patience is None or is_law else time("--patience", patience, units),
         seed,
     )
-    away, shape = _share("--shrinkage", shrinkage), term("--service", service, UnitCheck())
+    away, shape = log_flags.share("--shrinkage", shrinkage), term("--service", service, UnitCheck())
     width = checked_interval(None if interval is None else time("--interval", interval, units))
     if output is not None:
         check_output(output, SUFFIXES, forecast)
@@ -99,10 +101,3 @@ def staff_command(
         print(f"wrote {len(table):,} intervals to {output}; the peak is {table['agents'].max():,} agents")
     print(table.attrs["summary"], file=sys.stderr)
     warn(table.attrs["warnings"])
-
-
-def _share(name: str, text: str) -> float:
-    try:
-        return float(text.strip()[:-1]) / 100 if text.strip().endswith("%") else float(text)
-    except ValueError:
-        raise InputError(f"{name} must be a share, such as 0.8 or 80%, not {shown(text)}") from None

@@ -37,15 +37,16 @@ def staff(
     Each interval is taken alone, in steady state, with Poisson arrivals.
 
     Args:
-        forecast: a CSV or TSV file, a workbook or a DataFrame, with a start, a volume and a handle time in each row.
+        forecast: a file or a DataFrame, with a start, a volume and a handle time in each row, or a grid of days by
+            intervals.
         service_level: the share of calls offered to answer `within` that time. One that hangs up is not answered.
         shrinkage: the share of scheduled agents who are not taking calls.
         max_occupancy: the most of their time that agents may spend on calls.
         patience: how long a caller will wait: a law, or the mean of an exponential one. `None` is for ever.
         service: the law of handle times, stretched to each row's mean if there is one. `None` is exponential.
         interval: the length of an interval, if the starts do not show it.
-        reading: the columns `start`, `volume` and `handle_time`, if their headers do not show them, and
-            `duration_unit`, `decimal`, `sheet` and `encoding` as for `read_log`.
+        reading: the columns `start`, `volume` (one or a list) and `handle_time`, if their headers do not show them,
+            and `duration_unit`, `decimal`, `sheet` and `encoding` as for `read_log`.
 
     Returns:
         The forecast's rows, with `agents` and the `service_level` and `occupancy` they achieve. `attrs["summary"]`

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...model.checks import Floats, InputError, shown, suggestion
-from .cells import distinct
+from .cells import distinct, slices
 
 DATE_ORDERS = ("day-first", "month-first", "year-first")
 
@@ -30,10 +30,13 @@ def packed(kind: int, first: Any, second: Any, third: Any) -> Any:
     return ((kind * 1e5 + first) * 1e4 + second) * 1e4 + third
 
 
-def days_since_1970(columns: Sequence[Floats], name: str, order: str | None, must_be_right: bool) -> list[Floats]:
-    """Unpack columns of dates that share an order. Unless it `must_be_right`, a log of one day needs no order."""
-    factors = [distinct(column) for column in columns]
-    dates = {code: _fields(code) for _, codes in factors for code in codes.tolist()}
+def to_days_since_1970(columns: Sequence[Floats], name: str, order: str | None, must_be_right: bool) -> None:
+    """Unpack, in place, columns of dates that share an order.
+
+    Unless it `must_be_right`, a log of one day needs no order.
+    """
+    parts = [part for column in columns for part in slices(column)]
+    dates = {code: _fields(code) for part in parts for code in distinct(part)[1].tolist()}
     orders = {KNOWN: "year-first"}
     for kind, settle in ((SEPARATED, _separated_order), (COMPACT, _compact_order)):
         if written := [fields for its_kind, fields in dates.values() if its_kind == kind]:
@@ -43,7 +46,9 @@ def days_since_1970(columns: Sequence[Floats], name: str, order: str | None, mus
         code: fields[0] - SERIAL_OF_1970 if kind == SERIAL else _day(fields, orders[kind])
         for code, (kind, fields) in dates.items()
     }
-    return [np.array([*(days[code] for code in codes.tolist()), math.nan])[index] for index, codes in factors]
+    for part in parts:
+        index, codes = distinct(part)
+        part[:] = np.array([*(days[code] for code in codes.tolist()), math.nan])[index]
 
 
 def _fields(code: float) -> tuple[int, tuple[int, int, int]]:

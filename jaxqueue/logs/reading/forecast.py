@@ -1,31 +1,24 @@
 """A table of intervals, each with a volume of calls and their handle time."""
 
-import collections
 import dataclasses
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ...model.checks import Floats, InputError, shown
+from ...model.checks import Floats, InputError
 from . import numbers
-from .cells import Column, folded
-from .table import TOTAL, Table, listed, read_table
+from .cells import Column, folded, words
+from .clocks import width_of
+from .grids import is_interval, summary_rows
+from .roles import OUTCOMES, ROLES, Roles, Series, has_a_role, has_role, titles_of
+from .table import Table, read_table
 from .units import SECONDS, checked_unit, unit_in, unit_named
 
 MOST_INTERVALS = 200_000
 
-# For each role, patterns of headers in order of preference.
-_ROLES = {
-    "--volume": (
-        r"offered",
-        r"\b(calls?|volumes?|vol|contacts|arrivals|chats|tickets|emails|requests|interactions|anrufe|appels|llamadas)\b",
-        r"\b(forecast|demand|count)\b",
-    ),
-    "--handle-time": (r"\baht\b|handl(e|ing) ?time", r"\b(duration|service time|handle|dauer|dmt|tmo)\b"),
-    "--start": (r"\b(start|from|begin|beginn)\b", r"\b(interval|time|period|slot|hour|zeit|heure|hora)\b"),
-}
-_CLOCK = re.compile(r"(?<![\d:])(\d\d?)(?::(\d\d)(?::(\d\d)(?:\.\d+)?)?|(?=\s*[ap]\.?m))\s*(?:([ap])\.?m)?")
+_NO_CALLS = ("", "-", "\u2013", "\u2014", "closed")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +37,7 @@ def read_forecast(
     source: Any,
     *,
     start: str | None = None,
-    volume: str | None = None,
+    volume: str | Sequence[str] | None = None,
     handle_time: str | None = None,
     width: float | None = None,
     duration_unit: str | None = None,
@@ -52,65 +45,120 @@ def read_forecast(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Forecast:
-    """Columns that are not named are told by their headers. No row is skipped: each interval needs its agents."""
-    unit, decimal = checked_unit("--duration-unit", duration_unit), numbers.checked_decimal(decimal)
-    names = [name for name in (start, volume, handle_time) if name]
-    table = read_table(source, names, recognises=_has_a_role, sheet=sheet, encoding=encoding, most_lines=MOST_INTERVALS)
-    if table.lines.size > MOST_INTERVALS:
-        raise InputError(f"{table.name} has {table.lines.size:,} rows; a forecast may have {MOST_INTERVALS:,}")
+    """Columns that are not named are told by their headers. No row is skipped: each interval needs its agents.
+
+    Several columns of volumes give a row for each of their cells, a day at a time.
+    """
+    unit = checked_unit("--duration-unit", duration_unit)
+    decimal = numbers.checked_decimal(decimal)
+    volumes_named = [str(each) for each in (volume if isinstance(volume, list | tuple) else [volume]) if each]
+    names = [str(name) for name in (start, *volumes_named, handle_time) if name]
+    table = read_table(source, names, recognises=has_a_role, sheet=sheet, encoding=encoding, most_lines=MOST_INTERVALS)
     warnings = list(table.warnings)
-    totals = np.any([column.satisfies(_is_total) for column in table.columns], axis=0)
+    roles = Roles(table, volumes_named, handle_time)
+    _refuse_if_long(table, len(roles.series.columns))
+    counts = np.transpose(
+        [numbers.numbers(table, each, decimal or "point", any_unit=True)[0] for each in roles.series.columns]
+    )
+    totals = summary_rows(table, roles.labels, counts)
     if totals.any():
         warnings.append(f"{totals.sum():,} rows of totals are left out, the first at line {table.lines[totals][0]}")
         table = table.only(~totals)
+        roles = Roles(table, volumes_named, handle_time)
     if not table.lines.size:
         raise InputError(f"{table.name} has no rows below its header")
+    series = roles.series
+    warnings += roles.warnings
+    _refuse_rows_of_other_things(table, roles)
 
-    left = [column for column in table.columns if column.name or any(column)]
-    handles = _take(table, left, "--handle-time", handle_time)
-    calls = _take(table, left, "--volume", volume)
-    if calls is None:
-        columns = ", ".join(listed([column.name for column in table.columns]))
-        raise InputError(f"{table.name} has no column that looks like a volume; give --volume, one of {columns}")
     if width is None:
-        width = _width(table, [table.named[start]] if start else left, warnings)
-    volumes, notes = numbers.numbers(table, calls, decimal, any_unit=True)
-    _require(table, calls, ~(volumes >= 0), "a number of 0 or more")
-    summary = f"{volumes.size:,} intervals of {width / 60:g} min; volume from {calls.name}"
-    if (per := re.search(r"(?:/|\bper) ?([a-z]+)", _words(calls.name))) and (period := unit_named(per[1])):
-        volumes, summary = volumes * width / SECONDS[period], f"{summary}, read as a rate per {period[:-1]}"
+        width = _width(table, series, [table.named[str(start)]] if start else roles.labels, warnings)
+    volumes, read_as = _volumes(table, series, width, decimal, warnings)
+    summary = f"{volumes.size:,} intervals of {width / 60:g} min; volume from {read_as}"
     handle_times = None
-    if handles is not None:
-        handle_times, read_as = _handle_times(table, handles, volumes > 0, unit, decimal, warnings)
-        summary += f"; handle time from {handles.name}, read as {read_as}"
-    if table.doubt and not all(text.isascii() for column in left for text in (column.name, *column)):
+    if roles.handles:
+        needed = volumes > 0 if len(roles.handles) > 1 else [(volumes > 0).any(axis=0)]
+        found = [
+            _handle_times(table, column, rows, unit, decimal, warnings)
+            for column, rows in zip(roles.handles, needed, strict=True)
+        ]
+        handle_times = _in_order(np.broadcast_to([seconds for seconds, _ in found], volumes.shape), series)
+        summary += f"; handle time from {titles_of(roles.handles)}, read as {found[0][1]}"
+    if table.doubt and not all(text.isascii() for column in roles.labels for text in (column.name, *column)):
         warnings.append(table.doubt)
-    return Forecast(left, volumes, handle_times, width, summary, warnings + notes)
+    labels = _labels(roles.labels, series, table.lines.size)
+    return Forecast(labels, _in_order(volumes, series), handle_times, width, summary, list(dict.fromkeys(warnings)))
 
 
-def _words(header: str) -> str:
-    return folded(re.sub("(?<=[a-z])(?=[A-Z])|_", " ", header))
+def _refuse_if_long(table: Table, series: int) -> None:
+    if table.lines.size * series > MOST_INTERVALS:
+        raise InputError(
+            f"{table.name} has {table.lines.size * series:,} intervals; a forecast may have {MOST_INTERVALS:,}"
+        )
 
 
-def _has_a_role(header: str) -> bool:
-    return len(header) < 40 and any(re.search(each, _words(header)) for role in _ROLES.values() for each in role)
+def _refuse_rows_of_other_things(table: Table, roles: Roles) -> None:
+    """In a grid, a row of handle times or of agents would be staffed as if it held calls."""
+    for column in roles.labels if roles.series.across in ("day", "interval") else ():
+        others = column.satisfies(
+            lambda cell: has_role(cell, "--handle-time") or bool(re.search(OUTCOMES, words(cell)))
+        )
+        if others.any():
+            raise InputError(
+                f"{table.name} {table.first(others, column)} is not a row of volumes; delete it, and give handle times "
+                "as a column or with --service"
+            )
 
 
-def _is_total(cell: str) -> bool:
-    return bool(TOTAL.fullmatch(folded(cell)))
+def _width(table: Table, series: Series, columns: list[Column], warnings: list[str]) -> float:
+    ranked = [column for each in ROLES["--start"] for column in columns if re.search(each, words(column.name))]
+    candidates = [(column.name, column) for column in (*ranked, *columns)]
+    titles = [column.name for column in table.columns if is_interval(column.name)]
+    for name, cells in [("the header", titles)] if series.across == "interval" else candidates:
+        if width := width_of(name, cells, warnings):
+            return width
+    raise InputError(
+        f"{table.name} has no column of clock times to show an interval's length; give --interval, such as 30min"
+    )
 
 
-def _take(table: Table, left: list[Column], flag: str, given: str | None) -> Column | None:
-    """The column for a role, removed from those `left`."""
-    found = [column for column in left if given and column.name == table.named[given].name]
-    for pattern in () if given else _ROLES[flag]:
-        found = found or [column for column in left if re.search(pattern, _words(column.name))]
-    if len(found) > 1:
-        choices = " and ".join(listed([column.name for column in found]))
-        raise InputError(f"{table.name} has several columns that could do, {choices}; name one with {flag}")
-    for column in found:
-        left.remove(column)
-    return table.named[given] if given else next(iter(found), None)
+def _volumes(
+    table: Table, series: Series, width: float, decimal: str | None, warnings: list[str]
+) -> tuple[Floats, str]:
+    """The calls in each interval, as [column, row], and how they were read."""
+    found = []
+    read_as = ""
+    for column in series.columns:
+        volumes, notes = numbers.numbers(table, column, decimal, any_unit=True)
+        warnings += notes
+        if series.across and (closed := column.satisfies(lambda cell: folded(cell) in _NO_CALLS)).any():
+            volumes[closed] = 0
+            warnings.append("cells of the grid that are empty or say closed are taken as no calls")
+        _require(table, column, ~(volumes >= 0), "a number of 0 or more")
+        if (per := re.search(r"(?:/|\bper) ?([a-z]+)", words(column.name))) and (period := unit_named(per[1])):
+            volumes *= width / SECONDS[period]
+            read_as = f", read as a rate per {period[:-1]}"
+        found.append(volumes)
+    return np.array(found), titles_of(series.columns) + read_as
+
+
+def _in_order(cells: Any, series: Series) -> Any:
+    """From [column, row] to one day after another."""
+    return np.ravel(cells, "F" if series.across == "interval" else "C")
+
+
+def _labels(columns: list[Column], series: Series, rows: int) -> list[Column]:
+    if series.across is None:
+        return columns
+    shape = (len(series.columns), rows)
+    titles = [[re.sub("[T ]00:00:00(?:\\.0+)?$", "", column.name)] for column in series.columns]
+    cells = [(column.name, [list(column)]) for column in columns]
+    cells.insert(len(cells) if series.across == "interval" else 0, (series.across, titles))
+    labels = []
+    for name, texts in cells:
+        labels.append(Column(name))
+        labels[-1].extend(_in_order(np.broadcast_to(np.array(texts, object), shape), series).tolist())
+    return labels
 
 
 def _require(table: Table, column: Column, bad: Any, wanted: str) -> None:
@@ -122,10 +170,10 @@ def _require(table: Table, column: Column, bad: Any, wanted: str) -> None:
 def _handle_times(
     table: Table, column: Column, needed: Any, unit: str | None, decimal: str | None, warnings: list[str]
 ) -> tuple[Floats, str]:
-    seconds, read_as, notes = numbers.durations(table, column, unit, decimal, "--duration-unit", "minutes")
+    seconds, read_as, _, notes = numbers.durations(table, column, unit, decimal, "--duration-unit", "minutes")
     _require(table, column, needed & ~(seconds > 0), "a handle time above 0")
-    warnings += notes
-    used, unit = seconds[needed], unit or unit_in(column.name)
+    used = seconds[needed]
+    unit = unit or unit_in(column.name)
     if used.size and read_as == "h:mm:ss" and unit != "hours" and not (used % 60).any() and np.median(used) >= 1800:
         # A spreadsheet takes a typed 03:00 for three hours.
         if unit != "minutes":
@@ -136,33 +184,6 @@ def _handle_times(
         return seconds / 60, "m:ss, stored as hours"
     if used.size and unit is None and read_as.startswith("seconds") and used.max() < 20:
         warnings.append(f"{column.name} is read as seconds, but is never above {used.max():g}; see --duration-unit")
+    else:
+        warnings += notes
     return seconds, read_as
-
-
-def _width(table: Table, columns: list[Column], warnings: list[str]) -> float:
-    """The commonest step between the clock times at which intervals start, which must also be the least."""
-    ranked = [column for each in _ROLES["--start"] for column in columns if re.search(each, _words(column.name))]
-    for column in (*ranked, *columns):
-        clocks = np.unique([_seconds(match) for cell in column if (match := _CLOCK.search(folded(cell)))])
-        if clocks.size > 1:
-            steps = np.diff(clocks)
-            width = float(min(collections.Counter(steps.tolist()).items(), key=lambda pair: (-pair[1], pair[0]))[0])
-            if (steps % width).any() or width >= 43_200:
-                raise InputError(
-                    f"the times in {shown(column.name)} are not evenly spaced; give --interval, such as 30min"
-                )
-            if (missing := (steps > width) & (steps <= 4 * width)).any():
-                hour, minute = divmod(int(clocks[missing.argmax()]) // 60, 60)
-                warnings.append(
-                    f"{column.name} skips a time after {hour}:{minute:02}; every row is taken as {width / 60:g} min"
-                )
-            return width
-    raise InputError(
-        f"{table.name} has no column of clock times to show an interval's length; give --interval, such as 30min"
-    )
-
-
-def _seconds(match: re.Match[str]) -> int:
-    hour = int(match[1]) % 12 + 12 * (match[4] == "p") if match[4] else int(match[1])
-    # A spreadsheet's 08:30 may be stored as 08:29:59.999.
-    return round((3600 * hour + 60 * int(match[2] or 0) + int(match[3] or 0)) / 5) * 5

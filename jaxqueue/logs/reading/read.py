@@ -1,40 +1,36 @@
 """`read_log`: from a table to arrival times and durations, in seconds."""
 
-import collections
 import dataclasses
-import functools
-import itertools
-import math
-import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...model.checks import Floats, InputError, shown, suggestion
+from ...model.checks import InputError, shown
 from . import numbers
-from .cells import Column, Mask, folded
+from .cells import Column, Mask, folded, memory_returned
+from .choice import Choose, chosen
 from .dates import checked_order
-from .hours import kept_hours
+from .hours import Hours, kept_hours
+from .lengths import Lengths, Problem, between, refuse_if_absurd, summed
 from .log import Log
-from .sources import as_text
-from .table import Table, listed, read_table
-from .times import DAY, SPREADSHEET, Moments, checked_zone, moments
+from .programs import Program
+from .strays import YEAR_OR_SO, placeholders, strays, stretched
+from .sums import terms_of
+from .table import Table, open_table
+from .times import SPREADSHEET, Moments, checked_zone, moments
 from .units import checked_unit
+from .where import conditions_of, matching
 
 _MOST_SKIPPED = 0.1
 
 
-class _Condition(NamedTuple):
-    column: str
-    values: list[str]
-    keeps: bool
-
-
+@memory_returned()
 def read_log(
     source: Any,
-    start: str | None = None,
-    duration: str | None = None,
+    start: str | Choose | None = None,
+    duration: str | Choose | None = None,
     end: str | None = None,
     where: Any = None,
     date_order: str | None = None,
@@ -48,13 +44,14 @@ def read_log(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Log:
-    """Read arrival times and durations from a CSV or TSV file, a workbook or a DataFrame.
+    """Read arrival times and durations from a file or a DataFrame.
 
-    Each argument is the flag of the same name, and messages name it as the flag.
+    Each argument is the flag of the same name, and messages name it as the flag. A column is given by its name or by
+    its number from 1. With no columns given, they are chosen if the choice is clear, and `warnings` says which.
 
     Args:
         start: the column of arrival times, or "DATE+TIME" for two.
-        duration: the column of service times: numbers, or h:mm:ss.
+        duration: the column of service times: numbers, or h:mm:ss. Or a sum, such as "30ms*Tokens + 1s".
         end: the column of end times, in place of `duration`.
         where: the rows to keep, as {"outcome": "AGENT"}, {"team": ["A", "B"]}, or text such as "outcome!=HANG".
         date_order: "day-first", "month-first" or "year-first", if the dates do not show it.
@@ -64,77 +61,85 @@ def read_log(
         start_unit: the same for times that are plain numbers, or "spreadsheet" for its day numbers.
         time_zone: the local clock, such as "Europe/Zurich". Times with no zone of their own are taken to be on it.
         decimal: "point" or "comma", if the numbers do not show it.
+        sheet: the sheet of a workbook, or the file in a zip.
 
     >>> import pandas as pd
     >>> stays = pd.DataFrame({"In": ["2024-03-14 09:00", "2024-03-14 09:05"], "Stay (min)": [3, 4]})
     >>> read_log(stays, start="in", duration="stay (min)")
     2 of 2 rows: mean gap 300 s, mean duration 210 s; durations read as minutes (from the header)
     """
-    start, end, duration = _spec("start", start), _spec("end", end), _spec("duration", duration)
+    start = start if isinstance(start, Choose) else _spec("start", start)
+    duration = duration if isinstance(duration, Choose) else _spec("duration", duration)
+    end = _spec("end", end)
     if duration and end:
         raise InputError("give --duration or --end, not both")
-    if not start and (end or not duration or hours is not None or weekdays is not None):
-        raise InputError("a log needs --start COLUMN for the arrival times")
+    if not (start or duration or end):
+        duration = Choose.NEEDED if duration_unit else Choose.IF_ANY
+        start = Choose.NEEDED
+    elif not start and (end or any(each is not None for each in (hours, weekdays))):
+        start = Choose.NEEDED
     if duration_unit is not None and not duration:
         raise InputError("--duration-unit describes --duration COLUMN, which is not given")
     checked_order(date_order)
-    unit, decimal = checked_unit("--duration-unit", duration_unit), numbers.checked_decimal(decimal)
+    unit = checked_unit("--duration-unit", duration_unit)
     start_unit = start_unit if start_unit == SPREADSHEET else checked_unit("--start-unit", start_unit)
-    kept, zone, conditions = kept_hours(hours, weekdays), checked_zone(time_zone), _conditions(where)
+    decimal = numbers.checked_decimal(decimal)
+    kept = kept_hours(hours, weekdays)
+    zone = checked_zone(time_zone)
+    conditions = conditions_of(where)
 
-    names = [name for name in (start, end, duration, *(each.column for each in conditions)) if name]
+    filters = [each.column for each in conditions]
+    given = list(dict.fromkeys(name for name in (start, end, duration, *filters) if isinstance(name, str)))
     expected = [value for each in conditions for value in each.values]
-    table = read_table(source, list(dict.fromkeys(names)), sheet=sheet, encoding=encoding, values=expected)
-    rows, warnings = table.lines.size, list(table.warnings)
+    with open_table(source, given, sheet=sheet, encoding=encoding, values=expected) as opened:
+        start, duration, end, warnings = chosen(opened, start, duration, end)
+        if unit and not duration:
+            raise InputError("--duration-unit describes --duration COLUMN, which is not given")
+        terms = terms_of(duration, opened) if duration else []
+        starts = [start] if start else []
+        services = [end] if end else [term.column for term in terms if term.column]
+        evidence = [title for title in opened.program.evidence if opened.has(title)] if opened.program else []
+        table = opened.read(list(dict.fromkeys([*starts, *services, *filters, *evidence])))
+    rows = table.lines.size
+    warnings += table.warnings
     for condition in conditions:
-        table = table.only(_matching(table, condition, warnings))
+        table = table.only(matching(table, condition, warnings))
+    table = _arrivals_only(table, opened.program, starts, services, warnings)
     _require_rows(table.lines.size, table)
 
-    wanted, problems = np.ones(table.lines.size, bool), []
-    arrivals = durations = read_as = None
+    lengths = summed(table, terms, unit, decimal) if terms else None
+    arrivals = None
+    problems = []
+    on_units = []
+    wanted = np.ones(table.lines.size, bool)
     if start:
         columns = [table.named[name] for name in (start, end) if name]
         arrivals, *ends = moments(
             table, columns, order=date_order, unit=start_unit, zone=zone, decimal=decimal, needs_weekdays=bool(weekdays)
         )
-        unknown = np.isnan(arrivals.seconds)
-        problems.append((unknown, columns[0], f"{start} is not a date and time"))
-        warnings += [warning for each in (arrivals, *ends) for warning in each.warnings]
-        if arrivals.is_clock:
-            warnings.append(f"{start} has no dates, so all rows are taken as one day; for more, give --start DATE+TIME")
-        if weekdays is not None and not arrivals.dated:
-            raise InputError(f"--weekdays needs dates, and {start} has none; give --start DATE+TIME")
-        if kept is not None:
-            wanted = unknown | kept.holds(arrivals.seconds + arrivals.offsets)
-            if arrivals.is_utc and zone is None:
-                warnings.append(
-                    f"{start} is in UTC, and so are --hours and --weekdays; for local ones give --time-zone"
-                )
+        on_units += [warning for each in (arrivals, *ends) for warning in each.warnings]
+        wanted = _within(kept, arrivals, start, weekdays is not None, warnings)
+        problems = _start_problems(arrivals, columns[0], start)
         if end:
-            shares_date = "+" in end and folded(end.split("+")[0]) == folded(start.split("+")[0])
-            durations, read_as = _between(arrivals, ends[0], shares_date, start, end), f"{end} minus {start}"
-            problems.append((~(durations >= 0), columns[1], f"{end} is not a time at or after {start}"))
-    if duration:
-        durations, read_as, notes = numbers.durations(table, table.named[duration], unit, decimal, "--duration-unit")
-        problems.append((~(durations >= 0), table.named[duration], f"{duration} is not a duration of 0 or more"))
-        warnings += notes
+            lengths = _until(arrivals, ends[0], columns[1], start, end)
+    if lengths:
+        problems += lengths.problems
+        on_units += lengths.warnings
 
     usable, skipped = _usable(table, wanted, problems, warnings)
     _require_rows(int(usable.sum()), table, " within --hours and --weekdays" if kept else "")
-    log = Log(
-        None,
-        None if durations is None else durations[usable],
-        rows,
-        int(usable.sum()),
-        skipped,
-        read_as,
-        tuple(warnings),
-    )
-    if arrivals is None:
-        return log
-    offsets = arrivals.offsets[usable] if isinstance(arrivals.offsets, np.ndarray) else arrivals.offsets
-    log = dataclasses.replace(log, times=arrivals.seconds[usable], _offsets=offsets, _dated=arrivals.dated, _hours=kept)
-    return dataclasses.replace(log, warnings=(*warnings, *_strays(log, table.lines[usable], str(start)), *_thin(log)))
+    if lengths:
+        refuse_if_absurd(lengths, arrivals, ~np.any([each.rows for each in problems], axis=0), start)
+    lines = _kept(table.lines, usable)
+    log = Log(None, None, rows, lines.size, skipped, None, ())
+    if lengths:
+        log = dataclasses.replace(log, durations=_kept(lengths.seconds, usable), duration_unit=lengths.read_as)
+    if arrivals is not None:
+        times = _kept(arrivals.seconds, usable)
+        offsets = _kept(arrivals.offsets, usable) if isinstance(arrivals.offsets, np.ndarray) else arrivals.offsets
+        log = dataclasses.replace(log, times=times, _offsets=offsets, _dated=arrivals.dated, _hours=kept)
+        warnings += [*stretched(times, lines, str(start), arrivals.dated), *_thin(log)]
+    return dataclasses.replace(log, warnings=(*warnings, *on_units))
 
 
 def _spec(name: str, columns: Any) -> str | None:
@@ -142,7 +147,11 @@ def _spec(name: str, columns: Any) -> str | None:
         return "+".join(map(str, columns))
     if not isinstance(columns, str | int | None):
         raise InputError(f"{name} must be the name of a column, not {shown(columns)}")
-    return None if columns is None else str(columns)
+    return None if columns is None else str(columns) or None
+
+
+def _kept(values: NDArray[Any], rows: Mask) -> NDArray[Any]:
+    return values if rows.all() else values[rows]
 
 
 def _require_rows(count: int, table: Table, within: str = "") -> None:
@@ -150,94 +159,78 @@ def _require_rows(count: int, table: Table, within: str = "") -> None:
         raise InputError(f"{table.name} has {count} row{'' if count == 1 else 's'} to use{within}; it needs at least 2")
 
 
-def _conditions(where: Any) -> list[_Condition]:
-    """Values given for one column are alternatives."""
-    items = where.items() if isinstance(where, Mapping) else [where] if isinstance(where, str) else where or ()
-    grouped: dict[tuple[str, bool], list[tuple[str, str]]] = collections.defaultdict(list)
-    for item in items if hasattr(items, "__iter__") else [items]:
-        keeps = True
-        if isinstance(item, str) and "=" in item:
-            column, _, value = item.partition("=")
-            item, keeps = (column.removesuffix("!"), value), not column.endswith("!")
-        if not isinstance(item, tuple | list) or len(item) != 2:
-            raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, not {shown(item)}")
-        values = item[1] if isinstance(item[1], tuple | list | set) else [item[1]]
-        grouped[folded(str(item[0])), keeps] += [(str(item[0]), as_text(value)) for value in values]
-    return [
-        _Condition(pairs[0][0], [value for _, value in pairs], keeps) for (_, keeps), pairs in grouped.items() if pairs
-    ]
-
-
-def _are_equal(*texts: str) -> bool:
-    # A spreadsheet turns 2 into 2.0 and gives a date a midnight, and a typist adds a full stop.
-    return len({re.sub(r"(\.0?|[t ]00:00:00(\.0+)?)$", "", folded(text)) for text in texts}) == 1
-
-
-def _matching(table: Table, condition: _Condition, warnings: list[str]) -> Mask:
-    column, found = table.named[condition.column], np.zeros(table.lines.size, bool)
-    for value in condition.values:
-        matches = column.satisfies(functools.partial(_are_equal, value))
-        if found.size and not matches.any():
-            common = collections.Counter(itertools.islice(column, 100_000)).most_common(12)
-            problem = f"no row of {table.name} has {condition.column}={shown(value)}; "
-            problem += suggestion(value, listed([text for text, _ in common])) + (
-                f". {table.doubt}" if table.doubt else ""
+def _arrivals_only(
+    table: Table, program: Program | None, starts: Sequence[str], services: Sequence[str], warnings: list[str]
+) -> Table:
+    """Leave out the rows that a program writes for other things than arrivals."""
+    if program is None or program.remarks is None:
+        return table
+    evidence = {title: table.named[title] for title in program.evidence if title in table.named}
+    kept = np.ones(table.lines.size, bool)
+    for remark in program.remarks(evidence, *([table.named[name] for name in names] for names in (starts, services))):
+        if (rows := remark.rows & kept).any():
+            fate = "left out" if remark.leaves_out else "kept"
+            warnings.append(
+                f"{rows.sum():,} rows, first at line {table.lines[rows.argmax()]}, are {fate}: {remark.reason}"
             )
-            if condition.keeps:
-                raise InputError(problem)
-            warnings.append(problem)
-        found |= matches
-    return found == condition.keeps
+            kept &= ~(rows & remark.leaves_out)
+    return table.only(kept)
 
 
-def _between(starts: Moments, ends: Moments, shares_date: bool, start: str, end: str) -> Floats:
-    """An end with no date of its own is the first such clock time from the start on."""
-    if starts.is_clock and ends.dated:
-        raise InputError(f"{end} has dates but {start} has none; give --start DATE+TIME")
-    lengths = ends.seconds - starts.seconds
-    if ends.is_clock and not isinstance(ends.offsets, np.ndarray):
-        lengths = lengths - starts.offsets
-    lengths = lengths.round(6)
-    if not (ends.is_clock or shares_date):
-        return lengths
-    lengths = (lengths % DAY).round(6)
-    overnight = (starts.seconds + starts.offsets) % DAY + lengths >= DAY
-    # An end a little before its start is a fault in the log, and not a stay of nearly a day.
-    longest = max(2 * np.nanmax(lengths[~overnight], initial=0), DAY / 2) if (lengths[~overnight] >= 0).any() else DAY
-    return np.where(overnight & (lengths > longest), math.nan, lengths)
+def _within(hours: Hours | None, arrivals: Moments, start: str, needs_dates: bool, warnings: list[str]) -> Mask:
+    """The rows within the hours. Those with no time count too, so that they are reported."""
+    if arrivals.is_clock:
+        warnings.append(f"{start} has no dates, so all rows are taken as one day; for more, give --start DATE+TIME")
+    if needs_dates and not arrivals.dated:
+        raise InputError(f"--weekdays needs dates, and {start} has none; give --start DATE+TIME")
+    if hours is None:
+        return np.ones(arrivals.seconds.size, bool)
+    if arrivals.is_utc:
+        warnings.append(f"{start} is in UTC, and so are --hours and --weekdays; for local ones give --time-zone")
+    return np.isnan(arrivals.seconds) | hours.holds(arrivals.seconds + arrivals.offsets)
 
 
-def _usable(
-    table: Table, wanted: Mask, problems: list[tuple[Mask, Column, str]], warnings: list[str]
-) -> tuple[Mask, dict[str, Any]]:
-    usable, skipped, total = wanted.copy(), {}, int(wanted.sum())
-    for bad, column, reason in problems:
-        bad = bad & usable
+def _start_problems(arrivals: Moments, column: Column, start: str) -> list[Problem]:
+    times = arrivals.seconds
+    far = strays(times, arrivals.dated)
+    problems = [
+        Problem(np.isnan(times), column, f"{start} is not a date and time"),
+        Problem(far, column, f"{start} is far from all the other times", is_limited=False),
+    ]
+    if arrivals.dated:
+        problems.append(Problem(placeholders(times), column, f"{start} is a placeholder for a missing date"))
+    return problems
+
+
+def _until(arrivals: Moments, ends: Moments, column: Column, start: str, end: str) -> Lengths:
+    shares_date = "+" in end and folded(end.split("+")[0]) == folded(start.split("+")[0])
+    seconds = between(arrivals, ends, shares_date, start, end)
+    problems = [Problem(~(seconds >= 0), column, f"{end} is not a time at or after {start}")]
+    if ends.dated and (long := seconds >= YEAR_OR_SO).any():
+        far = long & strays(ends.seconds, dated=True)
+        problems.append(Problem(far, column, f"{end} is far from all the other times", is_limited=False))
+    return Lengths(seconds, f"{end} minus {start}", (), problems, [])
+
+
+def _usable(table: Table, wanted: Mask, problems: list[Problem], warnings: list[str]) -> tuple[Mask, dict[str, Any]]:
+    usable = wanted.copy()
+    total = int(wanted.sum())
+    skipped = {}
+    unreadable = 0
+    for problem in problems:
+        bad = problem.rows & usable
         if bad.any():
             usable &= ~bad
-            lines = skipped[reason] = table.lines[bad]
+            lines = skipped[problem.reason] = table.lines[bad].astype(np.int64)
             more = "".join(f", {line}" for line in lines[2:6]) + (", ..." if lines.size > 6 else "")
-            places = f"first at {table.first(bad, column)}" + (f"; then {lines[1]}{more}" if lines.size > 1 else "")
-            problem = f"in {lines.size:,} of {total:,} rows of {table.name}, {reason} ({places})"
-            if total - usable.sum() > _MOST_SKIPPED * total:
-                raise InputError(f"{problem}; mend them, or leave them out with --where COLUMN!=VALUE")
-            warnings.append(f"{problem}; they are skipped")
+            then = f"; then {lines[1]}{more}" if lines.size > 1 else ""
+            places = f"first at {table.first(bad, problem.column)}{then}"
+            finding = f"in {lines.size:,} of {total:,} rows of {table.name}, {problem.reason} ({places})"
+            unreadable += lines.size * problem.is_limited
+            if unreadable > _MOST_SKIPPED * total:
+                raise InputError(f"{finding}; mend them, or leave them out with --where COLUMN!=VALUE")
+            warnings.append(f"{finding}; they are skipped")
     return usable, skipped
-
-
-def _strays(log: Log, lines: Any, name: str) -> list[str]:
-    """A mistyped year, or a placeholder such as 1970-01-01, would stretch the mean gap unseen."""
-    assert log.times is not None
-    if log.usable < 20:
-        return []
-    low, high = np.quantile(log.times, [0.05, 0.95], method="nearest")
-    far = (log.times < low - 3 * (high - low)) | (log.times > high + 3 * (high - low))
-    if high == low or not far.any():
-        return []
-    return [
-        f"in {far.sum():,} row{'s' if far.sum() > 1 else ''}, first at line {lines[far.argmax()]}, {name} is far from "
-        "all the other times, which lengthens the mean gap; check for a wrong date"
-    ]
 
 
 def _thin(log: Log) -> list[str]:

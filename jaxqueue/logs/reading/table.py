@@ -1,28 +1,23 @@
-"""The table in a CSV or TSV file, a workbook or a DataFrame, as columns of text."""
+"""The table in a file or a DataFrame, as columns of text."""
 
-import array
+import contextlib
 import dataclasses
-import operator
-import os
 import re
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...model.checks import InputError, shown, suggestion
+from .archives import refuse_if_large
 from .cells import Column, Mask, folded
-from .sources import MOST_LINES, Layout, Rows, layouts, texts
-from .units import unit_in, unit_named
-
-if TYPE_CHECKING:
-    import pandas as pd
+from .header import Header, find_header, parts_of, units_below
+from .layout import Wanted
+from .programs import Program, recognised
+from .sources import MOST_LINES, layouts
 
 TOTAL = re.compile(r"(?:(?:grand|sub|day|daily|week|weekly)[ -]?)?(?:totals?|totale|totaal|sum|summe|gesamt)\W*")
-
-_BLOCK = 2**15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +32,7 @@ class Table:
     """
 
     name: str
-    lines: NDArray[np.int64]
+    lines: NDArray[np.int32]
     named: dict[str, Column]
     columns: list[Column]
     separator: str | None = None
@@ -45,6 +40,8 @@ class Table:
     warnings: tuple[str, ...] = ()
 
     def only(self, kept: Mask) -> "Table":
+        if kept.all():
+            return self
         named = {name: column.only(kept) for name, column in self.named.items()}
         columns = [column.only(kept) for column in self.columns]
         return dataclasses.replace(self, lines=self.lines[kept], named=named, columns=columns)
@@ -55,7 +52,89 @@ class Table:
         return f"line {self.lines[row]}: {shown(column[row])}"
 
 
-def read_table(
+@dataclasses.dataclass(frozen=True)
+class OpenTable:
+    """A table whose header has been found, and whose rows are yet to be read.
+
+    Attributes:
+        titles: the header's, with any unit from a row of units below it.
+        program: the one that wrote the table, if that is known.
+    """
+
+    name: str
+    header: Header
+    titles: Sequence[str]
+    program: Program | None
+
+    def has(self, title: str) -> bool:
+        return folded(title) in map(folded, self.header.titles)
+
+    def places(self, name: str) -> list[int]:
+        """The place of a column, given by its title or its number from 1, or the places of "A+B"."""
+        return [self._place(part) for part in ([name] if self.has(name) else name.split("+"))]
+
+    def _place(self, name: str) -> int:
+        titles = [folded(title) for title in self.header.titles]
+        key = folded(name)
+        if titles.count(key) > 1:
+            numbers = " or ".join(str(place + 1) for place, title in enumerate(titles) if title == key)
+            raise InputError(f"{self.name} has more than one column named {shown(name)}; give its number, {numbers}")
+        if key in titles:
+            return titles.index(key)
+        if re.fullmatch("[1-9][0-9]{0,5}", key) and int(key) <= len(titles):
+            return int(key) - 1
+        advice = suggestion(name, listed(self.header.titles))
+        if self.header.is_numbered:
+            first = ", ".join(f"{number}: {shown(cell)}" for number, cell in enumerate(self.header.sample[0].cells, 1))
+            advice = f"it has no header, so give a column's number ({first[:600]})"
+        elif advice.endswith("?"):
+            advice += f" (its columns are {', '.join(listed(self.header.titles))})"
+        doubt = self.header.layout.doubt
+        raise InputError(f"{self.name} has no column {shown(name)}; {advice}" + (f". {doubt}" if doubt else ""))
+
+    def read(self, names: Sequence[str], *, every_column: bool = False, has_totals: bool = True) -> Table:
+        """The rows below the header. Blank ones are left out, and so is a last row of totals if it `has_totals`."""
+        layout = self.header.layout
+        groups = [self.places(name) for name in names]
+        groups += [[place] for place in range(len(self.titles))] if every_column else []
+        columns = [self._column(group) for group in groups]
+        lines, last = self._fill(columns, groups)
+        named = dict(zip(names, columns, strict=False))
+        warnings = self.header.warnings
+        table = Table(self.name, lines, named, columns[len(names) :], layout.separator, layout.doubt, warnings)
+        # A row of totals has its label first, or else leaves some cell empty.
+        if has_totals and any(TOTAL.fullmatch(folded(cell)) for cell in (last[:1] if all(last) else last)):
+            warning = f"line {lines[-1]} of {self.name} is a row of totals, and is left out"
+            return dataclasses.replace(table.only(lines < lines[-1]), warnings=(*warnings, warning))
+        return table
+
+    def _column(self, group: list[int]) -> Column:
+        name = "+".join(self.titles[place] for place in group)
+        return Column(name, self.program.units.get(folded(name)) if self.program else None)
+
+    def _fill(self, columns: list[Column], groups: list[list[int]]) -> tuple[NDArray[np.int32], Sequence[str]]:
+        """Put the cells at each group of places into its column, with spaces between. Gives the lines and last row."""
+        import pyarrow.compute as pc
+
+        used = sorted({place for group in groups for place in group})
+        lines = [np.empty(0, np.int32)]
+        last: Sequence[str] = ()
+        size = 0
+        for block in self.header.layout.blocks(Wanted(used, len(self.titles), self.header.after)) if used else ():
+            size += sum(cells.nbytes for cells in block.cells)
+            # Arrow's offsets, which may take more room than a short cell does in its file, do not count.
+            size -= 4 * block.lines.size * len(used)
+            refuse_if_large(size, self.name)
+            for column, group in zip(columns, groups, strict=True):
+                parts = [block.cells[used.index(place)] for place in group]
+                column.extend(parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, " "))
+            lines.append(block.lines)
+            last = block.last
+        return np.concatenate(lines), last
+
+
+@contextlib.contextmanager
+def open_table(
     source: Any,
     names: Sequence[str] = (),
     *,
@@ -64,141 +143,32 @@ def read_table(
     encoding: str | None = None,
     values: Sequence[str] = (),
     most_lines: int = MOST_LINES,
-    has_totals: bool = True,
-) -> Table:
-    """Find the header, and read the rows below it. Title rows, blank rows and a last row of totals are left out.
+) -> Iterator[OpenTable]:
+    """Find the header. Title rows above it are passed over.
 
     Args:
         source: a path or a DataFrame, whose rows count as lines from 1.
-        names: the columns wanted, in any letter case. "A+B" joins two with a space.
-        recognises: says whether a folded cell looks like a column's name. With it, every column is read.
+        names: columns that are expected, in any letter case.
+        recognises: says whether a folded cell looks like a column's name.
         values: text expected in the cells, which helps to tell the code page.
-        most_lines: a longer text file is refused before it is read.
-        has_totals: whether a last row may be one of totals.
+        most_lines: a longer file is refused before it is read.
     """
-    import pandas as pd
-
-    if isinstance(source, pd.DataFrame):
-        return _from_frame(source, names, recognises is not None)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"a table must be a file's path or a DataFrame, not {shown(source)}")
-    path = Path(source).expanduser()
-    parts = [part for name in names for part in name.split("+")]
-    with layouts(path, sheet, encoding, [*parts, *values], most_lines) as found:
-        wanted = {folded(name) for name in (*names, *parts)}
-        layout, line, header = _find_header(
-            found, lambda cell: cell in wanted or bool(recognises and recognises(cell)), names, path.name
-        )
-        places = [_places(name, header, path.name, layout.doubt) for name in names]
-        places += [[place] for place in range(len(header))] if recognises else []
-        titles = [" ".join(cell.split()) for cell in header]
-        below = next((row for row in layout.top if row[0] > line and "".join(row[1]).strip()), None)
-        if below and all(unit_named(cell) for cell in below[1] if cell.strip() not in ("", "-")):
-            line = below[0]
-            for place, unit in enumerate(below[1][: len(titles)]):
-                if unit_named(unit) not in (None, unit_in(titles[place])):
-                    titles[place] += f" ({unit.strip(' ()[]')})"
-        columns = [Column("+".join(titles[place] for place in group)) for group in places]
-        lines, last = _fill(columns, places, layout.rows(), line, len(header), path.name)
-    named = dict(zip(names, columns, strict=False))
-    table = Table(path.name, lines, named, columns[len(names) :], layout.separator, layout.doubt)
-    if has_totals and any(TOTAL.fullmatch(folded(cell)) for cell in last):
-        warning = f"line {lines[-1]} of {path.name} is a row of totals, and is left out"
-        return dataclasses.replace(table.only(lines < lines[-1]), warnings=(warning,))
-    return table
+    expected = [*(part for name in names for part in parts_of(name)), *values]
+    with layouts(source, sheet, encoding, expected, most_lines) as (name, found):
+        header, titles = units_below(find_header(found, names, recognises, name))
+        program = recognised(header)
+        if program and program.titles:
+            titles = [program.titles.get(place, title) for place, title in enumerate(titles)]
+            header = dataclasses.replace(header, titles=titles)
+        yield OpenTable(name, header, titles, program)
 
 
-def _from_frame(frame: "pd.DataFrame", names: Sequence[str], every_column: bool) -> Table:
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    header, columns = [str(title) for title in frame.columns], []
-    places = [_places(name, header, "the DataFrame", None) for name in names]
-    for group in places + ([[place] for place in range(len(header))] if every_column else []):
-        columns.append(Column("+".join(header[place] for place in group)))
-        for first in range(0, len(frame), _BLOCK):
-            columns[-1].extend(_joined([texts(frame.iloc[first : first + _BLOCK, place]) for place in group]))
-    named = dict(zip(names, columns, strict=False))
-    return Table("the DataFrame", np.arange(1, len(frame) + 1), named, columns[len(names) :])
-
-
-def _joined(parts: list[list[str]]) -> list[str]:
-    return parts[0] if len(parts) == 1 else list(map(" ".join, zip(*parts, strict=True)))
-
-
-def _fill(
-    columns: list[Column], places: list[list[int]], rows: Rows, header_line: int, width: int, name: str
-) -> tuple[NDArray[np.int64], Sequence[str]]:
-    """Put the rows below the header into `columns`. Returns their lines, and the last row."""
-    # The extra first place makes `pick` return a tuple even for one column.
-    used = [0, *sorted({place for group in places for place in group})]
-    pick, lines, probe = operator.itemgetter(*used), array.array("q"), used[1]
-    block: list[str] = []
-    last: Sequence[str] = ()
-
-    def flush() -> None:
-        for column, group in zip(columns, places, strict=True):
-            column.extend(_joined([block[used.index(place, 1) :: len(used)] for place in group]))
-        block.clear()
-
-    for line, _ in rows:
-        if line >= header_line:
-            break
-    full = _BLOCK * len(used)
-    for line, cells in rows:
-        if len(cells) != width or not cells[probe].strip():
-            if not "".join(cells).strip(" \t\r\n\xa0\0\x1a`"):
-                continue
-            if "".join(cells[width:]).strip():
-                raise InputError(
-                    f"{name} line {line} has {len(cells)} cells, but the header has {width}; a cell that holds the "
-                    "separator, as a decimal comma may, must be in quotes"
-                )
-            cells = [*cells, *[""] * (width - len(cells))]
-        lines.append(line)
-        block += pick(cells)
-        last = cells
-        if len(block) == full:
-            flush()
-    flush()
-    # A row of totals has its label first, or else leaves some cell empty.
-    return np.array(lines, np.int64), last if not all(last) else last[:1]
-
-
-def _find_header(
-    found: list[Layout], is_wanted: Callable[[str], bool], names: Sequence[str], name: str
-) -> tuple[Layout, int, Sequence[str]]:
-    """The row with most of the wanted names, or else with most words. The first such, if there are several."""
-
-    def score(layout: Layout, cells: Sequence[str]) -> tuple[int, bool, int]:
-        words = {folded(cell) for cell in cells} - {""}
-        matches = sum(map(is_wanted, words))
-        if layout.separator == " " and (matches < len(names) or not names or not matches):
-            return -1, False, 0
-        return matches, layout.separator != " ", sum(not word[0].isdigit() for word in words)
-
-    rows = [
-        (score(each, cells), each, line, cells) for each in found for line, cells in each.top if "".join(cells).strip()
-    ]
-    if not rows:
-        raise InputError(f"{name} is empty")
-    best, layout, line, cells = max(rows, key=operator.itemgetter(0))
-    sheets = list(dict.fromkeys(each.sheet for rank, each, _, _ in rows if each.sheet and rank[0] == best[0]))
-    if len(sheets) > 1 and best[0] >= max(len(names), 1):
-        raise InputError(f"{name} has the table on several sheets ({', '.join(sheets[:12])}); name one with --sheet")
-    return layout, line, cells
-
-
-def _places(name: str, header: Sequence[str], source: str, doubt: str | None) -> list[int]:
-    titles = [folded(cell) for cell in header]
-    parts = [name] if folded(name) in titles else name.split("+")
-    for part in parts:
-        if titles.count(folded(part)) > 1:
-            raise InputError(f"{source} has more than one column named {shown(part)}; rename one")
-        if folded(part) not in titles:
-            advice = suggestion(part, listed(header))
-            real = f" (its columns are {', '.join(listed(header))})" if advice.endswith("?") else ""
-            raise InputError(f"{source} has no column {shown(part)}; {advice}{real}" + (f". {doubt}" if doubt else ""))
-    return [titles.index(folded(part)) for part in parts]
+def read_table(
+    source: Any, names: Sequence[str] = (), *, recognises: Callable[[str], bool], has_totals: bool = True, **how: Any
+) -> Table:
+    """Every column of a table, and those `names` by name. `how` is as for `open_table`."""
+    with open_table(source, names, recognises=recognises, **how) as table:
+        return table.read(names, every_column=True, has_totals=has_totals)
 
 
 def listed(cells: Sequence[str]) -> list[str]:

@@ -1,0 +1,156 @@
+"""Text whose cells are set apart by a separator, or stand in columns of fixed width."""
+
+import csv
+import functools
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import IO
+
+import numpy as np
+
+from ...model.checks import InputError
+from .layout import BLANK, TOP, Block, Layout, Row, Wanted, blocks_of
+from .text import Text, count_lines, split_lines
+
+_SEPARATORS = ",\t;| "
+_RULE = re.compile(r" *-{2,}(?: +-{2,})+ *")
+
+
+def separated_layouts(text: Text) -> list[Layout]:
+    """One for each separator. The header shows which is right."""
+    return [
+        Layout(_top(text, each), functools.partial(_blocks, text, each), separator=each, doubt=text.doubt)
+        for each in _SEPARATORS
+    ]
+
+
+def _top(text: Text, separator: str) -> list[Row]:
+    reader = csv.reader(io.StringIO(text.head[: 2**16], newline=""), delimiter=separator, skipinitialspace=True)
+    rows = []
+    line = 0
+    for cells in itertools.islice(reader, TOP):
+        rows.append(Row(line + 1, cells))
+        line = reader.line_num
+    return rows
+
+
+def _blocks(text: Text, separator: str, wanted: Wanted) -> Iterator[Block]:
+    """Arrow reads each chunk that is plain. Python's csv module reads the others, and knows each row's line."""
+    with text.stream() as stream:
+        for _ in range(wanted.after):
+            stream.readline()
+        before = wanted.after
+        for chunk in text.chunks(stream):
+            count = count_lines(chunk)
+            if block := _by_arrow(chunk, count, before, separator, wanted):
+                yield block
+                before += count
+            else:
+                rows = _ChunkRows(chunk, count, before, separator, stream, text.name)
+                yield from blocks_of(rows, wanted, text.name)
+                before = rows.line
+
+
+class _ChunkRows:
+    """The rows that begin in a chunk. The last may run on into `stream`; `line` is the last line read."""
+
+    def __init__(self, chunk: str, count: int, before: int, separator: str, stream: IO[str], name: str) -> None:
+        lines = itertools.chain(io.StringIO(chunk, newline=""), iter(stream.readline, ""))
+        self._reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+        self._before = before
+        self._end = before + count
+        self._name = name
+        self.line = before
+
+    def __iter__(self) -> Iterator[tuple[int, Sequence[str]]]:
+        try:
+            for cells in self._reader:
+                yield self.line + 1, cells
+                self.line = self._before + self._reader.line_num
+                if self.line >= self._end:
+                    return
+        except csv.Error as error:
+            raise InputError(
+                f"{self._name} is not valid CSV from line {self.line + 1} on: {error}; "
+                "look for a quote that is never closed"
+            ) from None
+
+
+def _by_arrow(chunk: str, count: int, before: int, separator: str, wanted: Wanted) -> Block | None:
+    """None unless each of the `count` lines is one full row, which the csv module would read in the same way."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+    import pyarrow.csv
+
+    if separator == " " or "\0" in chunk:
+        return None
+    if '"' in chunk and ' "' in chunk and re.search(f'(?:^|[{separator}\r\n]) +"', chunk):
+        return None
+    names = [str(place) for place in range(wanted.width)]
+    used = [names[place] for place in wanted.places]
+    data = chunk.encode("utf-8", "replace")
+    body = chunk.rstrip("\r\n")
+    last_line = body[max(body.rfind("\n"), body.rfind("\r")) + 1 :]
+    try:
+        # A quote that is still open at the chunk's end makes this raise.
+        (last,) = csv.reader([last_line], delimiter=separator, skipinitialspace=True, strict=True)
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(data),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+            pyarrow.csv.ParseOptions(delimiter=separator),
+            pyarrow.csv.ConvertOptions(include_columns=used, column_types=dict.fromkeys(used, pa.string())),
+        )
+    except (csv.Error, pa.ArrowInvalid):
+        return None
+    if table.num_rows != count:
+        return None
+    cells = [pc.ascii_ltrim(column.combine_chunks(), " ") for column in table.columns]
+    is_blank = np.ones(count, bool)
+    for column in cells:
+        if is_blank.any():
+            is_blank &= pc.binary_length(pc.utf8_ltrim(column, BLANK)).to_numpy() == 0
+    return None if is_blank.any() else Block(np.arange(before + 1, before + count + 1, dtype=np.int32), cells, last)
+
+
+def fixed_width_layout(text: Text) -> Layout | None:
+    """A table with a rule of dashes under its header, as sacct and SQL clients print. The rule shows the columns."""
+    lines = split_lines(text.head[: 2**16])[:TOP]
+    rule = next((number for number, line in enumerate(lines) if number and _RULE.fullmatch(line)), None)
+    if rule is None:
+        return None
+    starts = [0, *(gap.end() for gap in re.finditer("- +(?=-)", lines[rule]))]
+    spans = [slice(start, end) for start, end in itertools.zip_longest(starts, starts[1:])]
+    if any(line[start - 1 : start].strip() for line in lines[rule - 1 : rule + 3] for start in starts[1:]):
+        return None
+
+    def cells(line: str) -> list[str]:
+        return [line[span].strip() for span in spans]
+
+    return _by_line(text, cells, cells(lines[rule - 1]), rule + 1)
+
+
+def w3c_layout(text: Text) -> Layout | None:
+    """The access log of IIS or CloudFront. A line "#Fields: date time ..." names the columns."""
+    fields = re.match(r"(?:#.*\n){0,9}?#Fields:(.*)", text.head)
+    if fields is None:
+        return None
+    header = fields[1].split()
+
+    def cells(line: str) -> list[str]:
+        if line.startswith("#Fields:") and line.split()[1:] != header:
+            raise InputError(f"the fields of {text.name} change part of the way through; split it at its #Fields lines")
+        return [] if line.startswith("#") else line.split("\t" if "\t" in line else None)
+
+    return _by_line(text, cells, header, 0)
+
+
+def _by_line(text: Text, cells: Callable[[str], list[str]], header: list[str], after: int) -> Layout:
+    def blocks(wanted: Wanted) -> Iterator[Block]:
+        rows = ((number, cells(line)) for number, line in text.lines() if number > after)
+        return blocks_of(rows, wanted, text.name)
+
+    lines = split_lines(text.head)[after : after + TOP]
+    top = [Row(number, cells(line)) for number, line in enumerate(lines, after + 1)]
+    return Layout(top, blocks, header=header, doubt=text.doubt)
