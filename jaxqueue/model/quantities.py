@@ -94,7 +94,7 @@ class UnitCheck:
             self.note("LogNormal(mu=, sigma=), unlike LogNormal(mean=, sd=)," if name == "mu" else term, False)
         self._numbers(f"{term} {name}", value, kind)
 
-    def _numbers(self, place: str, value: Any, kind: type[float] | None) -> None:
+    def _numbers(self, place: str, value: Any, kind: type[Time] | type[Rate] | None) -> None:
         if isinstance(value, list):
             for each in value:
                 self._numbers(place, each, kind)
