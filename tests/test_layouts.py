@@ -414,6 +414,13 @@ def test_only_a_clear_choice_is_made(tmp_path, header, choice):
             read_log(path)
 
 
+def test_gaps_are_not_taken_for_times():
+    gaps = np.random.default_rng(0).exponential(5, 40)
+    with pytest.raises(InputError, match="--start"):
+        read_log(pd.DataFrame({"arrival": gaps, "service": 3}))
+    assert read_log(pd.DataFrame({"arrival": gaps.cumsum(), "service": 3})).mean_duration == 3
+
+
 def test_a_zip_of_several_tables_needs_a_name(tmp_path):
     path = saved(tmp_path, zipped(**{"2025/march.csv": "at\n1\n2\n", "2025/april.csv": "at\n1\n4\n"}))
     with pytest.raises(InputError, match=r"march.*april.*--sheet"):

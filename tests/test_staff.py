@@ -234,6 +234,9 @@ def test_each_day_may_have_its_handle_times_and_closed_hours(tmp_path, capsys):
         ("Day,8:00,8:30\nMon,100,165\nAHT,180,180\n", [], 2, "not a row of volumes"),
         ("Time,Sales,Help,Total calls\n8:00,1,2,3\n8:30,2,2,4\n", [], 0, "give --volume for each"),
         ("Time,Mon,Tue,Calls\n8:00,1,0,100\n8:30,0,1,165\n", [], 0, "2 intervals of 30 min; volume from Calls"),
+        ("Day,Early,Late,Total calls\nMon,1,2,3\nTue,2,2,4\n", ["--interval=4h"], 2, "sum of Early, Late"),
+        ("Day,Time,Calls\nMon,8:00,5\nMon,8:30,5\nTue,8:00,5\nAll days,8:00,10\n", [], 0, "3 intervals"),
+        ("Time,Total calls,0-10 s,10-20 s\n8:00,9,2,3\n8:30,9,2,4\n", [], 0, "volume from Total calls"),
         (CLEAN, [], 0, "--duration-unit"),
     ],
 )

@@ -6,6 +6,8 @@ import shlex
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ...model.checks import InputError
 from .cells import folded, words
 from .spellings import Kind
@@ -45,11 +47,16 @@ _END = re.compile(
 )
 _OTHER_TIME = re.compile(r"\b(birth|dob|updated?|modified|due|deadline|expir\w*|exported)\b")
 _DURATION = re.compile(
-    r"\b(duration|dur|elapsed|latency|talk|handle|handling|aht|stay|los|nights|runtime|dauer|dur[e\xe9]e|duraci[o\xf3]n)\b"
+    r"\b(duration|dur|elapsed|latency|talk|handle|handling|stay|los|nights|runtime|dauer|dur[e\xe9]e|duraci[o\xf3]n)\b"
     r"|\b(service|serv?|run|response|request|processing|execution|holding) ?time\b|\btime (in service|taken)\b"
     r"|^(call )?length\b|^service$"
 )
-_NOT_SERVICE = re.compile(r"\b(wait\w*|queued?|q|hold|ring\w*|patience|gap|inter ?arrival|delay|age|limit|timeout)\b")
+_NOT_SERVICE = re.compile(
+    r"\b(wait\w*|queued?|q|hold|ring\w*|patience|gap|between|since|inter ?arrival|delay|age|limit|timeout)\b"
+)
+_NOT_A_TIME = re.compile(
+    r"\b(id|no|number|count|type|code|bytes|tokens|lat|lon|lng|station|by|rate|gap|between|inter|duration|queue)\b"
+)
 _LENGTHS = (Kind.NUMBER, Kind.DURATION, Kind.CLOCK)
 _MOST_SHOWN = 40
 
@@ -58,6 +65,8 @@ def chosen(table: OpenTable, start: str | Choose | None, duration: str | Choose 
     """Fill in what is left to choose, and say what was chosen."""
     if not isinstance(start, Choose) and not isinstance(duration, Choose):
         return Chosen(start, duration, end, [])
+    if not table.header.sample:
+        raise InputError(f"{table.name} has no rows below its header")
     given = [name for name in (start, duration, end) if isinstance(name, str) and "*" not in name]
     columns = _Columns(table, {place for name in given for place in table.places(name)})
     options = {"--start": [start] if isinstance(start, str) else columns.starts()}
@@ -126,12 +135,23 @@ class _Columns:
             found.append((clock,) if day is None else (day, clock))
         found += [(place,) for place in days if not any(place in group for group in found)]
         for place in of_kind[Kind.NUMBER]:
-            is_unix = all(re.fullmatch(r"1\d{9}(\d{3}){0,3}(\.\d+)?", cell) for cell in self._table.header.cells(place))
+            cells = self._table.header.cells(place)
+            is_unix = all(re.fullmatch(r"1\d{9}(\d{3}){0,3}(\.\d+)?", cell) for cell in cells)
             is_named = _TIME.fullmatch(self._words[place]) or self._says(_START, place) or self._says(_END, place)
-            is_count = re.search(r"\b(id|no|number|count|bytes|tokens|lat|lon|station|by|rate)\b", self._words[place])
-            if place not in days and not is_count and (is_named or (is_unix and self._table.header.is_numbered)):
+            if place in days or self._says(_NOT_A_TIME, place):
+                continue
+            if (is_named or self._table.header.is_numbered) if is_unix else (is_named and self._runs_on(place)):
                 found.append((place,))
         return sorted(found)
+
+    def _runs_on(self, place: int) -> bool:
+        """Times from an origin mostly rise from row to row, or mostly fall, unlike gaps, durations and codes."""
+        cells = (cell.replace(",", ".") for cell in self._table.header.cells(place))
+        steps = np.diff([float(cell) for cell in cells if re.fullmatch(r"[0-9]+\.?[0-9]*", cell)])
+        rising = np.count_nonzero(steps > 0)
+        falling = np.count_nonzero(steps < 0)
+        # Ends overtake one another.
+        return self._says(_END, place) or max(rising, falling) > 5 * min(rising, falling)
 
     def _is_day(self, place: int) -> bool:
         """A workbook's dates come with a midnight, and 20240314 looks like any number."""

@@ -11,10 +11,13 @@ from typing import IO
 import numpy as np
 
 from ...model.checks import InputError
+from .cells import Texts
 from .layout import BLANK, TOP, Block, Layout, Row, Wanted, blocks_of
 from .text import Text, count_lines, split_lines
 
 _SEPARATORS = ",\t;| "
+_LONGEST_LAST_LINE = 2**16
+_BEGINS_A_BLANK = np.isin(np.arange(256), [char.encode()[0] for char in BLANK])
 _RULE = re.compile(r" *-{2,}(?: +-{2,})+ *")
 
 
@@ -91,8 +94,10 @@ def _by_arrow(chunk: str, count: int, before: int, separator: str, wanted: Wante
     names = [str(place) for place in range(wanted.width)]
     used = [names[place] for place in wanted.places]
     data = chunk.encode("utf-8", "replace")
-    body = chunk.rstrip("\r\n")
-    last_line = body[max(body.rfind("\n"), body.rfind("\r")) + 1 :]
+    tail = chunk[-_LONGEST_LAST_LINE:].rstrip("\r\n")
+    last_line = tail[max(tail.rfind("\n"), tail.rfind("\r")) + 1 :]
+    if len(last_line) == len(tail) and len(chunk) > _LONGEST_LAST_LINE:
+        return None
     try:
         # A quote that is still open at the chunk's end makes this raise.
         (last,) = csv.reader([last_line], delimiter=separator, skipinitialspace=True, strict=True)
@@ -106,12 +111,22 @@ def _by_arrow(chunk: str, count: int, before: int, separator: str, wanted: Wante
         return None
     if table.num_rows != count:
         return None
-    cells = [pc.ascii_ltrim(column.combine_chunks(), " ") for column in table.columns]
+    cells = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns]
     is_blank = np.ones(count, bool)
-    for column in cells:
-        if is_blank.any():
+    for place, column in enumerate(cells):
+        if _each_begins_with_ink(column):
+            is_blank[:] = False
+        else:
+            cells[place] = pc.ascii_ltrim(column, " ")
             is_blank &= pc.binary_length(pc.utf8_ltrim(column, BLANK)).to_numpy() == 0
     return None if is_blank.any() else Block(np.arange(before + 1, before + count + 1, dtype=np.int32), cells, last)
+
+
+def _each_begins_with_ink(column: Texts) -> bool:
+    """A quick test that spares most columns from being trimmed."""
+    _, offsets, data = column.buffers()
+    ends = np.frombuffer(offsets, np.int32)[column.offset : column.offset + len(column) + 1]
+    return bool(np.diff(ends).all()) and not _BEGINS_A_BLANK[np.frombuffer(data, np.uint8).take(ends[:-1])].any()
 
 
 def fixed_width_layout(text: Text) -> Layout | None:

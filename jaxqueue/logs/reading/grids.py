@@ -20,7 +20,13 @@ _WEEKDAY = re.compile(
     r"|(?:lune|marte|mercole|giove|vener)d[i\xec]|sabato|domenica|gio|segunda|ter[c\xe7]a|quarta|quinta|sexta"
     r"|(?:maan|dins|woens|donder|vrij|zater|zon)dag|ma|wo|vr|za|zo|day ?\d+)\b"
 )
-_DATE = re.compile(r"\d{4}-\d\d-\d\d|(?<![\d:])\d\d?[-/.]\d\d?(?:[-/.]\d{2,4})?(?![\d:])|\b\d\d?[- ][a-z]{3}\b")
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DAY = r"(?:[012]?\d|3[01])"
+# With a dash and no year, 10-20 is more often a range. With no end to it, 1.5 is a number.
+_DATE = re.compile(
+    rf"(?<![\d:./-])(?:\d{{4}}-\d\d-\d\d|{_DAY}[-/.]{_DAY}[-/.]\d{{2,4}}|{_DAY}/{_DAY}|{_DAY}\.{_DAY}\."
+    rf"|{_DAY}[- ]{_MONTH}|{_MONTH}[- ]{_DAY})(?![\d:])"
+)
 _SUMMARY = re.compile(
     r"\b(?:(?:sub)?totals?|totale|totaal|sum|summe|gesamt|average|avg|mean|overall|peak|max|maximum)\b"
     r"|^(?:all(?: days)?|week(?:ly)?|woche|semaine|semana)(?: \w{4,})?$"
@@ -53,7 +59,7 @@ def is_summary(text: str) -> bool:
 def summary_rows(table: Table, labels: Sequence[Column], volumes: Floats) -> Mask:
     """The rows of totals and averages. `volumes` has a row for each of the table's, and NaN where it has no number.
 
-    Where the other rows have a clock time or a day, one that has neither and is so labelled, or that adds them up.
+    They are so labelled where the others have a clock time or a day, or they have neither and add the others up.
     """
     rows = np.any([column.satisfies(lambda cell: bool(TOTAL.fullmatch(folded(cell)))) for column in table.columns], 0)
     if not labels:
@@ -63,11 +69,18 @@ def summary_rows(table: Table, labels: Sequence[Column], volumes: Floats) -> Mas
     is_placed = has_clock if has_clock.any() else has_day
     if not is_placed.any():
         return rows
-    rows |= ~is_placed & np.any([column.satisfies(is_summary) for column in labels], axis=0)
+    for column in labels:
+        # "Total" may be part of a team's name, but not of a day's or a time's.
+        names_places = column.satisfies(_names_a_place).mean() >= 0.5
+        rows |= (~is_placed | names_places) & column.satisfies(lambda cell: is_summary(cell) and not day_in(cell))
     counts = np.nan_to_num(volumes)
     total = counts[is_placed & ~rows].sum(axis=0)
     adds_up = np.isclose(counts, total, rtol=0.005).all(axis=1) & (is_placed.sum() > 1) & total.any()
     return rows | (~is_placed & adds_up)
+
+
+def _names_a_place(cell: str) -> bool:
+    return is_interval(cell) or day_in(cell) is not None
 
 
 def parts_of_total(total: Floats, others: dict[str, Floats]) -> list[str]:

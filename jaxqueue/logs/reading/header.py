@@ -156,10 +156,10 @@ def _by_names(
         for row in top.rows:
             cells = {folded(cell) for cell in row.cells} - {""}
             found = {cell for cell in cells if cell in wanted or (recognises and recognises(cell))}
-            if found and top.is_data(row):
-                found = {cell for cell in found & wanted if not kind_of(cell).is_value}
-            if len(found) == 1 and not found & wanted and top.is_below_data(row):
-                continue
+            if found and (top.is_data(row) or top.is_below_data(row)):
+                # Among the data, a number or a word such as "calls" is a cell like any other.
+                is_loose = top.is_data(row) or len(found) == 1
+                found = {cell for cell in (found & wanted if is_loose else found) if not kind_of(cell).is_value}
             # Any sentence splits at spaces, so that separator needs every name.
             if found and (top.layout.separator != " " or 0 < len(names) <= len(found)):
                 matches.append(_Match(len(found), top, row))
@@ -189,7 +189,11 @@ def _header(top: _Top, row: Row, source: str) -> Header:
     below = [each for each in top.rows if each.line > row.line]
     after = _last_line(top.layout, row)
     warnings = []
-    if above := [each.line for each in top.rows if each.line < row.line and top.is_data(each) and _filled(each) > 1]:
+    if above := [
+        each.line
+        for each in top.rows
+        if each.line < row.line and top.is_data(each) and _filled(each) >= min(top.width, 2)
+    ]:
         warnings.append(
             f"{len(above)} row{'s' * (len(above) > 1)} above the header on line {row.line} of {source}, first at line "
             f"{above[0]}, may be data but {'are' if len(above) > 1 else 'is'} left out; if so, put the header first"

@@ -66,6 +66,7 @@ _ONLY_JMETER = {"responsecode", "responsemessage", "threadname", "grpthreads", "
 
 def _jmeter(header: Header, titles: list[str]) -> Program | None:
     named: dict[int, str] = {}
+    start = "timestamp"
     if header.is_numbered:
         success = next((place for place in range(3, 8) if _all_are(header, place, "true|false")), None)
         has_thread = _all_are(header, 5, r".* \d+-\d+")
@@ -76,16 +77,15 @@ def _jmeter(header: Header, titles: list[str]) -> Program | None:
         known = len(_JMETER) if (success, len(titles)) == (7, len(_JMETER)) else 8 if success == 7 else 3
         named = dict(enumerate(_JMETER[:known])) | {success: "success"}
     else:
-        is_named = {"timestamp", "elapsed"} <= set(titles) and (
-            "timeStamp" in header.titles or _ONLY_JMETER & set(titles)
-        )
-        # JMeter writes no fractions, so another program has converted any such column.
-        if not is_named or any(
-            re.fullmatch(r"\d*\.\d*[1-9]\d*", cell) for cell in header.cells(titles.index("elapsed"))
-        ):
+        bare = [re.sub(r"[\W_]", "", title) for title in titles]
+        if not {"timestamp", "elapsed"} <= set(bare) or not ("timeStamp" in header.titles or _ONLY_JMETER & set(bare)):
             return None
+        # JMeter writes no fractions, so another program has converted a column that has them.
+        if any(re.fullmatch(r"\d*\.\d*[1-9]\d*", cell) for cell in header.cells(bare.index("elapsed"))):
+            return None
+        start = titles[bare.index("timestamp")]
     units = _units("JMeter", "milliseconds", "elapsed", "latency", "connect", "idletime")
-    return Program("JMeter's results", ["timestamp"], ["elapsed"], units, named)
+    return Program("JMeter's results", [start], ["elapsed"], units, named)
 
 
 _STEP = r"^\s*\d[\d_+]*\.\S"

@@ -22,6 +22,7 @@ ROLES = {
     "--handle-time": (r"\baht\b|handl(e|ing) ?time", r"\b(duration|service time|handle|dauer|dmt|tmo)\b"),
     "--start": (r"\b(start|from|begin|beginn)\b", r"\b(interval|time|period|slot|hour|zeit|heure|hora)\b"),
 }
+_WORKING_WEEK = 5
 OUTCOMES = r"\b(answered|abandon\w*|handled|missed|lost|agents|staff|fte|service level|occupancy|shrinkage)\b"
 """What reports list beside the calls offered."""
 
@@ -70,7 +71,8 @@ class Roles:
                 raise InputError(
                     f"{self._table.name} has no column that looks like a volume; give --volume, one of {titles}"
                 )
-            self._check_totals(columns, is_given=bool(given))
+            if not given:
+                self._check_total(columns[0])
             return Series(columns, "forecast" if len(columns) > 1 else None)
         if given and grid.totals:
             raise InputError(
@@ -88,6 +90,7 @@ class Roles:
         """The columns that are days or intervals, unless some other column is the volume."""
         for across, test in (("interval", is_interval), ("day", day_in)):
             cells = [column for column in (*given, *self.labels) if test(column.name)]
+            cells = [each for each in cells if each in given or not re.search(OUTCOMES, words(each.name))]
             # Beside "Mon calls" and "Tue calls" there may be "Mon agents".
             of_calls = [each for each in cells if has_role(each.name, "--volume")]
             cells = of_calls if len(of_calls) > 1 and not given else cells
@@ -107,17 +110,21 @@ class Roles:
             return False
         return is_summary(column.name) or bool(parts_of_total(self._values(column), values))
 
-    def _check_totals(self, columns: list[Column], is_given: bool) -> None:
-        """A total of skills may be one team's work, but nothing shows that its parts are not days."""
-        if is_given or not is_summary(columns[0].name):
-            return
-        others = {each.name: self._values(each) for each in self.labels if not re.search(OUTCOMES, words(each.name))}
-        for column in columns:
-            if parts := parts_of_total(self._values(column), others):
-                self.warnings.append(
-                    f"{column.name} is the sum of {', '.join(listed(parts))}, and is staffed as one team's work; "
-                    "if they are days or separate teams, give --volume for each"
-                )
+    def _check_total(self, column: Column) -> None:
+        """A total of a few skills may be one team's work, but nothing shows that its parts are not days."""
+        values = {each.name: self._values(each) for each in self.labels if not re.search(OUTCOMES, words(each.name))}
+        others = {name: each for name, each in values.items() if each.any()}
+        parts = parts_of_total(self._values(column), others) if is_summary(column.name) else []
+        finding = f"{shown(column.name)} is the sum of {', '.join(listed(parts))}"
+        has_clock = any(each.matches(r"(?:\d:\d\d|\d ?[ap]\.?m)").any() for each in self.labels)
+        if parts and (len(parts) >= _WORKING_WEEK or not has_clock):
+            raise InputError(
+                f"{finding}; give --volume for each of those, or for the sum if it is one interval's calls"
+            )
+        if parts:
+            self.warnings.append(
+                f"{finding}, and is staffed as one team's work; for days or separate teams, give --volume for each"
+            )
 
     def _one(self, columns: list[Column], flag: str) -> list[Column]:
         if len(columns) > 1:
