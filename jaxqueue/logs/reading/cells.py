@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model.checks import Floats
+from .threads import in_threads
 
 Mask = NDArray[np.bool_]
 Texts = Any
@@ -195,16 +196,18 @@ class Column:
         """
         size = len(self)
         results: list[Any] = [np.broadcast_to(np.nan, size)] * fields
-        for rows, block in self._parts():
-            for field, parsed in enumerate(_parsed(block.texts, read, fields) if block.size else ()):
-                values = block.spread(parsed)
+        parts = [(rows, block) for rows, block in self._parts() if block.size]
+        parsed = in_threads(lambda part: [part[1].spread(each) for each in _parsed(part[1].texts, read, fields)], parts)
+        for (rows, _), block_fields in zip(parts, parsed, strict=True):
+            for field, values in enumerate(block_fields):
                 if not rows.start:
                     results[field] = np.broadcast_to(values[0], size)
                 if not results[field].flags.writeable:
                     so_far = results[field][0]
                     if (np.isnan(values) if np.isnan(so_far) else values == so_far).all():
                         continue
-                    results[field] = results[field].copy()
+                    results[field] = np.empty(size)
+                    results[field][: rows.start] = so_far
                 results[field][rows] = values
         return results
 

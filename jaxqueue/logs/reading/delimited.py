@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import IO
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ...model.checks import InputError
 from .cells import Texts
 from .layout import BLANK, TOP, Block, Layout, Row, Wanted, blocks_of
 from .text import Text, count_lines, split_lines
+from .threads import in_threads
 
 _SEPARATORS = ",\t;| "
 _LONGEST_LAST_LINE = 2**16
@@ -39,33 +40,44 @@ def _top(text: Text, separator: str) -> list[Row]:
     return rows
 
 
+class _Chunk(NamedTuple):
+    """Whole lines of text and, if Arrow could read them, their block with its lines counted from 1."""
+
+    text: str
+    block: Block | None
+
+
 def _blocks(text: Text, separator: str, wanted: Wanted) -> Iterator[Block]:
     """Arrow reads each chunk that is plain. Python's csv module reads the others, and knows each row's line."""
     with text.stream() as stream:
         for _ in range(wanted.after):
             stream.readline()
         before = wanted.after
-        for chunk in text.chunks(stream):
-            count = count_lines(chunk)
-            if block := _by_arrow(chunk, count, before, separator, wanted):
-                yield block
-                before += count
+        chunks = in_threads(lambda chunk: _Chunk(chunk, _by_arrow(chunk, separator, wanted)), text.chunks(stream))
+        for chunk in chunks:
+            if chunk.block:
+                yield chunk.block._replace(lines=chunk.block.lines + before)
+                before += chunk.block.lines.size
             else:
-                rows = _ChunkRows(chunk, count, before, separator, stream, text.name)
+                rows = _ChunkRows(itertools.chain([chunk], chunks), before, separator, text.name)
                 yield from blocks_of(rows, wanted, text.name)
                 before = rows.line
 
 
 class _ChunkRows:
-    """The rows that begin in a chunk. The last may run on into `stream`; `line` is the last line read."""
+    """The rows of the first chunk, and of the next for as long as a quoted cell runs on. `line` is the last read."""
 
-    def __init__(self, chunk: str, count: int, before: int, separator: str, stream: IO[str], name: str) -> None:
-        lines = itertools.chain(io.StringIO(chunk, newline=""), iter(stream.readline, ""))
-        self._reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    def __init__(self, chunks: Iterator[_Chunk], before: int, separator: str, name: str) -> None:
+        self._reader = csv.reader(self._lines(chunks), delimiter=separator, skipinitialspace=True, strict=True)
         self._before = before
-        self._end = before + count
+        self._end = before
         self._name = name
         self.line = before
+
+    def _lines(self, chunks: Iterator[_Chunk]) -> Iterator[str]:
+        for chunk in chunks:
+            self._end += count_lines(chunk.text)
+            yield from io.StringIO(chunk.text, newline="")
 
     def __iter__(self) -> Iterator[tuple[int, Sequence[str]]]:
         try:
@@ -81,8 +93,8 @@ class _ChunkRows:
             ) from None
 
 
-def _by_arrow(chunk: str, count: int, before: int, separator: str, wanted: Wanted) -> Block | None:
-    """None unless each of the `count` lines is one full row, which the csv module would read in the same way."""
+def _by_arrow(chunk: str, separator: str, wanted: Wanted) -> Block | None:
+    """None unless each line is one full row, which the csv module would read in the same way."""
     import pyarrow as pa
     import pyarrow.compute as pc
     import pyarrow.csv
@@ -105,10 +117,13 @@ def _by_arrow(chunk: str, count: int, before: int, separator: str, wanted: Wante
             pa.py_buffer(data),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
             pyarrow.csv.ParseOptions(delimiter=separator),
-            pyarrow.csv.ConvertOptions(include_columns=used, column_types=dict.fromkeys(used, pa.string())),
+            pyarrow.csv.ConvertOptions(
+                include_columns=used, column_types=dict.fromkeys(used, pa.string()), check_utf8=False
+            ),
         )
     except (csv.Error, pa.ArrowInvalid):
         return None
+    count = count_lines(chunk)
     if table.num_rows != count:
         return None
     cells = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns]
@@ -119,7 +134,7 @@ def _by_arrow(chunk: str, count: int, before: int, separator: str, wanted: Wante
         else:
             cells[place] = pc.ascii_ltrim(column, " ")
             is_blank &= pc.binary_length(pc.utf8_ltrim(column, BLANK)).to_numpy() == 0
-    return None if is_blank.any() else Block(np.arange(before + 1, before + count + 1, dtype=np.int32), cells, last)
+    return None if is_blank.any() else Block(np.arange(1, count + 1, dtype=np.int32), cells, last)
 
 
 def _each_begins_with_ink(column: Texts) -> bool:

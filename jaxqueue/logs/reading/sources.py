@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from ...model.checks import InputError, shown
 from .archives import LARGEST_FILE as LARGEST_FILE
 from .archives import unpacked
@@ -64,6 +66,6 @@ def _refuse_if_long(file: IO[bytes], name: str, head: bytes, most_lines: int) ->
     for block in iter(functools.partial(file.read, HEAD), b""):
         if lines > most_lines:
             break
-        lines += block.count(line_end)
+        lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(line_end)))
     if lines > most_lines:
         raise InputError(f"{name} has more than {most_lines:,} lines; keep only the rows needed")

@@ -1,0 +1,26 @@
+"""Parsing the blocks of a long table side by side. Arrow and NumPy let go of the interpreter's lock as they work."""
+
+import collections
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# About a quarter of the work holds the lock, so more would only wait for it.
+_MOST_THREADS = 4
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map`, a few items ahead. Unlike `Executor.map`, it never holds all the items or results at once."""
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    pending: collections.deque[Future[Result]] = collections.deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
