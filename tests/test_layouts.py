@@ -182,7 +182,7 @@ WRITERS = {
     "Parquet, a date and a time": parquet(
         day=lambda at, length: pa.array((at // 86_400).astype(np.int32), pa.date32()),
         time=lambda at, length: pa.array(at % 86_400 * 10**6, pa.time64("us")),
-        minutes=lambda at, length: length / 60,
+        **{"call.minutes": lambda at, length: length / 60},
     ),
     "a title, a date and a time": lines(
         lambda key, at, length: f"{stamp(at, '%d.%m.%Y;%X')};{key};{length / 3600:.12f}",
@@ -306,6 +306,7 @@ def test_a_file_with_no_header_loses_no_row(tmp_path, separator, above):
     )
     log = read_log(path, 2, 3)
     assert np.array_equal(np.transpose([log.times, log.durations]), jobs)
+    assert read_log(path, duration="3 + 5s*4").durations.tolist() == [length + 10 for _, length in jobs]
     with pytest.raises(InputError, match="no header, so give a column's number"):
         read_log(path, stamp(jobs[0][0]))
 
@@ -329,6 +330,8 @@ def test_several_strays_a_stray_end_and_many_placeholders():
     assert read_log(pd.DataFrame({"at": [0, 10**9, *times, 1.8e9, 2e9]}), "at").mean_gap == 60
     stays = pd.DataFrame({"in": times, "out": times + 30 + 365 * 86_400 * (times == times[5])})
     assert read_log(stays, "in", end="out").mean_duration == 30
+    with pytest.raises(InputError, match="in 20 of 120 rows, first at line 101, at is 365 days from"):
+        read_log(pd.DataFrame({"at": [*times, *(times[:20] + 365 * 86_400)]}), "at")
     with pytest.raises(InputError, match="placeholder"):
         read_log(pd.DataFrame({"at": [*times, *[0] * 30]}), "at")
 
@@ -354,8 +357,6 @@ TOKENS = pd.DataFrame(
         ("out*1e+1ms+2s", [2.1, 2.2]),
         ("talk (s) + 2*hold", [70, 210]),
         ("talk (s)+hold", [65, 150]),
-        ("3+4", [65, 150]),
-        ("1ms*1", [1, 2]),
         ("a*b+c", [7, 7]),
     ],
 )
@@ -368,6 +369,7 @@ def test_sums_of_columns(duration, seconds):
     [
         ("1ms*In*Out", "cannot use"),
         ("1ms*In +", "cannot use"),
+        ("hold + 2", "cannot use"),
         ("In**2", "cannot use"),
         ("1e999s*In", "cannot use"),
         ("-1ms*In", "cannot use"),

@@ -151,7 +151,7 @@ class _Columns:
         rising = np.count_nonzero(steps > 0)
         falling = np.count_nonzero(steps < 0)
         # Ends overtake one another.
-        return self._says(_END, place) or max(rising, falling) > 5 * min(rising, falling)
+        return self._says(_END, place) or bool(max(rising, falling) > 5 * min(rising, falling))
 
     def _is_day(self, place: int) -> bool:
         """A workbook's dates come with a midnight, and 20240314 looks like any number."""

@@ -138,7 +138,7 @@ def read_log(
         times = _kept(arrivals.seconds, usable)
         offsets = _kept(arrivals.offsets, usable) if isinstance(arrivals.offsets, np.ndarray) else arrivals.offsets
         log = dataclasses.replace(log, times=times, _offsets=offsets, _dated=arrivals.dated, _hours=kept)
-        warnings += [*stretched(times, lines, str(start), arrivals.dated), *_thin(log)]
+        warnings += [*stretched(times, lines, str(start), arrivals.dated, kept is not None), *_thin(log)]
     return dataclasses.replace(log, warnings=(*warnings, *on_units))
 
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.checks import Floats
+from ...model.checks import Floats, InputError
 from .cells import Mask, slices
 from .spellings import DAY
 
@@ -16,6 +16,8 @@ _MONTH_OR_SO = 20 * DAY
 # With fewer rows, chance alone often makes one gap several times as long as the rest of the log.
 _MANY_ROWS = 20
 _CUTS_TRIED = 4
+# Chance makes one of five gaps this many times the sum of the rest once in 3,000 logs.
+_SURELY_APART = 10
 
 
 def placeholders(times: Floats) -> Mask:
@@ -69,7 +71,7 @@ def _sets_apart(gap: float, span: float, longest: float, rows: int, dated: bool)
         return gap > 20 * span / rows
     if dated:
         return rows >= _MANY_ROWS and gap > max(3 * span, DAY / 2)
-    return rows >= _MANY_ROWS and gap > 10 * span > 0
+    return rows >= _MANY_ROWS and gap > _SURELY_APART * span > 0
 
 
 def _longest_gap(ordered: Floats) -> float:
@@ -77,21 +79,30 @@ def _longest_gap(ordered: Floats) -> float:
     return max((float((later - earlier).max()) for earlier, later in pairs), default=0.0)
 
 
-def stretched(times: Floats, lines: NDArray[np.int32], name: str, dated: bool) -> list[str]:
-    """A warning about times that are kept, being too many or too near to be surely wrong, but that set the rate."""
+def stretched(times: Floats, lines: NDArray[np.int32], name: str, dated: bool, has_windows: bool) -> list[str]:
+    """Look at the times that were kept, being too many or too near to be left out, for a gap that sets the rate.
+
+    Gaps between the windows of --hours or --weekdays do not count towards the rate, so there it is only a warning.
+    """
     ordered = np.sort(times)
+    longest = _longest_gap(ordered)
+    rest = ordered[-1] - ordered[0] - longest
+    if dated and longest >= YEAR_OR_SO and longest > rest and times.size > 2:
+        late = times > ordered[np.diff(ordered).argmax()]
+        apart = late if late.mean() <= 0.5 else ~late
+        finding = (
+            f"in {apart.sum():,} of {times.size:,} rows, first at line {lines[apart.argmax()]}, {name} is "
+            f"{longest / DAY:,.0f} days from all the other times, which sets the mean gap"
+        )
+        if longest > _SURELY_APART * rest and not has_windows:
+            raise InputError(f"{finding}; mend those dates, or read each period by itself")
+        return [f"{finding}; check for wrong dates"]
     low = ordered[round(0.05 * (times.size - 1))]
     high = ordered[round(0.95 * (times.size - 1))]
     far = (times < low - 3 * (high - low)) | (times > high + 3 * (high - low))
-    if times.size >= _MANY_ROWS and high > low and far.any():
-        return [
-            f"in {far.sum():,} row{'s' if far.sum() > 1 else ''}, first at line {lines[far.argmax()]}, {name} is far "
-            "from all the other times, which lengthens the mean gap; check for a wrong date"
-        ]
-    longest = _longest_gap(ordered)
-    if dated and longest >= YEAR_OR_SO and longest > 0.75 * (ordered[-1] - ordered[0]):
-        return [
-            f"one gap in {name}, of {longest / DAY:,.0f} days, is most of the log and so sets the mean gap; "
-            "check for wrong dates"
-        ]
-    return []
+    if times.size < _MANY_ROWS or high == low or not far.any():
+        return []
+    return [
+        f"in {far.sum():,} row{'s' if far.sum() > 1 else ''}, first at line {lines[far.argmax()]}, {name} is far "
+        "from all the other times, which lengthens the mean gap; check for a wrong date"
+    ]

@@ -57,9 +57,9 @@ def _term(text: str, table: OpenTable) -> Term:
             factor *= float(match["number"] or 1)
             units += [unit] if unit else []
     if not columns:
-        # Whole numbers may be those of columns, as in 10+11 or 30ms*3.
-        numbers = [piece for piece in pieces if piece.isdigit()]
-        if len(numbers) == 1 and int(numbers[0][:9]):
+        # Where the columns have no names, whole numbers may be theirs, as in 10+11 or 30ms*3.
+        numbers = [piece for piece in pieces if re.fullmatch("[1-9][0-9]{0,5}", piece)]
+        if len(numbers) == 1 and (table.header.is_numbered or table.has(numbers[0])):
             columns = numbers
             factor /= float(numbers[0])
     if not all(pieces) or len(columns) > 1 or len(units) > 1 or not (columns or units) or not math.isfinite(factor):
