@@ -297,7 +297,7 @@ def test_slurm_jobs_with_unknown_times_are_left_out_and_running_ones_pointed_out
     assert (log.durations.tolist(), "still running" in log.warnings[-1]) == ([330, 60, 120], True)
 
 
-@pytest.mark.parametrize("above", ["", "Calls in March\n\n"])
+@pytest.mark.parametrize("above", ["", "Calls in March\n\n", "# Version: 2\n# Site: a\n"])
 @pytest.mark.parametrize("separator", ",;\t|")
 def test_a_file_with_no_header_loses_no_row(tmp_path, separator, above):
     jobs = made_up_jobs(1)
@@ -404,6 +404,8 @@ def test_unclear_columns_are_shown_with_a_command_that_is_safe_to_paste(tmp_path
         ("arrival,departure,id,price", "--start arrival --end departure"),
         ("created_at,updated_at,wait_s,duration_s", "--start created_at --duration duration_s"),
         ("arrival,service start,id,talk", None),
+        ("at,updated,x,y", None),
+        ("at,updated,id,tokens", "with --start at"),
         ("opened,closed,talk,handle time", None),
     ],
 )

@@ -39,11 +39,11 @@ class UnclearColumnsError(InputError):
 
 _START = re.compile(
     r"\b(start|begin|arriv|submit|creat|admi[st]|receiv|open|enter|entry|queued|pickup|beginn|ankunft|d[e\xe9]but|inicio)"
-    r"|\b(in|from|checkin)\b"
+    r"|\b(in|intime|from|checkin)\b"
 )
 _TIME = re.compile(r"(@?time ?stamp|time|ts|t|at|epoch|unix ?time)( \(?\w{1,7}\)?)?")
 _END = re.compile(
-    r"\b(end(ed|time)?|stop|finish|depart|discharg|complet|clos|resolv|exit|dropoff|out|checkout)(e?d|ure|e|ion)?\b"
+    r"\b(end(ed|time)?|stop|finish|depart|discharg|complet|clos|resolv|exit|dropoff|out|outtime|checkout)(e?d|ure|e|ion)?\b"
 )
 _OTHER_TIME = re.compile(r"\b(birth|dob|updated?|modified|due|deadline|expir\w*|exported)\b")
 _DURATION = re.compile(
@@ -56,6 +56,9 @@ _NOT_SERVICE = re.compile(
 )
 _NOT_A_TIME = re.compile(
     r"\b(id|no|number|count|type|code|bytes|tokens|lat|lon|lng|station|by|rate|gap|between|inter|duration|queue)\b"
+)
+_NOT_A_LENGTH = re.compile(
+    r"\b(id|no|number|count|index|type|code|status|priority|level|bytes|size|tokens|lat|lon|lng|price|cost|amount)\b"
 )
 _LENGTHS = (Kind.NUMBER, Kind.DURATION, Kind.CLOCK)
 _MOST_SHOWN = 40
@@ -74,20 +77,18 @@ def chosen(table: OpenTable, start: str | Choose | None, duration: str | Choose 
     if isinstance(duration, Choose):
         lengths = columns.durations()
         ends = [] if lengths else columns.ends()
-        if lengths or ends or duration is Choose.NEEDED:
+        if lengths or ends or duration is Choose.NEEDED or columns.might_be_durations():
             picked.append("--end" if ends else "--duration")
             options[picked[-1]] = ends or lengths
         if ends and start is None:
             picked.insert(0, "--start")
     if unclear := [flag for flag in picked if len(options[flag]) != 1]:
         guesses = {flag: (options[flag] or columns.fallback(flag))[0] for flag in picked}
-        raise _refusal(table, unclear, guesses)
+        raise _refusal(table, unclear, guesses, duration is Choose.IF_ANY)
 
     names = {flag: options[flag][0] for flag in picked}
     reason = f"as {table.program.name}" if table.program else "by its columns' names and values"
     warnings = [f"{table.name} is read {reason}, with {shlex.join(_arguments(names))}"] if names else []
-    if duration is Choose.IF_ANY and len(options) == 1 and (others := columns.lengths()):
-        warnings.append(f"no column is clearly a duration; if one is, give --duration ({', '.join(others[:12])})")
     return Chosen(
         start if isinstance(start, str) else names.get("--start"),
         duration if isinstance(duration, str) else names.get("--duration"),
@@ -130,9 +131,12 @@ class _Columns:
         clocks = [place for place in of_kind[Kind.CLOCK] if not self._says(_NOT_SERVICE, place)]
         days = [place for place in self._free if self._is_day(place) and not self._says(_OTHER_TIME, place)]
         found: list[tuple[int, ...]] = [(place,) for place in of_kind[Kind.DATE_AND_CLOCK] if place not in days]
+        has_whole = bool(found)
         for clock in clocks:
             day = clock - 1 if clock - 1 in days else days[0] if len(days) == 1 else None
-            found.append((clock,) if day is None else (day, clock))
+            # Beside a whole time, a bare 0:03:10 is more likely a length.
+            if day is not None or not has_whole or self._says(_START, clock) or self._says(_END, clock):
+                found.append((clock,) if day is None else (day, clock))
         found += [(place,) for place in days if not any(place in group for group in found)]
         for place in of_kind[Kind.NUMBER]:
             cells = self._table.header.cells(place)
@@ -192,13 +196,20 @@ class _Columns:
         rivals = others if ends and len(others) + has_start > 1 else []
         return [self._name(*each) for each in ends + rivals]
 
-    def lengths(self) -> list[str]:
+    def _numbers(self) -> list[int]:
         times = {place for each in self._moments() for place in each}
-        return [self._name(place) for place in self._free if self._kinds[place] in _LENGTHS and place not in times]
+        return [place for place in self._free if self._kinds[place] in _LENGTHS and place not in times]
+
+    def might_be_durations(self) -> list[str]:
+        """Columns of numbers whose headers do not say that they are something else."""
+        if self._table.program and not self._table.header.is_numbered:
+            return []
+        found = [place for place in self._numbers() if self._words[place] and not self._says(_NOT_A_LENGTH, place)]
+        return [self._name(place) for place in found if not self._says(_NOT_SERVICE, place)]
 
     def fallback(self, flag: str) -> list[str]:
         """Columns to show in an example, when none looks right."""
-        numbers = self.lengths()
+        numbers = self.might_be_durations() or [self._name(place) for place in self._numbers()]
         if flag == "--start":
             return [*(self._name(*each) for each in self._moments()), *numbers, "COLUMN"]
         return [*numbers[not self._moments() and len(numbers) > 1 :], "COLUMN"]
@@ -217,7 +228,7 @@ def _arguments(names: dict[str, str]) -> list[str]:
     return [each for flag, name in names.items() for each in ([f"{flag}={name}"] if name[0] == "-" else [flag, name])]
 
 
-def _refusal(table: OpenTable, unclear: list[str], guesses: dict[str, str]) -> UnclearColumnsError:
+def _refusal(table: OpenTable, unclear: list[str], guesses: dict[str, str], is_optional: bool) -> UnclearColumnsError:
     lines = [f"{table.name} does not show which column to use for {' or '.join(unclear)}. Its columns:"]
     shown = range(min(len(table.titles), _MOST_SHOWN))
     titles = [_printable(title if title != str(place + 1) else "") for place, title in enumerate(table.titles)]
@@ -228,7 +239,8 @@ def _refusal(table: OpenTable, unclear: list[str], guesses: dict[str, str]) -> U
     if len(table.titles) > _MOST_SHOWN:
         lines.append(f"  and {len(table.titles) - _MOST_SHOWN:,} more")
     if "--duration" in unclear:
-        lines.append("If no column holds durations, give --end COLUMN, a sum such as '30ms*tokens', or --service LAW.")
+        without = "--start alone" if is_optional else "--service LAW"
+        lines.append(f"If no column holds durations, give --end COLUMN, a sum such as '30ms*tokens', or {without}.")
     return UnclearColumnsError("\n".join([*lines, "Give each by its name or its number."]), _arguments(guesses))
 
 

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -48,8 +49,13 @@ class _Top:
         self.rows = [row for row in layout.top if "".join(row.cells).strip(BLANK)]
         widths = collections.Counter(len(row.cells) for row in reversed(self.rows))
         self.width = max(widths, key=widths.__getitem__, default=0)
+        self.rows = list(itertools.dropwhile(self._is_comment, self.rows))
         kinds = _column_kinds(self.rows[1:] or self.rows, self.width)
         self.values = {place: kind for place, kind in enumerate(kinds) if kind.is_value}
+
+    def _is_comment(self, row: Row) -> bool:
+        """A header may be written as a comment too, but then it has a name for each column."""
+        return row.cells[0].startswith(("#", ";")) and len(row.cells) < sum(map(bool, self.rows[-1].cells))
 
     def is_data(self, row: Row) -> bool:
         """Whether a row has numbers and times where the others have them."""
