@@ -12,9 +12,9 @@ from jaxqueue.cli.info import info_command
 from jaxqueue.engine.driver import Goal
 from jaxqueue.engine.lookup import bucket
 from jaxqueue.engine.streams import Stream, exponentials_at, make_keys
-from jaxqueue.methods.selector import crude_for
+from jaxqueue.methods.plain import plain_sampler
 from jaxqueue.process.blocks import BLOCK
-from jaxqueue.process.sources import Tables
+from jaxqueue.process.sources import CustomerSource
 from jaxqueue.process.step import Customer, State, admit
 
 from .output import shown
@@ -52,7 +52,8 @@ def accelerator() -> None:
             wrong += [name] * (not (result.converged and abs(score) < 4))
             speed, each = timed.replications / timed.seconds, ""
             if method == "crude" and speed:
-                each = f"{1e9 / speed / crude_for(queue, [metric], Goal(_FINE, 0.95, 0, 0).tolerance).customers:.3g}"
+                customers = plain_sampler(queue, [metric], Goal(_FINE, 0.95, 0, 0).tolerance).setup.cost
+                each = f"{1e9 / speed / customers:.3g}"
             times = f"{first - again:.1f}", f"{speed:,.0f}", each
             table.add_row(name, f"{result.value:.4g}", f"{truth.value:.4g}", f"{score:+.1f}", *times)
     if wrong:
@@ -66,7 +67,7 @@ def _operations(program: Any, *arguments: Any) -> float:
 
 def costs() -> None:
     """XLA's own count for one customer of a loss system on the pure JAX path. Nothing here is timed."""
-    tables = Tables(jq.Queue(jq.Gamma(0.01, 2), jq.Uniform(0, 1), 100, 0), 0.01)
+    tables = CustomerSource.of(jq.Queue(jq.Gamma(0.01, 2), jq.Uniform(0, 1), 100, 0), 0.01)
     width, key = 1024, make_keys(0)[Stream.GAPS]
     numbers, times = jnp.zeros(width, jnp.uint32), jnp.zeros(width)
     draw = jax.jit(lambda key, numbers: tables.gaps(exponentials_at(key, numbers, numbers)))

@@ -1,6 +1,5 @@
 """What one customer costs: by law, and against the most that the processor's vector units can do."""
 
-import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -13,10 +12,8 @@ import numpy as np
 import jaxqueue as jq
 from jaxqueue.engine.driver import Goal, drive
 from jaxqueue.engine.sampler import AbstractSampler, worker_count
-from jaxqueue.methods.selector import crude_for
-from jaxqueue.methods.tilted import route_for
-from jaxqueue.methods.tilted.base import Depth
-from jaxqueue.theory.decay import BuildUp
+from jaxqueue.methods.plain import plain_sampler
+from jaxqueue.methods.tilted.plan import renewal_plan
 
 from .contenders import let_finish, queue_of
 from .model import Model
@@ -48,15 +45,13 @@ def _nanoseconds(sampler: AbstractSampler, customers: float) -> float:
 
 
 def _plain(queue: jq.Queue) -> float:
-    sampler = crude_for(queue, [jq.Loss()], 1e-6)
-    return _nanoseconds(sampler, sampler.customers)
+    sampler = plain_sampler(queue, [jq.Loss()], 1e-6)
+    return _nanoseconds(sampler, sampler.setup.cost)
 
 
 def _tilted(queue: jq.Queue) -> float:
     """Every law goes equally far back, so that the start is shared among as many customers."""
-    route = route_for(queue, jq.Loss(), BuildUp(queue.gaps, queue.service, queue.servers), 1e-6)
-    route = dataclasses.replace(route, depth=Depth(0, _PAST))
-    return _nanoseconds(route.sampler([route]), _PAST)
+    return _nanoseconds(renewal_plan(queue, jq.Loss(), 1e-6).with_depth(lead=0, past=_PAST).sampler(), _PAST)
 
 
 def laws() -> None:

@@ -14,10 +14,10 @@ import numba
 import numpy as np
 
 import jaxqueue as jq
-from jaxqueue.methods.tilted import route_for
 from jaxqueue.methods.tilted.aim import solve_aim
 from jaxqueue.methods.tilted.base import HARD
 from jaxqueue.methods.tilted.loss import window_for
+from jaxqueue.methods.tilted.plan import renewal_plan
 from jaxqueue.model.checks import Floats
 from jaxqueue.theory.decay import BuildUp
 
@@ -162,10 +162,10 @@ def closed_form(model: Model) -> Sampler:
 
 def tabled(model: Model) -> Sampler:
     build_up = _build_up(model)
-    route = route_for(jq.Queue(build_up.gaps, build_up.service, model.servers, 0), jq.Loss(), build_up, 1e-4)
-    plan = jax.device_get(route.sampler([route])._arguments[0])
-    guide, edges, layout, *by_cell, starts, boosts, levels, maps, switches, sizes = plan.aim.buffers()
+    plan = renewal_plan(jq.Queue(build_up.gaps, build_up.service, model.servers, 0), jq.Loss(), 1e-4)
+    past = jax.device_get(plan.sampler().program.past)
+    guide, edges, layout, *by_cell, starts, boosts, levels, maps, switches, sizes = past.aim.buffers()
     gap_tilt = maps.reshape(-1, sizes[0]), switches.reshape(-1, sizes[1])
-    laws = plan.tables.gaps.polynomials, plan.tables.services.polynomials
+    laws = past.laws.gaps.polynomials, past.laws.services.polynomials
     tables = guide, edges, layout, np.column_stack(by_cell), starts, np.exp(boosts), levels, *gap_tilt, *laws
     return _sampler(model, _tabled_customer, (*tables, model.mean_gap, 1 / model.mean_gap))

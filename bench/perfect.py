@@ -6,7 +6,7 @@ import time
 from scipy import stats
 
 import jaxqueue as jq
-from jaxqueue.methods import selector as choice
+from jaxqueue.methods.plain import plain_sampler
 
 from .output import peak_megabytes, shown
 
@@ -77,11 +77,11 @@ def starts() -> None:
     ) as table:
         for service in (jq.Exponential(1), jq.LogNormal(mean=1, sd=3), jq.Lomax(3, 1), jq.Lomax(2.2, 1)):
             queue, seconds = jq.Queue(jq.Gamma(0.1, 2), service, 16, 0), []
-            crude = choice.crude_for(queue, [jq.Loss()], 2.5e-4)
+            lengths = plain_sampler(queue, [jq.Loss()], 2.5e-4).setup.lengths
             for _ in range(2):
                 began = time.perf_counter()
                 jq.sample_stationary(queue, 2048)
                 seconds.append((time.perf_counter() - began) / 2048)
                 run = jq.estimate(queue, jq.Loss(), method="crude", rtol=0.003)
-            warming = run.seconds / run.replications * crude._warm_up / crude.customers
+            warming = run.seconds / run.replications * lengths.warm_up / (lengths.warm_up + lengths.measured)
             table.add_row(repr(service), f"{1e6 * seconds[-1]:.1f}", f"{1e6 * warming:.1f}")

@@ -9,7 +9,8 @@ from .logs.reading.log import Log
 from .logs.reading.read import read_log
 from .methods.cycles import Cycles
 from .methods.perfect import StationaryDraws, sample_stationary
-from .model.arrivals import Poisson
+from .model.arrivals import Batches, Poisson
+from .model.laws import AbstractContinuousLaw
 from .model.laws.closed_form import LogNormal, Lomax, Pareto, Uniform, Weibull
 from .model.laws.discrete import Deterministic, Discrete, Empirical
 from .model.laws.gamma import Erlang, Exponential, Gamma, HyperExponential
@@ -26,8 +27,11 @@ from .model.metrics import (
     WaitAbove,
     WorkloadAbove,
 )
+from .model.network import CustomerClass, Network, Station
 from .model.queue import Queue
+from .model.schedule import Schedule
 from .model.text import parse
+from .model.trace import Trace
 from .model.varying import MarkovModulated, Periodic, Slotted
 from .paths import replay, simulate
 from .planning import Design, Sensitivity, Sizing, differentiable, optimize, sensitivity, size
@@ -39,8 +43,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Abandonment",
+    "AbstractContinuousLaw",
     "Average",
+    "Batches",
     "ComparisonBounds",
+    "CustomerClass",
     "Cycles",
     "Design",
     "Deterministic",
@@ -63,15 +70,19 @@ __all__ = [
     "MeanBusy",
     "MeanQueueLength",
     "MeanWait",
+    "Network",
     "OverflowBy",
     "Pareto",
     "Periodic",
     "Poisson",
     "Queue",
+    "Schedule",
     "Sensitivity",
     "Sizing",
     "Slotted",
+    "Station",
     "StationaryDraws",
+    "Trace",
     "Uniform",
     "WaitAbove",
     "Weibull",

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from typing import Any, overload
 
 from .engine.driver import Goal, Run
-from .methods import exact, intervals, questions
+from .methods import intervals, questions, selector
 from .methods.cycles import Cycles
-from .methods.selector import simulate_metrics
+from .methods.heavy_readings import has_infinite_variance
 from .model import checks
 from .model.checks import InputError
-from .model.metrics import AbstractMetric, MeanBusy, MeanQueueLength, MeanWait
+from .model.metrics import AbstractMetric
+from .model.metrics.base import ZERO, Exact
 from .model.queue import Queue
 from .result import Estimate, from_log
-from .theory.moments import wait_tail_index
 
 METHODS = ("auto", "exact", "simulation", "crude", "tilted", "cycles")
 
@@ -74,23 +74,9 @@ def estimate(  # type: ignore[misc]
     for each in metrics:
         questions.check(queue, each)
 
-    answers: dict[AbstractMetric, exact.Exact | Run] = {}
-    for each in metrics:
-        known = questions.known(queue, each, by_formula=method in ("auto", "exact"))
-        if known:
-            answers[each] = known
-        elif method == "exact":
-            raise InputError(f"no exact formula gives {each!r} for these laws; use method='auto' to simulate")
-    left = [each for each in dict.fromkeys(metrics) if each not in answers]
-    if left:
-        try:
-            runs = simulate_metrics(queue, left, method, goal)
-        except KeyboardInterrupt:
-            runs = [Run(method if isinstance(method, str) else "cycles", 0, (), interrupted=True)] * len(left)
-        answers |= dict(zip(left, runs, strict=True))
-
+    answers = selector.answer(queue, metrics, method, goal)
     seconds = time.monotonic() - began
-    results = [report(queue, each, answers[each], goal, seconds) for each in metrics]
+    results = [report(queue, each, answer, goal, seconds) for each, answer in zip(metrics, answers, strict=True)]
     return results if is_list else results[0]
 
 
@@ -105,65 +91,73 @@ def checked_goal(rtol: float, confidence: float, seed: int, method: str | Cycles
     return Goal(float(rtol), float(confidence), checks.seed(seed), time.monotonic() + seconds)
 
 
-def report(queue: Queue, metric: AbstractMetric, answer: exact.Exact | Run, goal: Goal, seconds: float) -> Estimate:
+def report(queue: Queue, metric: AbstractMetric, answer: Exact | Run, goal: Goal, seconds: float) -> Estimate:
     """The `Estimate` of an answer, with that of each periodic interval."""
-    whole = _report(queue, metric, answer, goal, seconds, queue.offered_load)
-    if isinstance(answer, exact.Exact):
+
+    def reported(answer: Exact | Run, is_part: bool = False) -> Estimate:
+        ceiling = metric.ceiling(queue, is_part)
+        if isinstance(answer, Exact):
+            return _of_formula(answer, ceiling, goal, seconds)
+        return _of_run(answer, ceiling, has_infinite_variance(queue, metric), goal, seconds, is_part)
+
+    whole = reported(answer)
+    if isinstance(answer, Exact):
         parts = [whole if share else None for share in intervals.shares(queue, metric)]
     else:
         verdicts = [verdict for judged in answer.parts for verdict in judged()]
-        runs = [Run(answer.method, answer.replications, (verdict,)) if verdict else None for verdict in verdicts]
-        parts = [_report(queue, metric, run, goal, seconds, math.inf, is_part=True) if run else None for run in runs]
-    nobody = dataclasses.replace(
-        _report(queue, metric, exact.Exact(-math.inf), goal, seconds, 0), warnings=("nobody arrives in this interval",)
-    )
+        parts = [
+            reported(Run(answer.method, answer.replications, (each,)), True) if each else None for each in verdicts
+        ]
+    nobody = reported(ZERO._replace(warning="nobody arrives in this interval"))
     return dataclasses.replace(whole, by_interval=tuple(part or nobody for part in parts))
 
 
-def _report(
-    queue: Queue,
-    metric: AbstractMetric,
-    answer: exact.Exact | Run,
-    goal: Goal,
-    seconds: float,
-    most_load: float,
-    is_part: bool = False,
-) -> Estimate:
-    ceiling = 0.0 if metric.is_probability else math.inf
-    if isinstance(metric, MeanBusy) and most_load and queue.servers:
-        ceiling = math.log(min(most_load, queue.servers))
-    if isinstance(answer, exact.Exact):
-        logs, std_error, method, replications = (answer.log_value,) * 3, 0.0, "exact", 0
-        warnings, converged = [answer.warning] if answer.warning else [], True
-    else:
-        logs, std_error, method, replications = (
-            (math.nan, -math.inf, math.inf),
-            math.inf,
-            answer.method,
-            answer.replications,
-        )
-        for verdict in answer.verdicts:
-            logs, std_error = (verdict.log_value, verdict.log_lower, verdict.log_upper), verdict.std_error
-        warnings, converged = _warnings(answer, goal, is_part), answer.is_converged(goal.rtol)
-        # A run's mean gathers the area under each backlog, which grows as the square of its height.
-        if isinstance(metric, MeanWait | MeanQueueLength) and wait_tail_index(queue) <= 3:
-            converged = False
-            warnings.append(
-                "the service tail is so heavy that the estimate has infinite variance: it is probably too low, "
-                "and the interval too narrow"
-            )
-    log_value, low, high = (min(log, ceiling) for log in logs)
+def _of_formula(answer: Exact, ceiling: float, goal: Goal, seconds: float) -> Estimate:
+    log_value = min(answer.log_value, math.log(ceiling))
     return Estimate(
         value=from_log(log_value),
         log_value=log_value,
-        relative_std_error=std_error,
-        interval=(from_log(low), from_log(high)),
-        log_interval=(low, high),
+        relative_std_error=0.0,
+        interval=(from_log(log_value), from_log(log_value)),
+        log_interval=(log_value, log_value),
         confidence=goal.confidence,
-        method=method,
-        converged=converged,
+        method="exact",
+        converged=True,
+        warnings=(answer.warning,) if answer.warning else (),
+        replications=0,
+        seconds=seconds,
+        seed=goal.seed,
+    )
+
+
+def _of_run(run: Run, ceiling: float, is_heavy: bool, goal: Goal, seconds: float, is_part: bool) -> Estimate:
+    verdict = run.verdicts[0] if run.verdicts else None
+    logs = (verdict.log_value, verdict.log_lower, verdict.log_upper) if verdict else (math.nan, -math.inf, math.inf)
+    log_value, log_low, log_high = (min(log, math.log(ceiling)) for log in logs)
+    value, low, high = map(from_log, (log_value, log_low, log_high))
+    if verdict and verdict.sign:
+        reach = value * (verdict.half_width + verdict.bias)
+        value *= verdict.sign
+        low = value - reach
+        high = value + reach
+        log_value, log_low, log_high = (math.log(end) if end > 0 else math.nan for end in (value, low, high))
+    warnings = _warnings(run, goal, is_part)
+    if is_heavy:
+        warnings.append(
+            "the tail of the service or the gaps is so heavy that the estimate has infinite variance: it is probably "
+            "too low, and the interval too narrow"
+        )
+    return Estimate(
+        value=value,
+        log_value=log_value,
+        relative_std_error=verdict.std_error if verdict else math.inf,
+        interval=(low, high),
+        log_interval=(log_low, log_high),
+        confidence=goal.confidence,
+        method=run.method,
+        converged=run.is_converged(goal.rtol) and not is_heavy,
         warnings=tuple(warnings),
-        replications=replications,
+        replications=run.replications,
         seconds=seconds,
         seed=goal.seed,
     )

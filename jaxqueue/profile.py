@@ -9,8 +9,8 @@ import numpy as np
 from .engine.driver import Run, drive
 from .estimate import checked_goal, report
 from .methods import questions
-from .methods.occupancy import mean_counts, occupancy_sampler
-from .methods.selector import simulated
+from .methods.occupancy import mean_counts
+from .methods.selector import select
 from .model import checks
 from .model.checks import Floats, InputError
 from .model.metrics import Loss
@@ -98,7 +98,9 @@ def loss_profile(
         step, points = math.ceil(step), math.ceil(span / math.ceil(step)) + 1
 
     try:
-        run = drive(occupancy_sampler(simulated(queue, [Loss()]), step, points, goal.tolerance), goal)
+        plan = select(queue, Loss(), "tilted", goal.tolerance)
+        assert plan is not None
+        run = drive(plan.occupancy_sampler(step, points), goal)
     except KeyboardInterrupt:
         run = Run("tilted", 0, (), interrupted=True)
     path = errors = np.full((points, points), np.nan)

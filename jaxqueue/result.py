@@ -14,7 +14,7 @@ class Estimate:
 
     Attributes:
         value: 0.0 if it underflows; `log_value` is then still finite.
-        log_value: its natural logarithm.
+        log_value: its natural logarithm; NaN for an `Average` that is negative.
         relative_std_error: the standard error over the value; 0 for a formula.
         interval: holds the true value with probability `confidence`, any reported bias included.
         log_interval: the logarithms of the interval's ends.
@@ -44,7 +44,9 @@ class Estimate:
         if self.method == "exact":
             return f"{written(self.log_value, 9)} (exact)"
         level, (low, high) = f"{100 * self.confidence:.10g}%", self.log_interval
-        if self.log_value > -math.inf:
+        if self.interval[0] < 0:
+            known = f"{self.value:.4g} ({level} interval {self.interval[0]:.4g} to {self.interval[1]:.4g}"
+        elif self.log_value > -math.inf:
             digits = 4 if self.relative_std_error > 1e-3 else 6
             reach = math.expm1(min(max(high - self.log_value, math.log1p(-math.expm1(low - self.log_value))), 99))
             span = f"{level} interval {written(low, digits)} to {written(high, digits)}"

@@ -1,5 +1,6 @@
 """Pure JAX and the kernel, x64 off and on, and lowering for accelerators."""
 
+import dataclasses
 import os
 import re
 import subprocess
@@ -13,16 +14,16 @@ from truth import assert_agrees, queue_of
 import jaxqueue as jq
 from jaxqueue.engine import kernel
 from jaxqueue.engine.driver import Run
+from jaxqueue.engine.program import run_program
 from jaxqueue.engine.streams import make_keys
-from jaxqueue.methods import schedule
-from jaxqueue.methods.crude import CrudeSampler, run_crude
+from jaxqueue.methods import selector
 from jaxqueue.methods.perfect import search
 
 QUESTIONS = {
-    "crude": (queue_of("Poisson(5)", "Exponential(1)", 5, 4, "Exponential(1)"), jq.InSystemAtLeast(7)),
+    "plain": (queue_of("Poisson(5)", "Exponential(1)", 5, 4, "Exponential(1)"), jq.InSystemAtLeast(7)),
     "loss": (queue_of("Gamma(0.1, 2)", "Exponential(1)", 40), jq.Loss()),
     "delay": (queue_of("Poisson(10)", "Exponential(1)", 32, None, "Exponential(1)"), jq.Abandonment()),
-    "climb": (queue_of("Poisson(2)", "Exponential(1)", 5, 20), jq.Loss()),
+    "longqueue": (queue_of("Poisson(2)", "Exponential(1)", 5, 20), jq.Loss()),
 }
 
 
@@ -62,38 +63,36 @@ def test_lowers_for_accelerators_with_no_callback(name, monkeypatch):
     def capture(sampler, goal):
         raise PlannedError(sampler)
 
-    monkeypatch.setattr(schedule, "drive", capture)
+    monkeypatch.setattr(selector, "drive", capture)
     with pytest.raises(PlannedError) as planned:
-        jq.estimate(*QUESTIONS[name], method="crude" if name == "crude" else "tilted")
+        jq.estimate(*QUESTIONS[name], method="crude" if name == "plain" else "tilted")
     (sampler,) = planned.value.args
     assert type(sampler).__name__.lower() == f"{name}sampler"
-    if isinstance(sampler, CrudeSampler):
-        program, arguments, static = run_crude, (sampler._plan,), sampler._static | {"width": 2**14}
-    else:
-        program, arguments, static = sampler._program, sampler._arguments, sampler._static | {"width": 2**14}
-    assert_lowers(program, (*arguments, make_keys(0), np.uint32(0)), static)
+    wide = dataclasses.replace(sampler.program, sizes=sampler.program.sizes._replace(width=2**14))
+    assert_lowers(run_program, (wide, make_keys(0), np.uint32(0)), {})
 
 
 TWO_PHASES = "MarkovModulated([4, 9], [[-1, 1], [2, -2]])"
 SLOTS = queue_of("Slotted([1, 2], [[0.7, 0.3], [0.4, 0.6]])", "Discrete([1, 3], [0.5, 0.5])", 20)
 BURSTY = queue_of("Gamma(0.1, 2)", "Exponential(1)", 40)
+RUN_PROGRAM = "jaxqueue.engine.program.run_program"
 PROGRAMS = {
-    "crude.run_crude": (queue_of("Periodic([0, 9], 1)", "Exponential(1)", 9), jq.MeanBusy(), "crude"),
-    "varying.sampler.run_arrival": (queue_of(TWO_PHASES, "Exponential(1)", 40), jq.InSystemAtLeast(35), "tilted"),
-    "varying.sampler.run_surge": (
+    "plain cycle": (queue_of("Periodic([0, 9], 1)", "Exponential(1)", 9), jq.MeanBusy(), "crude"),
+    "varying arrival": (queue_of(TWO_PHASES, "Exponential(1)", 40), jq.InSystemAtLeast(35), "tilted"),
+    "varying queue": (
         queue_of("Periodic([0, 9], 1)", "Exponential(1)", 9, None),
         jq.InSystemAtLeast(40),
         "tilted",
     ),
-    "varying.sampler.run_first_loss": (queue_of(TWO_PHASES, "Exponential(1)", 40), jq.OverflowBy(2), "tilted"),
-    "overflow.crude.run_overflow": (queue_of(TWO_PHASES, "Exponential(1)", 9, 2), jq.OverflowBy(2), "crude"),
-    "overflow.tilted.run_window": (BURSTY, jq.OverflowBy(2), "tilted"),
-    "slotted.crude.run_slots": (SLOTS, jq.Loss(), "crude"),
-    "slotted.crude.run_slots_until": (SLOTS, jq.OverflowBy(2), "crude"),
-    "slotted.tilted.run_last_slot": (SLOTS, jq.Loss(), "tilted"),
+    "varying first loss": (queue_of(TWO_PHASES, "Exponential(1)", 40), jq.OverflowBy(2), "tilted"),
+    "plain overflow": (queue_of(TWO_PHASES, "Exponential(1)", 9, 2), jq.OverflowBy(2), "crude"),
+    "window": (BURSTY, jq.OverflowBy(2), "tilted"),
+    "plain slots": (SLOTS, jq.Loss(), "crude"),
+    "plain slots overflow": (SLOTS, jq.OverflowBy(2), "crude"),
+    "last slot": (SLOTS, jq.Loss(), "tilted"),
     "cycles.slots.run_slot_cycle": (SLOTS, jq.Loss(), "cycles"),
     "cycles.renewal.run_cycle": (BURSTY, jq.Loss(), "cycles"),
-    "occupancy.run_renewal": (BURSTY, None, None),
+    "profile": (BURSTY, None, None),
 }
 
 
@@ -106,11 +105,11 @@ def test_more_programs_lower_and_stay_in_float32_with_x64_on(name, monkeypatch, 
     def capture(*arguments, **static):
         raise CalledError(arguments, static)
 
-    module, _, function = f"jaxqueue.methods.{name}".rpartition(".")
+    module, _, function = (f"jaxqueue.methods.{name}" if "." in name else RUN_PROGRAM).rpartition(".")
     program, (queue, metric, method) = getattr(sys.modules[module], function), PROGRAMS[name]
     monkeypatch.setattr(sys.modules[module], function, capture)
     if method == "cycles":
-        monkeypatch.setattr(schedule, "drive", lambda sampler, goal: Run(sampler.name, 0, ()))
+        monkeypatch.setattr(selector, "drive", lambda sampler, goal: Run(sampler.name, 0, ()))
     with pytest.raises(CalledError) as called:
         jq.estimate(queue, metric, method=method) if metric else jq.loss_profile(queue)
     arguments, static = called.value.args
@@ -154,7 +153,7 @@ def test_exact_draws_lower_and_run_on_the_jax_path_with_x64(monkeypatch, x64):
 def test_a_sweep_compiles_once():
     def compilations(rate, servers):
         jq.estimate(queue_of(f"Gamma({1 / rate}, 2)", "Uniform(0, 2)", servers), jq.Loss(), method="crude", rtol=0.1)
-        return run_crude._cache_size()
+        return run_program._cache_size()
 
     assert len({compilations(rate, servers) for rate, servers in [(50, 50), (55, 57), (70, 64)]}) == 1
 

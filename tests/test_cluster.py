@@ -16,7 +16,7 @@ import jax
 import numpy as np
 import psutil
 import pytest
-from test_backends import PROGRAMS, QUESTIONS, SLOTS, TWO_PHASES, assert_lowers
+from test_backends import PROGRAMS, QUESTIONS, RUN_PROGRAM, SLOTS, TWO_PHASES, assert_lowers
 from test_batch import lines, rows, table
 from truth import queue_of
 
@@ -25,21 +25,20 @@ from jaxqueue.batch import worker
 from jaxqueue.cli import main
 from jaxqueue.engine import devices, executors, sampler
 from jaxqueue.engine.driver import Run
-from jaxqueue.methods import schedule
-from jaxqueue.methods.tilted.loss import LossSampler
+from jaxqueue.methods import selector
 
 SCENARIOS = [
     row | {"servers": 4 + n, "seed": n} for n, row in enumerate(rows(6, service="Uniform(0, 2)", method="crude"))
 ]
 ON_FOUR_DEVICES = """
 import json, sys, jaxqueue as jq
-from jaxqueue.methods import crude
-used, run = set(), crude.run_crude
+from jaxqueue.engine import program
+used, run = set(), program.run_program
 def watched(*arguments, **static):
     sums = run(*arguments, **static)
-    used.update(device.id for device in sums.devices())
+    used.update(device.id for device in sums.late.readings.devices())
     return sums
-crude.run_crude = watched
+program.run_program = watched
 jq.batch(*sys.argv[1:], rtol=0.003)
 print(sorted(used))
 used.clear()
@@ -239,7 +238,7 @@ def planned(ask):
     return raised.value.args
 
 
-SENT = {name: (*question, "crude" if name == "crude" else "tilted") for name, question in QUESTIONS.items()}
+SENT = {name: (*question, "crude" if name == "plain" else "tilted") for name, question in QUESTIONS.items()}
 SENT |= {name: question for name, question in PROGRAMS.items() if question[1]}
 SENT |= {
     law: (queue_of("Poisson(0.5)", law, 1, None), jq.JointTail(20, 10), "tilted")
@@ -249,18 +248,16 @@ SENT["scipy"] = (queue_of("Scipy(chi2, 2, scale=0.1)", "Scipy(lognorm, 0.5)", 20
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name == "crude" else pytest.mark.slow) for name in SENT]
+    "name", [pytest.param(name, marks=() if name == "plain" else pytest.mark.slow) for name in SENT]
 )
 def test_every_sampler_survives_being_sent_and_runs_on_any_device(name, monkeypatch):
     queue, metric, method = SENT[name]
     if method == "cycles":
-        monkeypatch.setattr(schedule, "drive", lambda sampler, goal: Run(sampler.name, 0, ()))
+        monkeypatch.setattr(selector, "drive", lambda sampler, goal: Run(sampler.name, 0, ()))
     own, keys = planned(lambda: jq.estimate(queue, metric, method=method))
     copy = pickle.loads(worker.packed(own))
-    assert getattr(copy, "_program", None) is getattr(own, "_program", None)
     assert not any(leaf.committed for leaf in jax.tree.leaves([vars(own), vars(copy)]) if isinstance(leaf, jax.Array))
-    for ours, theirs in zip(own.run(keys, own.width), copy.run(keys, own.width), strict=True):
-        np.testing.assert_array_equal(ours, theirs)
+    np.testing.assert_equal(own.run(keys, own.width), copy.run(keys, own.width))
 
 
 def gradient(metric, servers, room, method):
@@ -274,13 +271,13 @@ def bounds(arrivals):
 
 
 LOWERED = {
-    "scores": ("crude.run_crude", gradient(jq.Loss(), 3, 0, "crude")),
-    "pathwise": ("crude.run_crude", gradient(jq.MeanWait(), 3, None, "crude")),
+    "scores": (None, gradient(jq.Loss(), 3, 0, "crude")),
+    "pathwise": (None, gradient(jq.MeanWait(), 3, None, "crude")),
     "tilted scores": (None, gradient(jq.Loss(), 20, 0, "tilted")),
     "lower bound": ("suprema.run_counts", bounds("Poisson(8)")),
     "upper bound": ("suprema.run_supremum", bounds("Gamma(0.125, 2)")),
-    "varying profile": ("occupancy.run_varying", lambda: jq.loss_profile(queue_of(TWO_PHASES, "Exponential(1)", 40))),
-    "slotted profile": ("occupancy.run_slotted", lambda: jq.loss_profile(SLOTS)),
+    "varying profile": (None, lambda: jq.loss_profile(queue_of(TWO_PHASES, "Exponential(1)", 40))),
+    "slotted profile": (None, lambda: jq.loss_profile(SLOTS)),
 }
 
 
@@ -291,17 +288,9 @@ def test_the_remaining_programs_lower_for_accelerators(name, monkeypatch):
         raise PlannedError(arguments, static)
 
     path, ask = LOWERED[name]
-    module, _, function = f"jaxqueue.methods.{path}".rpartition(".")
-    holder, function = (sys.modules[module], function) if path else (LossSampler, "_program")
-    program = getattr(holder, function)
-    monkeypatch.setattr(holder, function, capture if path else staticmethod(capture))
+    module, _, function = (f"jaxqueue.methods.{path}" if path else RUN_PROGRAM).rpartition(".")
+    program = getattr(sys.modules[module], function)
+    monkeypatch.setattr(sys.modules[module], function, capture)
     with pytest.raises(PlannedError) as called:
         ask()
-    arguments, static = called.value.args
-    if name == "slotted profile":
-        *plan, step, keys, first = arguments
-        arguments, program = (
-            (*plan, keys, first),
-            lambda *args, run=program, **kw: run(*args[:-2], step, *args[-2:], **kw),
-        )
-    assert_lowers(program, arguments, static)
+    assert_lowers(program, *called.value.args)

@@ -16,7 +16,7 @@ import jaxqueue as jq
 from jaxqueue.engine import driver, progress
 from jaxqueue.engine.moments import Moments
 from jaxqueue.engine.sampler import AbstractSampler
-from jaxqueue.methods import crude
+from jaxqueue.methods.plain import recursion
 from jaxqueue.methods.tilted.queue_build_up import QueueBuildUp
 from jaxqueue.methods.warm_up import WarmUpBias
 
@@ -115,7 +115,7 @@ def test_a_warm_up_that_theory_gets_wrong_is_found_from_the_run(monkeypatch):
 
 
 def test_bias_that_cannot_be_removed_is_reported(monkeypatch):
-    monkeypatch.setattr(crude, "LONGEST_WARM_UP", 64)
+    monkeypatch.setattr(recursion, "LONGEST_WARM_UP", 64)
     question = queue_of("Poisson(2.1)", "Exponential(1)", 2, 500), jq.MeanQueueLength()
     result = jq.estimate(*question, method="crude")
     assert not result.converged
@@ -124,14 +124,14 @@ def test_bias_that_cannot_be_removed_is_reported(monkeypatch):
 
 
 def test_a_queue_too_slow_to_settle_has_an_interval_that_says_so(monkeypatch):
-    monkeypatch.setattr(crude, "LONGEST_WARM_UP", 2**14)
+    monkeypatch.setattr(recursion, "LONGEST_WARM_UP", 2**14)
     question = queue_of("Poisson(3.9999)", "Exponential(1)", 4, None), jq.MeanWait()
     result = jq.estimate(*question, method="crude", rtol=0.2)
     assert not result.converged
     assert 10 * result.value < jq.estimate(*question).value < result.interval[1]
 
 
-def test_a_climb_that_outgrows_its_buffer_gets_a_larger_one(monkeypatch):
+def test_a_long_queue_that_outgrows_its_buffer_gets_a_larger_one(monkeypatch):
     monkeypatch.setattr(QueueBuildUp, "length", lambda *_: 64)
     question = queue_of("Poisson(2)", "Exponential(1)", 4, None), jq.WaitAbove(16)
     assert_agrees(jq.estimate(*question, method="tilted", rtol=0.03), jq.estimate(*question).log_value)
@@ -166,7 +166,7 @@ def test_wild_weights_never_converge(monkeypatch):
 
 
 @given(st.integers(0, 2**32), st.integers(2, 48), st.floats(-2000, 0))
-def test_tallies_join_as_one(seed, cut, level):
+def test_moments_join_as_one(seed, cut, level):
     random = np.random.default_rng(seed)
     logs, outcomes = random.normal(size=50), random.random((1, 50)) * (np.arange(50) >= random.integers(0, 40))
     joined = Moments.of(level + logs[:cut], outcomes[:, :cut]) + Moments.of(level + logs[cut:], outcomes[:, cut:])

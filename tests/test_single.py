@@ -12,7 +12,7 @@ from truth import assert_agrees, queue_of, z_score
 import jaxqueue as jq
 from jaxqueue.engine.moments import Moments
 from jaxqueue.engine.streams import make_keys
-from jaxqueue.methods.single import heavy, light, single_route
+from jaxqueue.methods.single import SINGLE_SERVER, heavy, light
 from jaxqueue.theory.cumulant import lundberg_root
 from jaxqueue.theory.ladder import ladder
 from jaxqueue.theory.levels import Level
@@ -223,7 +223,7 @@ def test_workloads_are_refused_elsewhere(metric):
 def test_the_programs_lower_for_accelerators_and_keep_float32_under_x64():
     keys, metric = make_keys(0), jq.JointTail(20, 10)
     walk, jump = (
-        single_route(single("Poisson(0.5)", law), metric, 1e-3).planned for law in ("Gamma(1, 2)", "Lomax(3, 1)")
+        SINGLE_SERVER.plan(single("Poisson(0.5)", law), metric, 1e-3).planned for law in ("Gamma(1, 2)", "Lomax(3, 1)")
     )
     first, static = np.uint32(0), {"width": 64, "kernel": "jax"}
     with jax.enable_x64(True):

@@ -1,5 +1,7 @@
 """The JAX step and every kernel against a plain event loop."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -11,17 +13,20 @@ import jaxqueue as jq
 from jaxqueue.engine.kernel import LEVELS, active_kernel
 from jaxqueue.engine.lookup import bucket
 from jaxqueue.engine.quantiles import QuantileTable
-from jaxqueue.engine.streams import exponentials, make_keys
+from jaxqueue.engine.streams import Streams, exponentials, make_keys
 from jaxqueue.methods.tilted.block import Reach, draw_block
-from jaxqueue.methods.tilted.plan import route_for
+from jaxqueue.methods.tilted.plan import renewal_plan
 from jaxqueue.model.pieces import pieces_of
 from jaxqueue.process.blocks import admit_block, idle, overlap_block
 from jaxqueue.process.step import Customer, State
-from jaxqueue.theory.decay import BuildUp
 
 admit = jax.jit(admit_block, static_argnames="kernel")
 overlap = jax.jit(overlap_block, static_argnames="kernel")
-tilted_block = jax.jit(draw_block, static_argnames="kernel")
+
+
+@functools.partial(jax.jit, static_argnames="kernel")
+def tilted_block(past, keys, index, reach, kernel):
+    return draw_block(past.aim, past.laws, past.lasting, Streams.of(keys, np.uint32(5), 300, kernel), index, reach)
 
 
 @pytest.fixture(params=["jax", *LEVELS])
@@ -165,11 +170,10 @@ def test_draws_agree_with_the_jax_path(kernel):
 )
 def test_the_tilted_past_agrees_with_the_jax_path(kernel, gaps, service, servers):
     queue = queue_of(gaps, service, servers)
-    route = route_for(queue, jq.Loss(), BuildUp(queue.gaps, queue.service, servers), 1e-3)
-    plan, replications = route.sampler([route])._arguments[0], np.arange(5, 305, dtype=np.uint32)
+    past = renewal_plan(queue, jq.Loss(), 1e-3).sampler().program.past
     reach = Reach(np.zeros(300, np.float32), np.zeros(300, np.int32), np.full(300, servers, np.float32))
     for index in (-1, -2, -3, -4):
-        arguments = plan.aim, plan.tables, plan.lasting, make_keys(1), replications, np.int32(index), reach
+        arguments = past, make_keys(1), np.int32(index), reach
         got, pure = (tilted_block(*arguments, kernel=name) for name in (kernel, "jax"))
         # Rounding can put a draw in the next cell of a table, after which that replication goes its own way.
         close = [np.isclose(a, b, 2e-3, 1e-3) for a, b in zip(*map(jax.tree.leaves, (got, pure)), strict=True)]

@@ -11,7 +11,7 @@ import typer
 from .. import theory
 from ..comparison import ComparisonBounds, comparison_bounds
 from ..estimate import checked_goal, estimate
-from ..methods.exact import refuse_if_unanswerable
+from ..methods import questions
 from ..model.checks import InputError
 from ..model.metrics import AbstractMetric, InSystemAtLeast, MeanWait
 from ..model.queue import Queue
@@ -82,7 +82,7 @@ def theory_command(
     queue, reasons = question.queue, list[str]()
     metrics = question.metrics or [MeanWait()]
     for each in metrics:
-        refuse_if_unanswerable(queue, each)
+        questions.check(queue, each)
     staffing = None if target is None else theory.square_root_staffing(queue, target)
     constants = _tried(reasons, theory.cramer_lundberg, queue) if queue.servers == 1 else None
     scaling = _tried(reasons, theory.scaling, queue) if queue.servers != 1 else None

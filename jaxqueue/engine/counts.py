@@ -209,3 +209,8 @@ def log_poisson_tail(mean: Array, least: Array) -> Array:
     log_over = jnp.where(apart < mean / 2, jnp.log1p((count - mean) / mean), jnp.log(count) - jnp.log(mean))
     log_part = count - mean - count * log_over + jnp.log(count / (2 * np.pi)) / 2 - _stirling(count) + jnp.log(area)
     return jnp.where(least < 1, 0, jnp.where(is_tail, log_part, jnp.log1p(-jnp.exp(jnp.minimum(log_part, -0.1)))))
+
+
+def poisson_tail_error(log_tail: float) -> float:
+    """The relative error that `log_poisson_tail` leaves in a weight of about exp(log_tail)."""
+    return 1e-4 + 1e-6 * abs(log_tail)

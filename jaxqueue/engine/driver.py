@@ -16,10 +16,20 @@ from .sampler import AbstractSampler, worker_count
 from .streams import MOST_REPLICATIONS, make_keys
 from .verdict import Verdict, judge
 
-_LEAST_REPLICATIONS = 128
+LEAST_REPLICATIONS = 128
+"""Before a run may stop. With fewer, it would stop on a variance that happened to come out small."""
 _MOST_STAGES = 8
+"""Refinements of one sampler. Each at least doubles a replication, so more would outlast any time limit."""
 _GRACE_SECONDS = 15.0
 """How long past the deadline to wait for the very first chunk, which includes compiling."""
+_COARSEST_PLANNED_ERROR = 0.005
+"""One chunk often brings the standard error down to this, however loose the precision asked for."""
+_BIAS_PER_ERROR = 1 / 20
+"""A quarter of the bias that a verdict would report, which leaves room for a rough prediction of it."""
+
+
+def _never(verdict: Verdict) -> bool:
+    return False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +39,8 @@ class Goal:
     seed: int
     deadline: float
     """On the clock of `time.monotonic`."""
+    is_settled: Callable[[Verdict], bool] = _never
+    """Whether an answer says enough though it is short of `rtol`, as when only its side of a threshold matters."""
 
     @property
     def std_error(self) -> float:
@@ -36,8 +48,13 @@ class Goal:
 
     @property
     def tolerance(self) -> float:
-        """The bias to plan for: a twentieth of the standard error, which one chunk often takes well below it."""
-        return min(self.std_error, 0.005) / 20
+        """The relative bias to plan for."""
+        return min(self.std_error, _COARSEST_PLANNED_ERROR) * _BIAS_PER_ERROR
+
+    def shared(self, runs_to_go: int) -> "Goal":
+        """With an equal share of the time left, so that one hard metric cannot starve the others."""
+        now = time.monotonic()
+        return dataclasses.replace(self, deadline=now + (self.deadline - now) / runs_to_go)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +68,22 @@ class Run:
     is_overruled: bool = False
     """Whether it had reached its precision, and then another sampler put it in doubt."""
     moments: Moments | None = None
+    sampler: AbstractSampler | None = None
+    """The one that gave the moments, which may be a refinement of the first."""
     parts: tuple[Callable[[], list[Verdict | None]], ...] = ()
     """For each verdict, the sampler's `parts`. They are many, so they are judged only when asked for."""
+
+    @staticmethod
+    def of(sampler: AbstractSampler, moments: Moments, confidence: float) -> "Run":
+        answers = range(sampler.answers)
+        verdicts = tuple(judge(sampler, moments, answer, confidence) for answer in answers)
+        parts = tuple(functools.partial(sampler.parts, moments, answer, confidence) for answer in answers)
+        return Run(sampler.name, moments.count, verdicts, moments=moments, sampler=sampler, parts=parts)
+
+    def only(self, answer: int) -> "Run":
+        """The run as it concerns one of its answers."""
+        one = slice(answer, answer + 1)
+        return dataclasses.replace(self, verdicts=self.verdicts[one], parts=self.parts[one])
 
     @property
     def reach(self) -> float:
@@ -61,7 +92,7 @@ class Run:
 
     def is_precise(self, rtol: float) -> bool:
         """Whether sampling error alone is within `rtol`."""
-        return self.replications >= _LEAST_REPLICATIONS and all(verdict.is_precise(rtol) for verdict in self.verdicts)
+        return self.replications >= LEAST_REPLICATIONS and all(verdict.is_precise(rtol) for verdict in self.verdicts)
 
     def is_converged(self, rtol: float) -> bool:
         return self.is_precise(rtol) and self.reach <= rtol
@@ -79,40 +110,40 @@ class Run:
 def drive(sampler: AbstractSampler, goal: Goal) -> Run:
     """Run until every answer is precise, time is up or the user interrupts.
 
-    Chunks are tallied in their own order, whichever finishes first, so a converged result depends on the seed alone.
-    A plan whose bias proves too large gives way to a deeper one, which starts afresh with new random numbers.
+    Chunks are added in their own order, whichever finishes first, so a converged result depends on the seed alone.
+    A sampler whose bias proves too large gives way to a refined one, which starts afresh with new random numbers.
     """
     earlier = latest = Run(sampler.name, 0, ())
-    bar, is_watched = ProgressBar(), current_executor() is None
-    show = bar.show if is_watched else lambda share, text: None
+    bar = ProgressBar()
+    show = bar.show if current_executor() is None else lambda share, text: None
     interrupted = False
     try:
         for stage in range(_MOST_STAGES):
-            successor = None
+            refined = None
             grace = 0.0 if earlier.verdicts else _GRACE_SECONDS
-            with contextlib.closing(
-                _running_moments(sampler, goal, stage, grace, lambda: show(0, "starting"))
-            ) as chunk_moments:
-                for moments in chunk_moments:
-                    verdicts = tuple(judge(sampler, moments, i, goal.confidence) for i in range(sampler.answers))
-                    parts = (
-                        functools.partial(sampler.parts, moments, i, goal.confidence) for i in range(len(verdicts))
-                    )
-                    latest = Run(sampler.name, moments.count, verdicts, moments=moments, parts=tuple(parts))
+            running = _running_moments(sampler, goal, stage, grace, lambda: show(0, "starting"))
+            with contextlib.closing(running):
+                for moments in running:
+                    latest = Run.of(sampler, moments, goal.confidence)
                     show((goal.rtol / max(latest.reach, 1e-12)) ** 2, _caption(latest))
-                    if moments.count < _LEAST_REPLICATIONS:
+                    if moments.count < LEAST_REPLICATIONS:
                         continue
-                    awaited = [verdict for i, verdict in enumerate(verdicts) if not sampler.is_hopeless(moments, i)]
+                    awaited = [
+                        verdict
+                        for answer, verdict in enumerate(latest.verdicts)
+                        if not (sampler.is_hopeless(moments, answer) or goal.is_settled(verdict))
+                    ]
                     if stage + 1 < _MOST_STAGES and any(verdict.bias and not verdict.doubt for verdict in awaited):
-                        successor = sampler.refined(moments)
+                        refined = sampler.refined(moments)
                     is_precise = all(verdict.is_precise(goal.rtol) for verdict in awaited)
-                    if successor or (is_precise and not sampler.wants_more(moments)):
+                    if refined or (is_precise and not sampler.wants_more(moments)):
                         break
                 else:
                     break
-            if successor is None:
+            if refined is None:
                 return latest
-            earlier, sampler = latest.or_better(earlier, goal.rtol), successor
+            earlier = latest.or_better(earlier, goal.rtol)
+            sampler = refined
     except KeyboardInterrupt:
         interrupted = True
     finally:
@@ -128,8 +159,9 @@ def _caption(run: Run) -> str:
 def _running_moments(
     sampler: AbstractSampler, goal: Goal, stage: int, grace: float, starting: Callable[[], None]
 ) -> Generator[Moments, None, None]:
-    """The running moments after each chunk, until the deadline."""
-    executor, firsts = current_executor() or Threads(worker_count()), range(0, MOST_REPLICATIONS, sampler.width)
+    """The moments so far after each chunk, until the deadline."""
+    executor = current_executor() or Threads(worker_count())
+    firsts = range(0, MOST_REPLICATIONS, sampler.width)
     total = None
     with contextlib.closing(executor.chunk_moments(sampler, make_keys(goal.seed, stage), firsts)) as chunks:
         for chunk in chunks:

@@ -9,17 +9,21 @@ from numpy.typing import NDArray
 
 from ..model.checks import Floats
 from .devices import core_count, floats_per_chunk, is_cpu, local_devices
-from .moments import Moments
+from .moments import Moments, Outcomes
 
 if TYPE_CHECKING:
     from .verdict import Verdict
 
 LANES = 16
 """Widths are multiples of the most float32 lanes in a CPU vector."""
+_MOST_CPU_FLOATS = 2**24
+"""64 MB for a chunk. Each core runs one, so this bounds the memory of a run."""
+_MOST_ACCELERATOR_WIDTH = 2**16
+"""About the number of threads that a large GPU keeps in flight."""
 
 
 class AbstractSampler(abc.ABC):
-    """A plan made on the host, and a pure run from it.
+    """Independent replications whose weighted mean estimates some metrics, and what it knows of their bias.
 
     The first `answers` columns of outcomes estimate the metrics. Any more are the sampler's own diagnostics.
     """
@@ -31,8 +35,8 @@ class AbstractSampler(abc.ABC):
     """Whether it draws given the event, so that its replications may all agree and yet have missed nothing."""
 
     @abc.abstractmethod
-    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
-        """Log weights and [columns, width] outcomes of the `width` replications numbered from `first`."""
+    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Outcomes]:
+        """Log weights and outcomes of the `width` replications numbered from `first`."""
 
     @abc.abstractmethod
     def bias(self, moments: Moments, answer: int) -> float:
@@ -40,7 +44,7 @@ class AbstractSampler(abc.ABC):
 
     @abc.abstractmethod
     def refined(self, moments: Moments) -> "AbstractSampler | None":
-        """A plan with less bias, or None if there is no affordable one."""
+        """A sampler with less bias, or None if there is no affordable one."""
 
     def is_hopeless(self, moments: Moments, answer: int) -> bool:
         """Whether to stop waiting for this answer, because another sampler stands ready for it."""
@@ -82,7 +86,8 @@ def width_for(cpu_width: int, floats_each: int) -> int:
 
     A CPU wants its block in cache. An accelerator pays a launch for every step, so it wants as many as fit.
     """
-    most, budget = (cpu_width, 2**24) if is_cpu() else (2**16, floats_per_chunk())
+    most = cpu_width if is_cpu() else _MOST_ACCELERATOR_WIDTH
+    budget = _MOST_CPU_FLOATS if is_cpu() else floats_per_chunk()
     return int(np.clip(1 << (budget // floats_each).bit_length() >> 1, LANES, most))
 
 

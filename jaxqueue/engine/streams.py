@@ -3,8 +3,10 @@
 So chunking, threads and devices change nothing, and any stretch of a path can be drawn again.
 """
 
+import dataclasses
 import enum
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,7 +18,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 class Stream(enum.IntEnum):
-    """Each source of randomness has its own key."""
+    """Each kind of draw has its own key, so that two models compared at one seed share their random numbers."""
 
     GAPS = 0
     SERVICES = 1
@@ -32,17 +34,19 @@ def make_keys(seed: int, stage: int = 0) -> NDArray[np.uint32]:
 
 
 def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon et al., "Parallel Random Numbers: As Easy as 1, 2, 3").
+    """Threefry-2x32 with 20 rounds (Salmon et al., "Parallel Random Numbers: As Easy as 1, 2, 3", 2011).
 
     It gives the bits that `jax.random` does, but unrolled, so that on a CPU it fuses into one vector loop.
     """
     words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    x, y = x + words[0], y + words[1]
+    x = x + words[0]
+    y = y + words[1]
     for group in range(5):
         for rotation in _ROTATIONS[group % 2]:
             x = x + y
             y = ((y << rotation) | (y >> (32 - rotation))) ^ x
-        x, y = x + words[(group + 1) % 3], y + words[(group + 2) % 3] + np.uint32(group + 1)
+        x = x + words[(group + 1) % 3]
+        y = y + words[(group + 2) % 3] + np.uint32(group + 1)
     return x, y
 
 
@@ -75,3 +79,30 @@ def exponentials_at(key: Array, replications: Array, positions: Array | np.uint3
 def numbered(first: Array | np.uint32, width: int) -> Array:
     """The numbers of a chunk's replications."""
     return first + jnp.arange(width, dtype=jnp.uint32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Streams:
+    """The random numbers of one chunk of replications, and the kernel that draws them and steps on them."""
+
+    keys: Array
+    """A row for each `Stream`."""
+    replications: Array
+    kernel: str
+
+    @staticmethod
+    def of(keys: Array, first: Array | np.uint32, width: int, kernel: str) -> "Streams":
+        return Streams(keys, numbered(first, width), kernel)
+
+    @property
+    def width(self) -> int:
+        return self.replications.size
+
+    def exponentials(self, stream: Stream, first: Array | int, count: int) -> Array:
+        """Standard exponentials for `count` positions from `first` on, as [positions, replications]."""
+        return exponentials(self.keys[stream], self.replications, first, count)
+
+
+def keys_from(key: Array) -> Array:
+    """One key for each `Stream`, from a JAX key."""
+    return jax.random.bits(key, (len(Stream), 2), jnp.uint32)

@@ -9,9 +9,13 @@ from .moments import Moments
 from .sampler import AbstractSampler
 
 LEAST_EFFECTIVE_COUNT = 100
+"""With fewer replications that count, a standard error is itself uncertain by a tenth or more."""
 LARGEST_SHARE = 0.2
+"""The most of the variance that one replication may make. Past that, the next rarer kind would change it again."""
 BIAS_SHARE = 0.2
 """Bias under this share of the standard error moves a 95% interval's coverage by less than half a point."""
+_EVEN_WEIGHTS = 2.5
+"""A conditioned sampler whose largest outcome is under this many means is taken to have none larger."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +23,7 @@ class Verdict:
     """What is known of one answer. Errors are relative to the value."""
 
     log_value: float
+    """Of the value's size."""
     std_error: float
     half_width: float
     """From sampling alone."""
@@ -28,6 +33,8 @@ class Verdict:
     """The top of the interval, which is all there is to report when nothing was seen."""
     doubt: str | None
     """Why the standard error itself cannot be trusted yet."""
+    sign: int = 0
+    """That of the value, if some replications were negative, so that the interval does not stop at zero. Else 0."""
 
     @property
     def log_lower(self) -> float:
@@ -44,26 +51,31 @@ def judge(
     """The verdict on an answer, or on the part of it that is in another `column` of the moments."""
     column = answer if column is None else column
     # The "rule of three", at any confidence: this many expected sightings would hardly all be missed.
-    log_unseen = math.log(-math.log1p(-confidence) * sampler.unseen(moments, answer)) + sampler.log_scale(answer)
-    mean = float(moments.mean[column])
-    if mean <= 0:
+    sightings = -math.log1p(-confidence)
+    log_unseen = math.log(sightings * sampler.unseen(moments, answer)) + sampler.log_scale(answer)
+    size = abs(float(moments.mean[column]))
+    if size == 0:
         bound_only = f"the event was never seen in {moments.count:,} replications, so only an upper bound is known"
         return Verdict(-math.inf, math.inf, math.inf, 0.0, log_unseen, bound_only)
-    log_value = sampler.log_scale(answer) + moments.log_scale + math.log(mean)
-    std_error = math.hypot(float(moments.std_error[column]) / mean, sampler.plan_error(moments, answer))
+
+    log_value = sampler.log_scale(answer) + moments.log_scale + math.log(size)
+    std_error = math.hypot(float(moments.std_error[column]) / size, sampler.plan_error(moments, answer))
     half_width = float(stdtrit(moments.count - 1, (1 + confidence) / 2)) * std_error
-    effective, share = moments.effective_count[column], moments.largest_share[column]
+    sign = 0 if moments.least[column] >= 0 else 1 if moments.mean[column] > 0 else -1
+    effective = moments.effective_count[column]
     doubt = None
     # The smaller the share of replications that count, the likelier that a still rarer kind has been missed.
-    if effective < max(LEAST_EFFECTIVE_COUNT, 3 * moments.count / effective):
+    # Outcomes of both signs cancel, which says nothing of how many count.
+    if not sign and effective < max(LEAST_EFFECTIVE_COUNT, 3 * moments.count / effective):
         doubt = f"the effective sample size is only {effective:.0f}, so the interval may be too narrow"
-    if share > LARGEST_SHARE:
+    if (share := moments.largest_share[column]) > LARGEST_SHARE:
         if math.isfinite(log_unseen):
             half_width += math.exp(log_unseen - log_value)
-        elif sampler.is_conditioned and moments.greatest[column] < 2.5 * mean:
-            half_width -= 2.5 * math.log1p(-confidence) / moments.count
+        elif sampler.is_conditioned and moments.greatest[column] < _EVEN_WEIGHTS * size:
+            half_width += _EVEN_WEIGHTS * sightings / moments.count
         else:
             doubt = f"one replication makes {share:.0%} of the variance, so the interval may be too narrow"
     bias = sampler.bias(moments, answer)
+    # Where the half-width was widened above, it stands for about four standard errors at most.
     bias = bias if bias > BIAS_SHARE * max(std_error, half_width / 4) else 0.0
-    return Verdict(log_value, std_error, half_width, bias, log_value + math.log1p(half_width + bias), doubt)
+    return Verdict(log_value, std_error, half_width, bias, log_value + math.log1p(half_width + bias), doubt, sign)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,65 +10,72 @@ from jax import Array
 
 from ..engine.moments import Moments
 from ..engine.sampler import AbstractSampler
-from ..engine.streams import Stream, exponentials
+from ..engine.streams import Stream, Streams
 from ..engine.verdict import Verdict, judge
 from ..model.checks import Floats
-from ..model.metrics import Abandonment, AbstractMetric, Loss, MeanBusy, MeanWait, OverflowBy, WaitAbove
+from ..model.metrics import AbstractMetric
 from ..model.queue import Queue
 from ..model.varying import Periodic
+from ..process.observables import AbstractObservable, counts_services
 from ..process.phases import Clock, Phases
-from ..process.step import Customer, time_waited
-from .gauges import Gauge
+from ..process.rollout import Step
 
-
-def is_per_arrival(kind: type[AbstractMetric]) -> bool:
-    return kind in (Abandonment, Loss, MeanWait, WaitAbove)
+_LAST_POSITION = 2**31 - 1
+"""Spots are drawn backward from here in the stream of phases, whose own draws count up from 0."""
 
 
 def count(phases: Phases | None) -> int:
     return phases.speeds.size if phases and phases.kind is Periodic else 0
 
 
-def spots(keys: Array, replications: Array, first: Array | int, rows: int) -> Array:
+def spots(streams: Streams, first: Array | int, rows: int) -> Array:
     """A uniform for each customer."""
-    return jnp.exp(-exponentials(keys[Stream.PHASES], replications, 2**31 - 1 - first - rows, rows))
+    return jnp.exp(-streams.exponentials(Stream.PHASES, _LAST_POSITION - first - rows, rows))
 
 
-def split(
-    phases: Phases, seen: Clock, gauge: Gauge, readings: Array, block: Customer, offered: Array, spots: Array
-) -> Array:
-    """Readings summed for each interval, as [intervals, replications].
+def split(phases: Phases, clock: Clock, amounts: Array, delays: Array) -> Array:
+    """Amounts summed by the interval in which each falls, `delays` after its arrival, as [intervals, replications]."""
+    passed = jnp.ceil(jnp.maximum(delays - clock.left, 0) / phases.stays[0]) % count(phases)
+    intervals = (clock.phase + passed.astype(jnp.int32)) % count(phases)
+    lanes = jnp.arange(amounts.shape[-1], dtype=jnp.int32)
+    return jnp.zeros((count(phases), lanes.size), jnp.float32).at[intervals, lanes].add(amounts)
+
+
+def sums(phases: Phases, observables: Sequence[AbstractObservable], readings: Sequence[Array], step: Step) -> Array:
+    """The `split` of each observable's readings in a step, one under another.
 
     A reading that stands for a stretch of time goes whole to the interval of a random spot in that stretch.
     """
-    delays = jnp.zeros_like(readings) if is_per_arrival(gauge.kind) else spots * readings
-    if gauge.kind is MeanBusy:
-        delays = time_waited(offered, block) + spots * block.service
-        readings = readings * block.service
-    passed = jnp.ceil(jnp.maximum(delays - seen.left, 0) / phases.stays[0]) % count(phases)
-    intervals, lanes = (seen.phase + passed.astype(jnp.int32)) % count(phases), readings.shape[-1]
-    return (
-        jnp.zeros((count(phases), lanes), jnp.float32).at[intervals, jnp.arange(lanes, dtype=jnp.int32)].add(readings)
-    )
+    rows = len(readings[0])
+    uniforms = spots(step.streams, step.number * rows, rows)
+
+    def one(observable: AbstractObservable, own: Array) -> Array:
+        if observable.metric.is_per_arrival:
+            return split(phases, step.inputs.clock, own, jnp.zeros_like(own))
+        delays, lengths = observable.spans(step.outcome, own)
+        return split(phases, step.inputs.clock, lengths, delays + uniforms * lengths)
+
+    return jnp.vstack([one(*pair) for pair in zip(observables, readings, strict=True)])
 
 
-def shares(queue: Queue, metric: AbstractMetric) -> Floats:
+def shares(queue: Queue, metric: AbstractMetric, unit: float = 1.0) -> Floats:
     """What to divide each row of `split` by to put it on the scale of the whole cycle's reading. Empty if no cycle."""
-    if not isinstance(queue.arrivals, Periodic) or isinstance(metric, OverflowBy):
+    if not isinstance(queue.arrivals, Periodic) or not metric.is_steady_state:
         return np.zeros(0)
-    if is_per_arrival(type(metric)):
+    if metric.is_per_arrival:
         return queue.arrivals.arrival_shares
-    return queue.arrivals.phase_shares * (queue.offered_load if isinstance(metric, MeanBusy) else 1)
+    return queue.arrivals.phase_shares * (queue.service.mean / unit if counts_services(metric, queue) else 1)
 
 
 def verdicts(
-    sampler: AbstractSampler, moments: Moments, answer: int, confidence: float, first: int, shares: Floats
+    sampler: AbstractSampler, moments: Moments, answer: int, confidence: float, shares: Floats
 ) -> list[Verdict | None]:
-    """Verdicts on the columns from `first` on, each over its share. None for an interval with no arrivals."""
+    """Verdicts on an answer's columns of the group "intervals". None for an interval with no arrivals."""
 
-    def verdict(column: int, share: float) -> Verdict:
+    def verdict(interval: int, share: float) -> Verdict:
+        column = moments.groups["intervals"].start + answer * shares.size + interval
         whole = judge(sampler, moments, answer, confidence, column)
         shift = math.log(share)
         return dataclasses.replace(whole, log_value=whole.log_value - shift, log_upper=whole.log_upper - shift)
 
-    return [verdict(first + i, share) if share else None for i, share in enumerate(shares)]
+    return [verdict(interval, share) if share else None for interval, share in enumerate(shares)]

@@ -1,21 +1,24 @@
-"""What the choice of method needs to know of a rare-event sampler before building it."""
+"""What a rare-event method offers the selector: the questions that it covers, and a plan with a cost for each."""
 
 import abc
-from collections.abc import Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-from ..engine.moments import Moments
 from ..engine.sampler import AbstractSampler
 from ..model.checks import InputError
+from ..model.metrics import AbstractMetric
+from ..model.queue import Queue
 
 
 class AbstractPlan(abc.ABC):
-    """One metric's way to a rare-event sampler. Costs are guesses, in plain customers for a relative variance of 1."""
+    """One metric's way to a sampler, before any table is built. Costs are guesses, in customers of plain simulation,
+    for a relative variance of 1."""
 
     @property
     @abc.abstractmethod
     def cost(self) -> float:
-        """Of this route."""
+        """Of this plan."""
 
     @property
     @abc.abstractmethod
@@ -31,16 +34,43 @@ class AbstractPlan(abc.ABC):
         return self is other
 
     @abc.abstractmethod
-    def sampler(self, sharing: Sequence[Any]) -> AbstractSampler:
-        """The sampler for the routes `sharing` this one's run, itself among them."""
+    def sampler(self, sharing: Sequence[Any] = ()) -> AbstractSampler:
+        """The sampler for this plan or, if given, for all the plans `sharing` its run."""
+
+    def occupancy_sampler(self, step: float, points: int) -> AbstractSampler:
+        """For a plan of `Loss`: the sampler that also counts who is in service at `points` times, `step` apart."""
+        raise InputError("the sampler of this queue's loss does not follow the path to it")
 
 
-def outspends(moments: Moments, answer: int, each: float, budget: float) -> bool:
-    """Whether plain replications of `each` customers have proved to need over `budget` for a relative variance of 1."""
-    # With few sightings the variance is itself a guess, so take it as at most that of one.
-    variance = min((moments.std_error[answer] / moments.mean[answer]) ** 2, 1) if moments.mean[answer] else 1.0
-    return bool(variance * moments.count * each > budget)
+class Unsupported(NamedTuple):
+    reason: str
+    is_final: bool = False
+    """Whether the question is this method's kind, so that no later method should try it."""
+
+    def error(self) -> InputError:
+        return InputError(f"method='tilted' does not apply: {self.reason}; use method='crude'")
 
 
-def no_tilt(reason: str) -> InputError:
-    return InputError(f"method='tilted' does not apply: {reason}; use method='crude'")
+class NoTiltError(InputError):
+    """Raised deep in planning, when a method's own kind of question proves out of its reach. It gives the reason."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A method opts in: it is asked only about the metrics that it names, and the queues that it `covers`.
+
+    A subclass of a metric may read something else, so it is not named by its base.
+    """
+
+    metrics: tuple[type[AbstractMetric], ...]
+    covers: Callable[[Queue], bool]
+    planner: Callable[[Queue, Any, float], AbstractPlan | Unsupported]
+
+    def plan(self, queue: Queue, metric: AbstractMetric, tolerance: float) -> AbstractPlan | Unsupported:
+        """The plan for a relative bias under `tolerance`."""
+        if type(metric) not in self.metrics or type(queue) is not Queue or not self.covers(queue):
+            return Unsupported(f"no tilt gives {metric!r} for these arrivals and this waiting room")
+        try:
+            return self.planner(queue, metric, tolerance)
+        except NoTiltError as error:
+            return Unsupported(str(error), is_final=True)

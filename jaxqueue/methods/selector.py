@@ -1,145 +1,158 @@
-"""Which samplers serve a list of metrics."""
+"""The one selector: which method answers each question, and in what order they get the time allowed.
+
+A question that the model's shape settles, or that a formula gives, is not simulated. Otherwise the first method that
+covers it makes a plan. Plain simulation goes first where it may be cheaper, and the plan takes over if it is not.
+"""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+import time
+from collections.abc import Callable, Sequence
 
-import numpy as np
-
-from ..engine.driver import Goal, Run
+from ..engine.driver import Goal, Run, drive
 from ..engine.sampler import AbstractSampler
-from ..engine.streams import make_keys
-from ..model.checks import Floats, InputError
-from ..model.metrics import AbstractMetric, InSystemAtLeast, JointTail, OverflowBy
-from ..model.queue import MOST_SIMULATED, Queue
-from ..model.varying import AbstractVarying
-from ..process.slots import is_counted
-from ..theory.decay import BuildUp, never_fills
-from .crude import CrudeSampler
+from ..model.checks import InputError
+from ..model.metrics import AbstractMetric
+from ..model.metrics.base import Exact
+from ..model.queue import Queue
+from . import questions
 from .cycles import Cycles, run_cycles
-from .method import AbstractPlan, no_tilt
-from .overflow.crude import OverflowSampler
-from .overflow.tilted import window_route
-from .schedule import schedule, share
-from .single import single_route
-from .slotted.crude import SlotOverflowSampler, SlotSampler
-from .slotted.tilted import slot_route
-from .tilted import route_for
-from .varying import VaryingWarmUpBias, poisson_like, varying_route
-from .warm_up import WarmUpBias
+from .limits import simulated
+from .method import AbstractPlan, Method, Unsupported
+from .overflow import OVERFLOW_TILT
+from .plain import plain_sampler
+from .single import SINGLE_SERVER
+from .slotted import SLOTTED_TILT
+from .tilted import RENEWAL_TILT
+from .varying import VARYING_TILT
+
+TILTS = (SLOTTED_TILT, VARYING_TILT, OVERFLOW_TILT, SINGLE_SERVER, RENEWAL_TILT)
+"""The methods of importance sampling. Where two cover a question, the earlier is the better."""
+
+_QUICK_CUSTOMERS = 1e8
+"""Plain simulation that is done within this many customers beats compiling a tilted sampler."""
+_SLOW_TO_COMPILE = 5
+"""How many times longer a plan of last resort takes to compile."""
+_PATIENCE = 4
+"""How many times its budget plain simulation must prove to need before it is given up, since that proof is noisy."""
+
+Plain = Callable[[list[int], list[float]], AbstractSampler]
+"""The plain sampler for some of the metrics, given by number, and the budget of each."""
 
 
-def simulate_metrics(queue: Queue, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Run]:
-    """A run with at most one verdict for each metric. Metrics share a run wherever one sampler serves them all."""
-    steady = [metric for metric in metrics if not isinstance(metric, OverflowBy)]
-    groups = [steady] * bool(steady) + [[metric] for metric in metrics if isinstance(metric, OverflowBy)]
-    runs: dict[AbstractMetric, Run] = {}
-    for done, group in enumerate(groups):
-        if any(run.interrupted for run in runs.values()):
-            runs |= dict.fromkeys(group, Run(runs[groups[0][0]].method, 0, (), interrupted=True))
-        else:
-            runs |= zip(group, _simulate_group(queue, group, method, share(goal, len(groups) - done)), strict=True)
-    return [runs[metric] for metric in metrics]
-
-
-def _simulate_group(queue: Queue, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Run]:
-    queue = simulated(queue, metrics)
-    if isinstance(method, Cycles) or method == "cycles":
-        constants = method if isinstance(method, Cycles) else Cycles()
-        return [
-            run_cycles(
-                queue, metrics, constants, goal, lambda goal: _simulate_group(queue, metrics, "simulation", goal)[0]
-            )
-        ]
-
-    def route(metric: AbstractMetric) -> AbstractPlan | None:
-        try:
-            return None if method == "crude" else _route(queue, metric, goal.tolerance)
-        except InputError:
-            if method == "tilted":
-                raise
-            return None
-
-    def plain(indices: list[int], budgets: list[float]) -> AbstractSampler:
-        if isinstance(metrics[0], OverflowBy):
-            return (SlotOverflowSampler if is_counted(queue) else OverflowSampler)(queue, metrics[0], budgets[0])
-        group = [metrics[index] for index in indices]
-        return (
-            SlotSampler(queue, group, budgets)
-            if is_counted(queue)
-            else crude_for(queue, group, goal.tolerance, budgets=budgets)
-        )
-
-    return schedule([route(metric) for metric in metrics], None if method == "tilted" else plain, goal)
-
-
-def _route(queue: Queue, metric: AbstractMetric, tolerance: float) -> AbstractPlan:
-    if isinstance(metric, OverflowBy) and not (queue.waiting_room == 0 and queue.servers and queue.service.mean):
-        raise no_tilt("OverflowBy has a tilt only with a server, some service and waiting_room=0")
-    if is_counted(queue):
-        return slot_route(queue, metric, tolerance)
-    if not queue.is_renewal:
-        return varying_route(queue, metric, tolerance)
-    if isinstance(metric, OverflowBy):
-        return window_route(queue, metric)
-    if single := single_route(queue, metric, tolerance):
-        return single
-    require_rows([metric])
-    return route_for(queue, metric, BuildUp(queue.gaps, queue.service, queue.servers), tolerance)
-
-
-def crude_for(queue: Queue, metrics: Sequence[AbstractMetric], tolerance: float, **options: Any) -> CrudeSampler:
-    """Plain simulation of a `simulated` queue, warmed up for a relative bias under `tolerance`."""
-    require_rows(metrics)
-    if queue.is_renewal:
-        memory = WarmUpBias(queue, metrics, BuildUp(queue.gaps, queue.service, queue.servers))
-    else:
-        memory = VaryingWarmUpBias(queue, metrics)
-    warm_up = memory.customers(memory.horizon(tolerance / 4), tolerance / 4)
-    return CrudeSampler(queue, metrics, memory, warm_up, **options)
-
-
-def short_run_values(queue: Queue, metric: AbstractMetric, customers: int, count: int, seed: int) -> Floats:
-    """The metric as measured over just `customers` arrivals in steady state, `count` times over."""
-    sampler = crude_for(simulated(queue, [metric]), [metric], 0.01, measured=customers)
-    values = [sampler.run(make_keys(seed), first)[1][0] for first in range(0, count, sampler.width)]
-    return np.concatenate(values)[:count] * math.exp(sampler.log_scale(0))
-
-
-def simulated(queue: Queue, metrics: Sequence[AbstractMetric]) -> Queue:
-    """The queue to simulate, refused if its arrays would be too long."""
-    most_present = max((metric.k for metric in metrics if isinstance(metric, InSystemAtLeast)), default=0)
-    busiest = queue
-    if isinstance(queue.arrivals, AbstractVarying):
-        busiest = poisson_like(queue, float(queue.arrivals.rates.max()))
-    if queue.servers == math.inf or (most_present and never_fills(busiest.gaps, busiest.service, queue.servers)):
-        require_rows(metrics)
-        queue = Queue(queue.arrivals, queue.service, _never_short(busiest, most_present), 0)
-    _require_size("servers", queue.servers)
-    _require_size("waiting_room", queue.waiting_room or 0)
-    return queue
-
-
-def require_rows(metrics: Sequence[AbstractMetric]) -> None:
+def answer(queue: Queue, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Exact | Run]:
+    """An answer to each checked question: exact, or a run with at most one verdict."""
+    answers: dict[AbstractMetric, Exact | Run] = {}
     for metric in metrics:
-        if isinstance(metric, InSystemAtLeast):
-            _require_size("k", metric.k)
-        elif isinstance(metric, JointTail):
-            _require_size("in_system", metric.in_system)
+        if known := questions.known(queue, metric, by_formula=method in ("auto", "exact")):
+            answers[metric] = known
+        elif method == "exact":
+            raise InputError(f"no exact formula gives {metric!r} for these laws; use method='auto' to simulate")
+
+    # All averages over the long run may share a run. Each question with a horizon has its own start.
+    left = [metric for metric in dict.fromkeys(metrics) if metric not in answers]
+    steady = [metric for metric in left if metric.is_steady_state]
+    groups = [steady] * bool(steady) + [[metric] for metric in left if not metric.is_steady_state]
+    stopped = Run(method if isinstance(method, str) else "cycles", 0, (), interrupted=True)
+    try:
+        for done, group in enumerate(groups):
+            runs = _simulate(queue, group, method, goal.shared(len(groups) - done))
+            answers.update(zip(group, runs, strict=True))
+            if any(run.interrupted for run in runs):
+                stopped = Run(runs[0].method, 0, (), interrupted=True)
+                break
+    except KeyboardInterrupt:
+        pass
+    return [answers.get(metric, stopped) for metric in metrics]
 
 
-def _require_size(name: str, size: float) -> None:
-    if size > MOST_SIMULATED:
-        raise InputError(f"{name} must be at most {MOST_SIMULATED:,} to simulate, not {size:,}")
+def _simulate(queue: Queue, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Run]:
+    if isinstance(method, Cycles) or method == "cycles":
+
+        def second_opinion(goal: Goal) -> Run:
+            return _simulate(queue, metrics, "simulation", goal)[0]
+
+        constants = method if isinstance(method, Cycles) else Cycles()
+        return [run_cycles(simulated(queue, metrics), metrics, constants, goal, second_opinion)]
+
+    def plain(numbers: list[int], budgets: list[float]) -> AbstractSampler:
+        return plain_sampler(queue, [metrics[number] for number in numbers], goal.tolerance, budgets)
+
+    plans = [select(queue, metric, method, goal.tolerance, beside=metrics) for metric in metrics]
+    return run_plans(plans, None if method == "tilted" else plain, goal)
 
 
-def _never_short(queue: Queue, count: int) -> int:
-    """Servers enough to stand in for infinitely many: they all fill e^30 times less often than `count` do."""
-    gaps, service = queue.gaps, queue.service
-    least, spare = max(count, math.ceil(queue.offered_load)), 8
-    enough = BuildUp(gaps, service, max(count - 1, 1)).exponent + 30
-    while least + spare <= MOST_SIMULATED and not never_fills(gaps, service, least + spare):
-        if BuildUp(gaps, service, least + spare).exponent > enough:
+def select(
+    queue: Queue,
+    metric: AbstractMetric,
+    method: str,
+    tolerance: float,
+    *,
+    among: Sequence[Method] = TILTS,
+    beside: Sequence[AbstractMetric] = (),
+) -> AbstractPlan | None:
+    """The plan of the first method that covers a question, or None to leave it to plain simulation.
+
+    With method="tilted" there must be one. `beside` are the metrics asked with it, with which it may share a run.
+    """
+    if method == "crude":
+        return None
+    try:
+        found = _first_plan(queue, metric, tolerance, among, beside)
+    except InputError:
+        # A limit of the method's own. If it binds plain simulation too, that will say so.
+        if method == "tilted":
+            raise
+        return None
+    if isinstance(found, Unsupported) and method == "tilted":
+        raise found.error()
+    return None if isinstance(found, Unsupported) else found
+
+
+def _first_plan(
+    queue: Queue, metric: AbstractMetric, tolerance: float, among: Sequence[Method], beside: Sequence[AbstractMetric]
+) -> AbstractPlan | Unsupported:
+    found: AbstractPlan | Unsupported = Unsupported(f"{metric!r} has no tilt, as it is not decided by rare events")
+    candidates = [each for each in among if type(metric) in each.metrics]
+    queue = simulated(queue, [metric, *beside]) if candidates else queue
+    for each in candidates:
+        found = each.plan(queue, metric, tolerance)
+        if not isinstance(found, Unsupported) or found.is_final:
             break
-        spare *= 2
-    return least + spare
+    return found
+
+
+def run_plans(plans: Sequence[AbstractPlan | None], plain: Plain | None, goal: Goal) -> list[Run]:
+    """A run for each plan's metric, by `plain` simulation first where that may be cheaper."""
+    budgets = [_budget(plan, goal.std_error) for plan in plans]
+    tried = [i for i, plan in enumerate(plans) if not plan or plan.is_last_resort or plan.plain_cost < budgets[i]]
+    runs: dict[int, Run] = {}
+    if tried and plain:
+        sampler = plain(tried, [_PATIENCE * budgets[number] for number in tried])
+        together = drive(sampler, goal.shared(1 if len(tried) == len(plans) else 2))
+        runs = {number: together.only(place) for place, number in enumerate(tried)}
+
+    left = {number: plan for number, plan in enumerate(plans) if plan and not _is_done(runs.get(number), goal)}
+    while left:
+        first, plan = next(iter(left.items()))
+        group = {number: left.pop(number) for number in list(left) if plan.shares_run_with(left[number])}
+        interrupted = any(run.interrupted for run in runs.values())
+        if interrupted or (time.monotonic() > goal.deadline and first in runs):
+            runs = {number: Run("tilted", 0, (), interrupted) for number in group} | runs
+            continue
+        together = drive(plan.sampler(list(group.values())), goal.shared(1 + len(left)))
+        for place, number in enumerate(group):
+            runs[number] = together.only(place).or_better(runs.get(number), goal.rtol)
+    return [runs[number] for number in range(len(plans))]
+
+
+def _is_done(run: Run | None, goal: Goal) -> bool:
+    if run is None or not run.verdicts:
+        return False
+    return run.is_converged(goal.rtol) or all(map(goal.is_settled, run.verdicts))
+
+
+def _budget(plan: AbstractPlan | None, std_error: float) -> float:
+    """The most plain customers worth spending for a relative variance of 1."""
+    if plan is None:
+        return math.inf
+    return max(plan.cost, _QUICK_CUSTOMERS * (_SLOW_TO_COMPILE if plan.is_last_resort else 1) * std_error**2)

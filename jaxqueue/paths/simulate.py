@@ -4,19 +4,19 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..engine.kernel import active_kernel
 from ..engine.lookup import bucket
-from ..engine.streams import Stream, make_keys, numbered
+from ..engine.streams import Streams, make_keys
 from ..methods.perfect import StationaryDraws
 from ..model import checks
 from ..model.checks import InputError
 from ..model.queue import Queue
 from ..process.blocks import BLOCK
-from ..process.phases import Clock
-from ..process.sources import Tables
+from ..process.sources import source_for
 from ..process.step import Customer
 from ..process.units import ticks, unit_of
 from .initial_state import InitialState, drawn_initial_state, given_initial_state
@@ -37,6 +37,7 @@ def simulate(
     waiting: int = 0,
     start: StationaryDraws | None = None,
     seed: int = 0,
+    key: Array | None = None,
 ) -> "pd.DataFrame":
     """Every customer who arrives by `horizon`, in each of some independent paths. No steady state is needed.
 
@@ -47,6 +48,7 @@ def simulate(
             to the first arrival. Varying arrivals start as they do for `OverflowBy`.
         start: draws from `sample_stationary`, in place of `residuals` and `waiting`.
         seed: a longer horizon or more replications extend the same paths.
+        key: a JAX key, in place of `seed`.
 
     Returns:
         A DataFrame with `replication`, `initial` (there at time 0), and the columns of `replay`. A customer still
@@ -59,7 +61,8 @@ def simulate(
     """
     if not isinstance(queue, Queue):
         raise InputError(f"queue must be a Queue, not {checks.shown(queue)}")
-    horizon, seed = checks.number("horizon", horizon, at_least=0), checks.seed(seed)
+    horizon = checks.number("horizon", horizon, at_least=0)
+    seed = _seed_of(seed, key)
     unit = unit_of(queue)
     if start is None:
         initial_state = given_initial_state(queue, unit, residuals, waiting, replications)
@@ -105,40 +108,58 @@ def _require_room(rows: float, horizon: float) -> None:
 
 
 @functools.partial(jax.jit, static_argnames=("width", "blocks", "kernel"))
-def _blocks(
-    tables: Tables, clock: Clock | None, keys: Array, first: Array, *, width: int, blocks: int, kernel: str
-) -> tuple[Clock | None, Customer]:
-    replications = numbered(np.uint32(0), width)
-    drawn = tables.block(keys, replications, first, kernel, blocks)
-    if clock is None:
-        return None, drawn
+def _blocks(source: Any, state: Any, keys: Array, first: Array, *, width: int, blocks: int, kernel: str) -> Any:
+    """The source's next state, and the customers of `blocks` blocks from number `first` on."""
+    streams = Streams.of(keys, np.uint32(0), width, kernel)
+
     # One block at a time, so that the path does not depend on how many are drawn at once.
-    by_block = jax.tree.map(lambda rows: rows.reshape(blocks, BLOCK, width), drawn)
+    def one_block(state: Any, index: Array) -> tuple[Any, Customer]:
+        state, block, _ = source.draw(state, streams, index)
+        return state, block.customers
 
-    def one_block(clock: Any, block: Customer) -> tuple[Any, Customer]:
-        return tables.timed(clock, block, keys, replications)[:2]
-
-    clock, timed = lax.scan(one_block, clock, by_block)
-    return clock, drawn._replace(gap=timed.gap.reshape(-1, width))
+    state, customers = lax.scan(one_block, state, first + jnp.arange(blocks, dtype=jnp.int32))
+    return state, jax.tree.map(lambda rows: rows.reshape(-1, width), customers)
 
 
 def _draw(queue: Queue, unit: float, horizon: float, initial_state: InitialState, seed: int) -> Any:
     """Customers as float64 arrays: in every path, those waiting at first and all who arrive by the horizon."""
-    waiting, width = initial_state.waiting, initial_state.residuals.shape[1]
-    tables, keys = jax.device_put(Tables(queue, unit)), make_keys(seed)
+    waiting = initial_state.waiting
+    width = initial_state.residuals.shape[1]
+    source = jax.device_put(source_for(queue, unit, from_time_zero=True))
+    keys = make_keys(seed)
+    # About four calls cover the horizon, and none makes more than 2^22 customers.
     blocks = min(bucket(int((horizon / queue.mean_gap + waiting) / 4 / BLOCK) + 1, 1), max(2**16 // width, 1))
+    state = source.init(Streams.of(jnp.asarray(keys), np.uint32(0), width, active_kernel()))
     parts: list[Any] = []
-    phase = tables.phases and tables.phases.at_time_zero(keys[Stream.PHASES], numbered(np.uint32(0), width))
-    clock, spare = np.zeros(width), 0
-    while clock.min() * unit <= horizon * (1 + 1e-9) or spare < waiting:
+    times = np.zeros(width)
+    spare = 0
+    while not (is_past := times.min() * unit > horizon * (1 + 1e-9)) or spare < waiting:
         # Bursts can bring far more than the mean, and every path is drawn as long as the longest.
         _require_room(len(parts) * blocks * BLOCK * width / 4, horizon)
-        spare += blocks * BLOCK if clock.min() * unit > horizon * (1 + 1e-9) else 0
-        phase, part = _blocks(
-            tables, phase, keys, np.int32(len(parts) * blocks), width=width, blocks=blocks, kernel=active_kernel()
-        )
+        spare += blocks * BLOCK * is_past
+        first = np.int32(len(parts) * blocks)
+        state, part = _blocks(source, state, keys, first, width=width, blocks=blocks, kernel=active_kernel())
         parts.append(jax.tree.map(lambda array: np.array(array, np.float64), part))
         if len(parts) == 1 and initial_state.first_gaps is not None:
             parts[0].gap[0] = initial_state.first_gaps
-        clock += parts[-1].gap.sum(axis=0)
-    return jax.tree.map(lambda *arrays: np.vstack(arrays), *parts)
+        times += parts[-1].gap.sum(axis=0)
+    drawn = jax.tree.map(lambda *arrays: np.vstack(arrays), *parts)
+    if queue.has_independent_service:
+        return drawn
+    # Each arrival must keep its own service, so those waiting at first take the spare ones from past the horizon.
+    return drawn._replace(service=np.roll(drawn.service, waiting, axis=0))
+
+
+def _seed_of(seed: Any, key: Array | None) -> int:
+    """A JAX key is worth the seed made of its first 64 random bits."""
+    if key is None and not (isinstance(seed, Array) and (seed.ndim or jnp.issubdtype(seed.dtype, jax.dtypes.prng_key))):
+        return checks.seed(seed)
+    if key is not None and not (isinstance(seed, int) and seed == 0):
+        raise InputError("give seed= or key=, but not both")
+    try:
+        high, low = np.asarray(jax.random.bits(seed if key is None else key, (2,), jnp.uint32)).tolist()
+    except (TypeError, ValueError):
+        raise InputError(
+            "key must be one JAX key, such as jax.random.key(0), outside jit and vmap; inside them use Simulator"
+        ) from None
+    return int(high << 32 | low)

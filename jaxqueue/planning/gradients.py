@@ -11,8 +11,8 @@ import numpy as np
 from ..engine.driver import Goal, Run
 from ..estimate import checked_goal, report
 from ..methods import exact, questions
-from ..methods.gradient.choice import simulate_gradient
 from ..methods.gradient.directions import Direction, NoGradientError
+from ..methods.gradient.run import simulate_gradient
 from ..methods.gradient.sampler import LOOSER, Gradient
 from ..model.checks import Floats, InputError
 from ..model.metrics import AbstractMetric

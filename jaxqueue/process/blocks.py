@@ -18,11 +18,13 @@ from .step import Customer, State
 
 BLOCK = 64
 """Customers drawn and stepped at a time: enough to hide call overheads, few enough to stay in cache."""
+_LONG_ARRAYS = (2**10, 2**12, 2**14)
+"""The rows from which a call takes four times as many blocks again, so that it keeps to 16 rows a customer."""
 
 
 def span_for(rows: int) -> int:
     """How many blocks to step in one call. A call passes over the whole array, which must be shared among enough."""
-    return 4 ** sum(rows >= least for least in (2**10, 2**12, 2**14))
+    return 4 ** sum(rows >= least for least in _LONG_ARRAYS)
 
 
 def blocks_for(customers: float, span: int) -> int:

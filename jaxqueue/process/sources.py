@@ -1,63 +1,96 @@
-"""A queue on the device, and its untilted customers."""
+"""The model's own customers, a block at a time: the source of the recursion under no tilt."""
+
+import dataclasses
+from typing import NamedTuple, Self
 
 import equinox as eqx
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
-from ..engine.lookup import bucket
 from ..engine.quantiles import QuantileTable
-from ..engine.streams import Stream
-from ..model.checks import InputError
+from ..engine.streams import Stream, Streams
+from ..model.laws import AbstractLaw
 from ..model.laws.gamma import Exponential
 from ..model.pieces import pieces_of
 from ..model.queue import Queue
 from ..model.varying import AbstractVarying, PhaseServices
-from .blocks import BLOCK, idle
+from .blocks import BLOCK
 from .phases import Clock, Phases
-from .step import Customer, State
+from .step import Customer
 
 
-class Tables(eqx.Module):
-    """A queue as the device sees it: its laws, with times counted in `unit`, and its waiting room."""
+class Block(NamedTuple):
+    """The inputs of one step of the recursion, as [customers, replications]."""
+
+    customers: Customer
+    clock: Clock | None = None
+    """For varying arrivals, the clock before each gap."""
+
+
+class CustomerSource(eqx.Module):
+    """A queue's laws on the device, with times counted in a unit that `process.units` chooses."""
 
     gaps: QuantileTable
-    """For varying arrivals, those of Poisson arrivals at the mean rate, which `timed` makes into real ones."""
-    phases: Phases | None
+    """For varying arrivals, those of Poisson arrivals at the mean rate, which `phases` stretches into real ones."""
     services: QuantileTable
     patiences: QuantileTable | None
-    places: np.ndarray
-    place_rows: int | None = eqx.field(static=True)
+    phases: Phases | None
+    phase_services: tuple[QuantileTable, ...]
+    """The service in each phase, if it depends on that. `services` is then that of a customer taken at random."""
+    span: int = eqx.field(static=True, default=1)
+    """The blocks in one step. Step i draws the same customers as steps i * span and on would with a span of 1."""
+    from_time_zero: bool = eqx.field(static=True, default=False)
+    """Whether the path begins at time 0, with each gap leading up to its customer. Otherwise it begins at an arrival
+    in steady state, and each gap follows its customer."""
 
-    def __init__(self, queue: Queue, unit: float) -> None:
-        if isinstance(queue.service, PhaseServices):
-            raise InputError("service that depends on the phase needs estimate() or loss_profile(), and waiting_room=0")
-        self.gaps = QuantileTable(pieces_of(queue.gaps if queue.is_renewal else Exponential(queue.mean_gap)), unit)
-        self.phases = Phases(queue.arrivals, unit) if isinstance(queue.arrivals, AbstractVarying) else None
-        self.services = QuantileTable(pieces_of(queue.service), unit)
-        self.patiences = (
-            None if queue.effective_patience is None else QuantileTable(pieces_of(queue.effective_patience), unit)
+    @classmethod
+    def of(cls, queue: Queue, unit: float, *, span: int = 1, from_time_zero: bool = False) -> Self:
+        def table(law: AbstractLaw) -> QuantileTable:
+            return QuantileTable(pieces_of(law), unit)
+
+        is_varying = isinstance(queue.arrivals, AbstractVarying)
+        patience = queue.effective_patience
+        return cls(
+            gaps=table(Exponential(queue.mean_gap) if is_varying else queue.gaps),
+            services=table(queue.service),
+            patiences=None if patience is None else table(patience),
+            phases=Phases(queue.arrivals, unit) if isinstance(queue.arrivals, AbstractVarying) else None,
+            phase_services=tuple(map(table, queue.service.laws)) if isinstance(queue.service, PhaseServices) else (),
+            span=span,
+            from_time_zero=from_time_zero,
         )
-        self.places = np.array(queue.waiting_room or 0, np.int32)
-        self.place_rows = queue.waiting_room and bucket(queue.waiting_room)
 
-    def with_empty_room(self, servers: Array) -> State:
-        places = None if self.place_rows is None else idle(self.places, self.place_rows, servers.shape[1])
-        return State(servers, places)
+    def with_span(self, span: int) -> Self:
+        return dataclasses.replace(self, span=span)
 
-    def block(self, keys: Array, replications: Array, index: Array, kernel: str, blocks: int = 1) -> Customer:
-        """The customers of `blocks` blocks, from number `index` on."""
+    def init(self, streams: Streams) -> Clock | None:
+        if self.phases is None:
+            return None
+        clock_at_start = self.phases.at_time_zero if self.from_time_zero else self.phases.at_arrival
+        return clock_at_start(streams.keys[Stream.PHASES], streams.replications)
 
-        def draw(table: QuantileTable, source: Stream) -> Array:
-            return table.draw(keys[source], replications, index * BLOCK, blocks * BLOCK, kernel)
-
-        patience = None if self.patiences is None else draw(self.patiences, Stream.PATIENCES)
-        return Customer(draw(self.services, Stream.SERVICES), draw(self.gaps, Stream.GAPS), patience)
-
-    def timed(
-        self, clock: Clock | None, block: Customer, keys: Array, replications: Array
-    ) -> tuple[Clock | None, Customer, Clock | None]:
-        """The clock after a block, the block with its real gaps, and the clock before each gap."""
+    def draw(self, clock: Clock | None, streams: Streams, index: Array) -> tuple[Clock | None, Block, None]:
+        customers = self.independent(streams, index)
         if self.phases is None or clock is None:
-            return None, block, None
-        clock, gaps, seen = self.phases.stretch(clock, block.gap, keys[Stream.PHASES], replications)
-        return clock, block._replace(gap=gaps), seen
+            return None, Block(customers), None
+        after, gaps, seen = self.phases.stretch(clock, customers.gap, streams.keys[Stream.PHASES], streams.replications)
+        services = customers.service
+        phases = jnp.vstack([seen.phase[1:], after.phase]) if self.from_time_zero else seen.phase
+        for phase, table in enumerate(self.phase_services):
+            services = jnp.where(phases == phase, self._times(table, Stream.SERVICES, streams, index), services)
+        return after, Block(Customer(services, gaps, customers.patience), seen), None
+
+    def independent(self, streams: Streams, index: Array) -> Customer:
+        """The customers of step `index`, before any phases act on them. A negative index lies before time 0."""
+        patiences = None if self.patiences is None else self._times(self.patiences, Stream.PATIENCES, streams, index)
+        services = self._times(self.services, Stream.SERVICES, streams, index)
+        return Customer(services, self._times(self.gaps, Stream.GAPS, streams, index), patiences)
+
+    def _times(self, table: QuantileTable, stream: Stream, streams: Streams, index: Array) -> Array:
+        size = self.span * BLOCK
+        return table.draw(streams.keys[stream], streams.replications, index * size, size, streams.kernel)
+
+
+def source_for(queue: Queue, unit: float, *, span: int = 1, from_time_zero: bool = False) -> CustomerSource:
+    """The untilted source of a queue's customers. The options are the fields of `CustomerSource`."""
+    return CustomerSource.of(queue, unit, span=span, from_time_zero=from_time_zero)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..model.record import Record
+
 
 class State(NamedTuple):
     """How long until each server, and each place of a finite waiting room, comes free."""
@@ -35,12 +37,14 @@ def age(residuals: Array, gap: Array) -> Array:
 
 
 def admit(state: State, customer: Customer) -> tuple[State, Array]:
-    """The Kiefer-Wolfowitz recursion with blocking and abandonment; with no places it is the loss system.
+    """The recursion of Kiefer and Wolfowitz (1955), with blocking and abandonment. With no places it is the loss
+    system.
 
     Returns the next state and the offered wait: how long until a server is free for this customer, or infinity
     if it is turned away. It abandons if that is more than its patience.
     """
-    wait, places = state.servers[0], state.places
+    wait = state.servers[0]
+    places = state.places
     patience = jnp.inf if customer.patience is None else customer.patience
     if places is None:
         blocked = jnp.zeros((), bool)
@@ -63,17 +67,10 @@ def overlap(longest: Array, stay_and_gap: tuple[Array, Array]) -> tuple[Array, A
     return age(merged, gap), merged[0]
 
 
-def time_waited(offered: Array, customer: Customer) -> Array:
-    """The wait in the queue: 0 if turned away, the patience if abandoning."""
-    return jnp.where(
-        offered == jnp.inf, 0, offered if customer.patience is None else jnp.minimum(offered, customer.patience)
-    )
-
-
-def is_served(offered: Array, customer: Customer) -> Array:
-    return ~(offered == jnp.inf) if customer.patience is None else offered <= customer.patience
-
-
-def sojourn(offered: Array, customer: Customer) -> Array:
-    """The time from arriving to leaving, served or not."""
-    return time_waited(offered, customer) + jnp.where(is_served(offered, customer), customer.service, 0)
+def record_of(offered: Array, customer: Customer) -> Record:
+    """What became of customers who were offered these waits. Service that starts as patience runs out wins."""
+    lost = offered == jnp.inf
+    abandoned = jnp.zeros_like(lost) if customer.patience is None else ~lost & (offered > customer.patience)
+    wait = jnp.where(lost, 0, offered if customer.patience is None else jnp.minimum(offered, customer.patience))
+    response = wait + jnp.where(lost | abandoned, 0, customer.service)
+    return Record(customer.gap, customer.service, wait, response, lost, abandoned)

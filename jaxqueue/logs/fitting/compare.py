@@ -8,7 +8,7 @@ import numpy as np
 
 from ...engine.streams import Stream
 from ...estimate import estimate
-from ...methods.selector import short_run_values
+from ...methods.plain import short_run_values
 from ...model.checks import Floats, InputError
 from ...model.laws import AbstractLaw
 from ...model.metrics import Abandonment, AbstractMetric, Loss, MeanBusy, MeanQueueLength, MeanWait, WaitAbove

@@ -11,10 +11,10 @@ from jax import Array, lax
 from ...engine.choices import choose
 from ...engine.hazards import HazardTable
 from ...engine.quantiles import QuantileTable
-from ...engine.streams import Stream, exponentials, numbered
+from ...engine.streams import Stream, Streams, exponentials, numbered
 from ...process.blocks import admit_block
-from ...process.sources import Tables
-from ...process.start import FIRST_FREE_POSITION, Start
+from ...process.sources import CustomerSource
+from ...process.start import FIRST_FREE_POSITION, EquilibriumStart
 from ...process.step import State, age, merge
 from ..tilted.aim import favour_passing
 
@@ -56,8 +56,8 @@ class Tilts(NamedTuple):
 
 
 class Plan(NamedTuple):
-    tables: Tables
-    start: Start
+    tables: CustomerSource
+    start: EquilibriumStart
     warm_blocks: np.ndarray
     gap_ages: QuantileTable
     gap_hazard: HazardTable
@@ -112,13 +112,15 @@ def run_cycle(plan: Plan, keys: Array, first: Array, *, width: int, kernel: str)
     """The log of the mixture ratio (25), the number lost in the cycle, and how long the warm-up was."""
     replications, tables = numbered(first, width), plan.tables
 
+    streams = Streams(keys, replications, kernel)
+
     def warm(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        block = tables.block(keys, replications, index, kernel)
+        block = tables.independent(streams, index)
         # Stop just after an arrival.
         block = block._replace(gap=block.gap.at[-1].multiply(index + 1 < plan.warm_blocks))
         return admit_block(carry[0], block, kernel)[0], carry[1] + block.gap.sum(axis=0)
 
-    state = tables.with_empty_room(plan.start.sorted(plan.start.draw(keys[Stream.START], replications, kernel), kernel))
+    state = State(plan.start.residuals(streams), jnp.zeros((0, width), jnp.float32))
     zeros = jnp.zeros(width, jnp.float32)
     state, warmed = lax.fori_loop(jnp.int32(0), plan.warm_blocks, warm, (state, zeros))
 

@@ -20,15 +20,15 @@ from ...model.pieces import pieces_of, pieces_on_grid
 from ...model.queue import Queue
 from ...model.tail import tail_of
 from ...process.blocks import BLOCK
-from ...process.sources import Tables
-from ...process.start import Start
+from ...process.sources import CustomerSource
+from ...process.start import EquilibriumStart
 from ...process.units import unit_of
 from ...theory.decay import BuildUp, log_factor
 from ...theory.relaxation import bulk_scv
 from ...theory.transform import log_one_minus_exp
-from ..crude import LONGEST_WARM_UP
 from ..horizons import tilts_by_horizon
-from ..warm_up import WarmUpBias
+from ..plain.recursion import LONGEST_WARM_UP
+from ..warm_up import Probes, WarmUpBias
 from .constants import Cycles
 from .cycle import Band, Plan, Tilts, run_cycle
 
@@ -132,8 +132,8 @@ class CycleSampler(AbstractSampler):
         self._start_load, self._arrivals = self._memory.start_load(unserved), constants["check_every"] / queue.mean_gap
         self._plan = jax.device_put(
             Plan(
-                Tables(queue, self._unit),
-                Start(queue, self._start_load, self._unit),
+                CustomerSource.of(queue, self._unit),
+                EquilibriumStart(queue, self._start_load, self._unit),
                 np.array(math.ceil(self._warm_up / BLOCK), np.int32),
                 QuantileTable(pieces_on_grid(gaps.equilibrium_quantile, math.nan, (0, gaps.ages[-1])), self._unit),
                 HazardTable(gaps, gaps.ages, self._unit),
@@ -157,7 +157,7 @@ class CycleSampler(AbstractSampler):
 
     def bias(self, moments: Moments, answer: int) -> float:
         return self._memory.bias(
-            moments.mean[1:] / max(moments.mean[0], 1e-300), self._start_load, self._unserved(moments)
+            Probes(*moments.mean[1:] / max(moments.mean[0], 1e-300)), self._start_load, self._unserved(moments)
         )
 
     def refined(self, moments: Moments) -> "CycleSampler | None":

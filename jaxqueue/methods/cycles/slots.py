@@ -15,12 +15,13 @@ from ...engine.counts import SplittableKey, log_poisson_tail, poisson_at_least
 from ...engine.lookup import bucket
 from ...engine.moments import Moments
 from ...engine.sampler import AbstractSampler, width_for
-from ...engine.streams import Stream, numbered
+from ...engine.streams import Stream, Streams, numbered
 from ...model.checks import Floats, InputError
 from ...model.queue import Queue
-from ...process.slots import CoalescenceCertificate, Push, Slots, from_row_on, lasting_means, shifted
+from ...process.rollout import begin, rollout
+from ...process.slots import Batch, BatchSource, Coalescence, Push, Slots, from_row_on, lasting_means, shifted
 from ..proposal import guess_poisson_tail
-from ..slotted.tilted import LONGEST_PAST, settling_slots
+from ..slotted.plan import LONGEST_PAST, settling_slots
 from .constants import MOST_HORIZONS, Cycles
 
 _BAND = 1.25
@@ -40,22 +41,14 @@ class Plan(NamedTuple):
 def run_slot_cycle(plan: Plan, keys: Array, first: Array, *, width: int) -> tuple[Array, Array, Array]:
     """The log likelihood ratio, the number lost in the cycle, and whether its start is proved steady."""
     slots, replications = plan.slots, numbered(first, width)
-    warming, dice, planning = (
-        SplittableKey(keys[source], replications) for source in (Stream.PHASES, Stream.GAPS, Stream.START)
-    )
+    dice, planning = (SplittableKey(keys[stream], replications) for stream in (Stream.GAPS, Stream.START))
     horizons = jnp.arange(1, plan.log_horizons.size + 1, dtype=jnp.int32)[:, None]
 
-    def warm(
-        slot: Array, carry: tuple[Array, Array, CoalescenceCertificate]
-    ) -> tuple[Array, Array, CoalescenceCertificate]:
-        phase = slots.next_phase(warming, slot, carry[1])
-        batch = slots.batch(warming, slot, phase)
-        return slots.admit(warming, slot, carry[0], batch)[0], phase, carry[2].after(batch, slots.servers)
-
-    empty = slots.empty(width)
-    start, phase, certificate = lax.fori_loop(
-        jnp.int32(0), plan.warm_up, warm, (empty, slots.first_phase(warming), CoalescenceCertificate.of(empty))
-    )
+    streams = Streams(keys, replications, "jax")
+    source = BatchSource(slots, stream=Stream.PHASES)
+    observers = {"certificate": Coalescence(slots)}
+    warmed = rollout(slots, source, observers, streams, begin(slots, source, observers, streams), plan.warm_up)
+    empty, start, phase, certificate = slots.init(streams), warmed.state, warmed.source, warmed.observed["certificate"]
     phases = lax.scan(lambda phase, slot: (slots.next_phase(dice, slot, phase),) * 2, phase, horizons[:, 0])[1]
 
     def prospects(now: Array, counts: Array) -> tuple[Array, Array]:
@@ -89,7 +82,8 @@ def run_slot_cycle(plan: Plan, keys: Array, first: Array, *, width: int) -> tupl
         slot, going, held, phase, push, lost, overflow_slot, overflow = carry
         phase = slots.next_phase(dice, slot, phase)
         batch, push = slots.pushed(dice, slot, phase, jnp.where(going & (lost == 0), horizon - slot, -1), push)
-        after, now = slots.admit(dice, slot, held, jnp.where(going, batch, 0))
+        after, outcome = slots.step(held, Batch(jnp.where(going, batch, 0), dice, slot), streams)
+        now = outcome.lost
         is_first = (lost == 0) & (now > 0)
         overflow_slot, overflow = (
             jnp.where(is_first, slot, overflow_slot),

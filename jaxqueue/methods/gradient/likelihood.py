@@ -9,7 +9,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.special import gammaln, log_softmax
 
@@ -116,12 +115,8 @@ def _pins(queue: Queue, direction: Direction) -> dict[str, float | None]:
 
 def _pinned_stretch(metric: AbstractMetric, pins: dict[str, float | None]) -> float | None:
     """None if any stretch would do, and NaN if none would."""
-    held = [0.0] if _names_a_time(metric) else []
+    held = [0.0] if metric.names_a_time else []
     return common_rate([pin for pin in pins.values() if pin is not None] + held)
-
-
-def _names_a_time(metric: AbstractMetric) -> bool:
-    return any(np.any(leaf) for leaf in jax.tree.leaves(metric))
 
 
 def _with_a_score(queue: Queue, metric: AbstractMetric, direction: Direction) -> Direction:
@@ -132,12 +127,10 @@ def _with_a_score(queue: Queue, metric: AbstractMetric, direction: Direction) ->
     if queue.gaps.is_exponential and queue.waiting_room == 0 and isinstance(metric, Loss | MeanBusy | InSystemAtLeast):
         # With Poisson arrivals and no waiting, only the mean of the service matters (Sevastyanov).
         stand_ins = [queue.service.scaled(each.service.mean / queue.service.mean) for each in direction.queues]
-        queues = (Queue(each.arrivals, law, 1, 0) for each, law in zip(direction.queues, stand_ins, strict=True))
+        queues = (each.replace(service=law) for each, law in zip(direction.queues, stand_ins, strict=True))
         return dataclasses.replace(direction, queues=tuple(queues))
     moved = [_NAMES[role] for role, pin in pins.items() if pin]
-    held = [_NAMES[role] for role, pin in pins.items() if pin == 0] + [f"the time in {metric!r}"] * _names_a_time(
-        metric
-    )
+    held = [_NAMES[role] for role, pin in pins.items() if pin == 0] + [f"the time in {metric!r}"] * metric.names_a_time
     is_torn = any(pin is not None and math.isnan(pin) for pin in pins.values())
     cause = "other than by a change of scale" if is_torn or not held else f"while {' and '.join(held)} cannot follow"
     raise NoGradientError(

@@ -20,8 +20,9 @@ from ...model.metrics import AbstractMetric, MeanQueueLength, MeanWait
 from ...model.queue import Queue
 from ...model.tail import tail_of
 from ...process.blocks import admit_block
+from ...process.rollout import Step
 from ...process.step import Customer, State
-from ..scorer import Passage
+from ..scorer import Derivatives, block_hazards
 from .directions import Direction, cell_starts, velocities
 
 _START_LEFT = 0.002
@@ -38,31 +39,33 @@ class Tangents(NamedTuple):
     def directions(self) -> int:
         return len(self.mix)
 
-    def begin(self, servers: Array) -> Array:
+    def init(self, servers: Array) -> Array:
         return jnp.zeros((self.mix.shape[1], *servers.shape), jnp.float32)
 
-    def follow(self, held: Array, passage: Passage) -> tuple[Array, Array]:
-        still = jnp.zeros_like(passage.offered)
-        pushes = [Customer(still, row) for row in self.gaps(passage.hazards(Stream.GAPS))] if self.gaps else []
-        pushes += (
-            [Customer(row, still) for row in self.services(passage.hazards(Stream.SERVICES))] if self.services else []
-        )
+    def observe(self, held: Array, step: Step, readings: Array) -> tuple[Array, Derivatives]:
+        still = jnp.zeros_like(readings)
+        pushes = []
+        if self.gaps:
+            pushes += [Customer(still, row) for row in self.gaps(block_hazards(step.streams, step.number, Stream.GAPS))]
+        if self.services:
+            hazards = block_hazards(step.streams, step.number, Stream.SERVICES)
+            pushes += [Customer(row, still) for row in self.services(hazards)]
 
         def pushed(residuals: Array, push: Customer) -> tuple[Array, Array]:
-            primals, tangents = (passage.found, passage.block), (State(residuals, None), push)
+            primals, tangents = (step.found, step.inputs.customers), (State(residuals, None), push)
             state, waits = jax.jvp(lambda state, block: admit_block(state, block, "jax"), primals, tangents)[1]
             return state.servers, waits.sum(axis=0)
 
         held, waits = jax.vmap(pushed)(held, jax.tree.map(lambda *rows: jnp.stack(rows), *pushes))
         derivatives = (self.mix[:, :, None] * waits).sum(axis=1)
-        return held, jnp.vstack([derivatives, jnp.zeros_like(derivatives)])
+        return held, Derivatives(derivatives, jnp.zeros_like(derivatives))
 
 
 def tangents_for(queue: Queue, metric: AbstractMetric, directions: Sequence[Direction], unit: float) -> Tangents | None:
     """None where pathwise derivatives are not valid. With both laws discrete, ties put kinks in the mean."""
     laws = {"gaps": queue.gaps, "service": queue.service}
     can_tie = all(isinstance(law, AbstractDiscreteLaw) for law in laws.values())
-    if can_tie or not (queue.serves_everyone and isinstance(metric, MeanWait | MeanQueueLength)):
+    if can_tie or not (queue.serves_everyone and type(metric) in (MeanWait, MeanQueueLength)):
         return None
     tables = []
     for role, law in laws.items():

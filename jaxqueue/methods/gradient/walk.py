@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from ...engine.moments import Outcomes
 from ...engine.quantiles import QuantileTable
 from ...engine.scores import ScoreTable
 from ...engine.streams import Stream, exponentials, numbered
@@ -20,6 +21,7 @@ from ...model.tail import tail_of
 from ...process.blocks import BLOCK
 from ...process.units import unit_of
 from ...theory.levels import Level
+from ..scorer import Derivatives
 from ..single.light import WALK, LightSampler, Plan, walk, walk_length
 
 Laws = tuple[ScoreTable | None, ScoreTable | None]
@@ -74,9 +76,9 @@ class ScoredWalk(LightSampler):
         twin._laws = jax.device_put(laws)
         return twin
 
-    def run_ridden(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats, Floats]:
+    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Outcomes]:
         static = {"directions": next(len(law.whole.mix) for law in self._laws if law), "width": self.width}
         rows = np.asarray(
             run_scored(self._plan, self._laws, keys, np.uint32(first), kernel=self._kernel, **static), np.float64
         )
-        return rows[0], np.ones((1, self.width)), np.vstack([rows[1:], np.zeros_like(rows[1:])])
+        return rows[0], {"answers": np.ones(self.width)} | Derivatives(rows[1:], np.zeros_like(rows[1:]))._asdict()

@@ -15,7 +15,7 @@ from ...model.checks import Floats, InputError
 from ...model.queue import Queue
 from ...model.tail import tail_of
 from ...process.blocks import BLOCK
-from ...process.sources import Tables
+from ...process.sources import CustomerSource
 from ...process.units import device_unit
 from ...theory.decay import never_fills
 from .levels import LEVELS, MOST_CUSTOMERS, Records, levels_for
@@ -37,7 +37,7 @@ class Setup:
         self.width = width_for(128, 8 * self.rows)
         self.plan = jax.device_put(
             Plan(
-                Tables(Queue(queue.arrivals, queue.service, queue.servers, 0), self.unit),
+                CustomerSource.of(queue.replace(waiting_room=0), self.unit),
                 np.array(levels.base // BLOCK, np.int32),
                 np.append(np.inf, np.minimum(levels.record_times / self.unit, LONGEST)).astype(np.float32),
                 np.append(1, np.minimum(levels.record_hazards, 1e4)).astype(np.float32),

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ...engine.streams import Stream, exponentials
 from ...process.blocks import BLOCK
-from ...process.sources import Tables
+from ...process.sources import CustomerSource
 from ...process.step import Customer
 
 ATTEMPT_SHIFT = 24
@@ -20,7 +20,7 @@ TILTED = -1
 class Plan(NamedTuple):
     """`levels.Levels` in device units. Entry 0 of each array stands for the base, and entry j + 1 for level j."""
 
-    tables: Tables
+    tables: CustomerSource
     base_blocks: np.ndarray
     record_times: np.ndarray
     record_hazards: np.ndarray

@@ -16,7 +16,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from ...engine.kernel import active_kernel
-from ...engine.moments import Moments
+from ...engine.moments import Moments, Outcomes
 from ...engine.quantiles import QuantileTable
 from ...engine.sampler import AbstractUnbiasedSampler, width_for
 from ...engine.streams import Stream, exponentials, numbered
@@ -102,7 +102,7 @@ class LightSampler(AbstractUnbiasedSampler):
         self.width = width_for(1024 if walk_length(queue, level, gamma)[0] < 2**12 else 64, 4 * BLOCK)
         self._plan, self._kernel = jax.device_put(plan), active_kernel()
 
-    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
+    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Outcomes]:
         logs = run_light(self._plan, keys, np.uint32(first), width=self.width, kernel=self._kernel)
         return np.asarray(logs, np.float64), np.ones((1, self.width))
 

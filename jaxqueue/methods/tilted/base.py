@@ -1,12 +1,11 @@
-"""What the tilted samplers share on the host: the plan of the past, and the check on its start."""
+"""What the tilted samplers share: the tables of the past, and the check on its start."""
 
 import abc
 import copy
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,42 +15,75 @@ from numpy.typing import NDArray
 
 from ...engine.kernel import active_kernel
 from ...engine.lookup import bucket
-from ...engine.moments import Moments
+from ...engine.moments import Moments, Outcomes
+from ...engine.program import AbstractProgram, Sizes
 from ...engine.sampler import AbstractSampler, width_for
+from ...engine.streams import Streams
 from ...model.checks import Floats
-from ...model.metrics import AbstractMetric, Loss, WaitAbove
+from ...model.metrics import AbstractMetric, Loss
 from ...model.queue import Queue
-from ...model.tail import tail_of
 from ...process.blocks import BLOCK, blocks_for, span_for
-from ...process.sources import Tables
-from ...process.start import Start
-from ...process.units import unit_of
+from ...process.observables import AbstractObservable
+from ...process.recursion import Recursion
+from ...process.sources import CustomerSource
+from ...process.start import EquilibriumStart
 from ...theory.decay import BuildUp
-from ..gauges import Gauge, log_scale
-from ..scorer import Scorer
-from ..warm_up import WarmUpBias
+from ..scorer import Derivatives, Differentiated, Scorer
+from ..warm_up import Probes, WarmUpBias
 from .aim import Aim
-from .past import Plan
+from .observables import tilted_log_scale, tilted_observable
+from .past import PastTilt
 
 MOST_STORED = 2**20
+"""Tilted customers in a replication. One vector of lanes then stores some hundreds of MB."""
 MOST_LEAD = 2**22
+"""Untilted customers before them, which cost time alone."""
 TILTED_STEP = 8
 """The cost of a tilted customer, in plain ones."""
 HARD = 1e4
 """The penalty when a shortfall rules the event out."""
+_SPARE_CUSTOMERS = 16
+_MOST_SPARE_BLOCKS = 128
+_LEAST_BLOCKS = 8
+"""A buffer has room for that many customers for each server, within these limits, so that a sweep over rates does not
+compile again. Spare blocks cost little, unless a long queue reads them all."""
+_LARGE_BUFFER = 32
+"""Blocks. At the full width, more would pass 32 MB, from which the C library maps memory afresh for every chunk."""
+_FLOATS_FOR_A_ROW = 12
 
-compiled = functools.partial(jax.jit, static_argnames=("capacity", "width", "kernel"))
 
+class Weighted(NamedTuple):
+    """A chunk of tilted replications."""
 
-class Result(NamedTuple):
     log_ratios: Array
     """Rows whose sum is the log weight."""
     readings: Array
-    """A row for each answer, then any of the sampler's own, then any score of the first answer in each direction."""
+    """A row for each answer."""
     start_age: Array
+    late: Array | None = None
+    """The part of the first reading that came near the end of a buffer, if there is one."""
+    scores: Array | None = None
+    """Of the first answer, in each direction."""
 
-    def scored(self, scores: Array | None) -> "Result":
-        return self if scores is None else self._replace(readings=jnp.vstack([self.readings, scores]))
+
+class AbstractTiltedProgram(AbstractProgram):
+    past: PastTilt
+
+    @abc.abstractmethod
+    def run(self, streams: Streams) -> Weighted: ...
+
+    def differentiated(self, streams: Streams) -> Differentiated:
+        """The chunk as a pure function needs it."""
+        chunk = self.run(streams)
+        reading = chunk.readings[0]
+        late = jnp.zeros_like(reading) if chunk.late is None else chunk.late
+        return Differentiated(chunk.log_ratios.sum(axis=0), reading, late, _derivatives(jnp, reading, chunk.scores))
+
+
+def _derivatives(arrays: Any, reading: Any, scores: Any) -> Derivatives:
+    """Paths that miss the event have no weights, so there is no control, and their scores may not be numbers."""
+    derivative = arrays.where(reading > 0, scores, 0) * reading
+    return Derivatives(derivative, arrays.zeros_like(derivative))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,118 +94,124 @@ class Depth:
     past: float
     future: float = 0
     unserved: float | None = None
+    """The share that an earlier run found, to which the start is then fitted."""
 
 
-def patient_log_scale(metric: AbstractMetric, queue: Queue, unit: float) -> float:
-    """`log_scale` for a gauge that was given the patience law."""
-    scale = log_scale(metric, queue, unit)
-    if isinstance(metric, WaitAbove) and queue.effective_patience is not None:
-        scale -= float(tail_of(queue.effective_patience).hazard(np.array([metric.t]))[0])
-    return scale
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """All that a tilted sampler is built from."""
+
+    queue: Queue
+    metrics: Sequence[AbstractMetric]
+    aimed: BuildUp
+    warm_up_bias: WarmUpBias
+    depth: Depth
+    unit: float
 
 
 class AbstractTiltedSampler(AbstractSampler):
     """Subclasses say what happens once the past is drawn."""
 
     name = "tilted"
-    _floats_per_customer = 3
-    _cpu_width = 512
-    _program: Callable[..., Result]
-    """The jitted run of one chunk, from (plan, extras, keys, first replication)."""
+    _floats_per_customer: ClassVar[int] = 3
+    _cpu_width: ClassVar[int] = 512
 
-    def __init__(
-        self,
-        queue: Queue,
-        metrics: Sequence[AbstractMetric],
-        build_up: BuildUp,
-        memory: WarmUpBias,
-        depth: Depth,
-        *,
-        unit: float | None = None,
-    ) -> None:
-        self._queue, self._metrics, self._build_up, self._depth = queue, metrics, build_up, depth
-        self._memory = memory
-        self._start_load = self._memory.start_load(depth.unserved)
-        self._unit = unit or unit_of(queue)
-        self._gauges = tuple(Gauge(metric, self._unit, queue.effective_patience) for metric in metrics)
-        self.answers = len(metrics)
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        queue = layout.queue
+        depth = layout.depth
+        self.answers = len(layout.metrics)
+        self.unit = layout.unit
+        self.start_load = layout.warm_up_bias.start_load(depth.unserved)
         span = 1 if depth.future else span_for(bucket(int(queue.servers)))
         blocks = blocks_for(min(depth.past, MOST_STORED), span)
         self.work = depth.lead + TILTED_STEP * (blocks * BLOCK + depth.future)
         penalty = self._penalty()
-        plan = Plan(
-            Tables(queue, self._unit),
-            Aim(build_up, self._unit, penalty - build_up.tilt),
-            Start(queue, self._start_load, self._unit),
-            np.array(build_up.count, np.float32),
-            np.array(build_up.lasting / self._unit, np.float32),
-            np.array(penalty, np.float32),
-            np.array(blocks, np.int32),
-            np.array(blocks_for(min(depth.lead, MOST_LEAD), span), np.int32),
+        past = PastTilt(
+            laws=CustomerSource.of(queue, self.unit),
+            process=Recursion.of(queue),
+            aim=Aim(layout.aimed, self.unit, penalty - layout.aimed.tilt),
+            start=EquilibriumStart(queue, self.start_load, self.unit),
+            wanted=np.array(layout.aimed.count, np.float32),
+            lasting=np.array(layout.aimed.lasting / self.unit, np.float32),
+            penalty=np.array(penalty, np.float32),
+            blocks=np.array(blocks, np.int32),
+            lead_blocks=np.array(blocks_for(min(depth.lead, MOST_LEAD), span), np.int32),
         )
-        # Spare blocks cost little unless a climb reads them all, and save a sweep over rates from compiling again.
-        roomy = 0 if depth.future else min(16 * int(queue.servers) // BLOCK, 128)
-        capacity = 1 << (max(blocks, roomy, 8) - 1).bit_length()
-        rows = int(queue.servers) + (queue.waiting_room or 0) + sum(gauge.rows for gauge in self._gauges)
-        floats = self._floats_per_customer * (capacity * BLOCK + int(depth.future)) + 12 * rows
-        # The C library maps buffers of 32 MB afresh for every chunk, which would double the time.
-        cpu_width = min(self._cpu_width, 512 if capacity <= 32 else 256)
-        self.width = width_for(cpu_width, max(floats, int(min(depth.lead, MOST_LEAD))))
-        self._static = {"capacity": capacity, "width": self.width, "kernel": active_kernel()}
-        self._arguments = jax.device_put((plan, self._extras()))
+        observables = tuple(tilted_observable(metric, queue, self.unit) for metric in layout.metrics)
+        sizes = self._sizes(blocks, observables)
+        self.width = sizes.width
+        self.program = jax.device_put(self._program(sizes, past, observables))
+
+    def _sizes(self, blocks: int, observables: Sequence[AbstractObservable]) -> Sizes:
+        queue = self.layout.queue
+        depth = self.layout.depth
+        roomy = 0 if depth.future else min(_SPARE_CUSTOMERS * int(queue.servers) // BLOCK, _MOST_SPARE_BLOCKS)
+        capacity = 1 << (max(blocks, roomy, _LEAST_BLOCKS) - 1).bit_length()
+        rows = int(queue.servers) + (queue.waiting_room or 0) + sum(each.rows for each in observables)
+        floats = self._floats_per_customer * (capacity * BLOCK + int(depth.future)) + _FLOATS_FOR_A_ROW * rows
+        cpu_width = min(self._cpu_width, 512 if capacity <= _LARGE_BUFFER else 256)
+        return Sizes(width_for(cpu_width, max(floats, int(min(depth.lead, MOST_LEAD)))), active_kernel(), capacity)
 
     @abc.abstractmethod
-    def _extras(self) -> Any:
-        """The second argument of `_program`."""
+    def _program(
+        self, sizes: Sizes, past: PastTilt, observables: tuple[AbstractObservable, ...]
+    ) -> AbstractTiltedProgram: ...
 
     def _penalty(self) -> float:
         """Customers who were delayed leave late, so the servers can be full though the aim falls a few short.
 
         Those paths weigh e^penalty more for each one short. Much above the plain tilt, they would go unseen.
         """
-        return self._build_up.tilt + 0.1 * min(self._build_up.tilt, 1) + 1e-3
-
-    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
-        """Columns: the readings, then the memory's probes weighted by the first of them."""
-        return self.run_ridden(keys, first)[:2]
+        return soft_penalty(self.layout.aimed.tilt, min) + LEAST_PENALTY
 
     def carrying(self, scorer: Scorer) -> Self:
-        """The same sampler, for `run_ridden`."""
-        twin, (plan, extras) = copy.copy(self), self._arguments
-        twin._arguments = plan._replace(scorer=jax.device_put(scorer)), extras
+        """The same sampler, with the outcomes "derivative" and "control" besides."""
+        twin = copy.copy(self)
+        twin.program = dataclasses.replace(self.program, past=self.program.past._replace(scorer=jax.device_put(scorer)))
         return twin
 
-    def run_ridden(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats, Floats]:
-        """`run`, and rows like a `Rider`'s. Paths that miss the event have no weights, so there is no control."""
-        result = self._program(*self._arguments, keys, np.uint32(first), **self._static)
-        log_ratios, readings, ages = (np.asarray(array, np.float64) for array in result)
-        scorer = self._arguments[0].scorer
-        readings, scores = np.split(readings, [len(readings) - (scorer.directions if scorer else 0)])
-        columns = np.vstack([readings, readings[0] * self._memory.probes(ages * self._unit)])
-        scores = np.where(readings[0], scores, 0) * readings[0]
-        return log_ratios.sum(axis=0), columns, np.vstack([scores, np.zeros_like(scores)])
+    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Outcomes]:
+        chunk = self.program.fetch(keys, first)
+        reading = chunk.readings[0]
+        outcomes = {"answers": chunk.readings} | self.start_outcomes(reading, chunk.start_age * self.unit)
+        if chunk.late is not None:
+            outcomes["late"] = chunk.late
+        if chunk.scores is not None:
+            outcomes |= _derivatives(np, reading, chunk.scores)._asdict()
+        return chunk.log_ratios.sum(axis=0), outcomes
+
+    def start_outcomes(self, reading: Floats, ages: Floats) -> dict[str, Floats]:
+        """The probes of the start, weighted by the first reading, since only paths to the event can bias it."""
+        return {name: reading * probe for name, probe in self.layout.warm_up_bias.probes(ages)._asdict().items()}
 
     def log_scale(self, answer: int) -> float:
-        return patient_log_scale(self._metrics[answer], self._queue, self._unit)
+        return tilted_log_scale(self.layout.metrics[answer], self.layout.queue, self.unit)
 
     def _unserved(self, moments: Moments) -> float:
         """The share unserved if that is what is being estimated. Otherwise it is rare, or the start is long gone."""
-        is_loss = isinstance(self._metrics[0], Loss)
+        is_loss = self.layout.metrics[0] == Loss()
         return min(math.exp(moments.log_scale) * float(moments.mean[0]), 1 - 1e-9) if is_loss else 0.0
 
     def bias(self, moments: Moments, answer: int) -> float:
-        probes = moments.mean[-2:] / max(moments.mean[0], 1e-300)
-        return self._memory.bias(probes, self._start_load, self._unserved(moments))
+        probes = Probes(*map(moments.share_of, Probes._fields))
+        return self.layout.warm_up_bias.bias(probes, self.start_load, self._unserved(moments))
 
     def _deeper(self, moments: Moments) -> Depth | None:
-        lead, past = self._depth.lead, self._depth.past
-        if lead >= MOST_LEAD or (not lead and past >= MOST_STORED):
-            return None
-        longer = {"lead": 4 * lead + past} if lead else {"past": 2 * max(past, BLOCK)}
-        return dataclasses.replace(self._depth, unserved=self._unserved(moments), **longer)
+        depth = dataclasses.replace(self.layout.depth, unserved=self._unserved(moments))
+        if depth.lead:
+            return dataclasses.replace(depth, lead=4 * depth.lead + depth.past) if depth.lead < MOST_LEAD else None
+        return dataclasses.replace(depth, past=2 * max(depth.past, BLOCK)) if depth.past < MOST_STORED else None
 
-    def refined(self, moments: Moments) -> "AbstractTiltedSampler | None":
+    def refined(self, moments: Moments) -> Self | None:
         depth = self._deeper(moments)
-        if depth is None:
-            return None
-        return type(self)(self._queue, self._metrics, self._build_up, self._memory, depth)
+        return None if depth is None else type(self)(dataclasses.replace(self.layout, depth=depth))
+
+
+LEAST_PENALTY = 1e-3
+"""Keeps the aim's tables from collapsing where the event is not rare and the tilt is 0."""
+
+
+def soft_penalty(tilt: Any, minimum: Any) -> Any:
+    """A tenth above the plain tilt, and at most 0.1 above: enough to discourage a shortfall, and still to see one."""
+    return tilt + 0.1 * minimum(tilt, 1)

@@ -1,49 +1,66 @@
-"""Rare delay with many servers, and whatever else needs only a short queue: read the arrival at time 0."""
+"""Rare delay with many servers, and whatever else needs only a short queue.
 
-from typing import Any
+The estimator is L * Y, with Y the reading of the arrival at time 0. Metrics that need the same tilt share a run.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ...engine.streams import Stream, exponentials, numbered
-from ...process.blocks import admit_block
-from ..gauges import Gauge
-from .base import AbstractTiltedSampler, Result, compiled
-from .past import Plan, block_at, draw_past, scored
+from ...engine.program import Sizes
+from ...engine.streams import Stream, Streams
+from ...process.observables import AbstractObservable
+from ...process.rollout import Observer, Step
+from ...process.step import State
+from .base import AbstractTiltedProgram, AbstractTiltedSampler, Weighted
+from .observables import AbstractOverPatience, score_of_reading
+from .past import PastTilt, StoredPast, draw_past, run_forward, score_until, start_age
 
 
-@compiled
-def run_delay(
-    plan: Plan, gauges: tuple[Gauge, ...], keys: Array, first: Array, *, capacity: int, width: int, kernel: str
-) -> Result:
-    replications, span = numbered(first, width), plan.span
-    past = draw_past(plan, keys, replications, capacity, kernel)
+class _Seen(NamedTuple):
+    kept: tuple[Any, ...]
+    readings: Array
+    offered: Array
 
-    def run_block(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, kept, _, _, age, scores = carry
-        block = block_at(plan, keys, replications, past.stored, index * span, kernel, span)
-        state, offered = admit_block(state, block, kernel)
-        read = [gauge.read(held, block, offered, kernel) for gauge, held in zip(gauges, kept, strict=True)]
-        age += jnp.where(index * span < -plan.blocks, block.gap.sum(axis=0), 0)
-        firsts = jnp.stack([readings[0] for _, readings in read])
-        scores = scored(plan, keys, replications, index, offered, scores, 0)
-        return state, [held for held, _ in read], firsts, offered[:1], age, scores
 
-    kept = [gauge.begin(past.servers, kernel) for gauge in gauges]
-    unread = jnp.zeros((len(gauges), width), jnp.float32)
-    carry = plan.tables.with_empty_room(past.servers), kept, unread, unread[:1], past.age, past.score
-    earliest = -(plan.blocks + plan.lead_blocks) // span
-    _, _, readings, offered, age, scores = lax.fori_loop(earliest, np.int32(1), run_block, carry)
-    if plan.scorer is not None:
-        own = exponentials(keys[Stream.PATIENCES], replications, 0, 1)
-        scores += plan.scorer.of_patiences(own, offered, gauges[0].patience is None)
-        scores += plan.scorer.of_reading(gauges[0], offered)
-    return Result(past.log_ratios, readings, age).scored(scores)
+class _FirstCustomer(NamedTuple):
+    """The observer of the first customer of the latest step."""
+
+    observables: tuple[AbstractObservable, ...]
+
+    def init(self, state: State, streams: Streams) -> _Seen:
+        unread = jnp.zeros((len(self.observables), streams.width), jnp.float32)
+        return _Seen(tuple(observable.init(state, streams) for observable in self.observables), unread, unread[:1])
+
+    def observe(self, held: _Seen, step: Step) -> _Seen:
+        pairs = zip(self.observables, held.kept, strict=True)
+        kept, readings = zip(*(each.read(own, step.outcome, step.streams) for each, own in pairs), strict=True)
+        return _Seen(kept, jnp.stack([rows[0] for rows in readings]), step.outcome.offered[:1])
+
+
+class DelayProgram(AbstractTiltedProgram):
+    observables: tuple[AbstractObservable, ...]
+
+    def run(self, streams: Streams) -> Weighted:
+        past = draw_past(self.past, streams, self.sizes.capacity)
+        source = StoredPast(self.past, past.stored, self.past.span)
+        observers: dict[str, Observer] = {
+            "now": _FirstCustomer(self.observables),
+            "age": start_age(source, past),
+            "score": score_until(self.past, past.score, 0),
+        }
+        observed = run_forward(source, past, observers, streams, 1).observed
+        now = observed["now"]
+        scores = observed["score"]
+        if (scorer := self.past.scorer) is not None:
+            own_patience = streams.exponentials(Stream.PATIENCES, 0, 1)
+            is_drawn = not isinstance(self.observables[0], AbstractOverPatience)
+            scores += scorer.of_patiences(own_patience, now.offered, is_drawn)
+            scores += score_of_reading(scorer, self.observables[0], now.offered)
+        return Weighted(past.log_ratios, now.readings, observed["age"], scores=scores)
 
 
 class DelaySampler(AbstractTiltedSampler):
-    _program = staticmethod(run_delay)
-
-    def _extras(self) -> tuple[Gauge, ...]:
-        return self._gauges
+    def _program(self, sizes: Sizes, past: PastTilt, observables: tuple[AbstractObservable, ...]) -> DelayProgram:
+        return DelayProgram(sizes, past, observables)

@@ -1,74 +1,129 @@
 """Rare loss with no waiting room.
 
 An arrival can be lost only if it is *crowded*: at least s earlier customers would still be present had none been turned
-away. The past is tilted to make the arrival at time 0 crowded, and then run forward through the real queue.
+away. The past is tilted to make the arrival at time 0 crowded, and then run forward through the real queue. The
+estimator is L * 1{crowded at 0} * (lost / crowded), counted over a window of arrivals placed at random around time 0.
+Each loss is thus shared among the crowded arrivals of its window. In steady state that leaves the mean as it is, and it
+removes the noise of whether this very arrival is the one lost.
 """
 
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ...engine.streams import Stream, exponentials, numbered
-from ...process.blocks import BLOCK, admit_block, overlap_block
+from ...engine.program import AbstractProgram, Sizes
+from ...engine.streams import Stream, Streams
+from ...model.checks import Floats
+from ...process.blocks import BLOCK, overlap_block
+from ...process.observables import AbstractObservable
+from ...process.rollout import Observer, Step
+from ...process.sources import Block
 from ...process.start import FIRST_FREE_POSITION
+from ...process.step import Customer, State
 from ...theory.decay import BuildUp
-from .base import HARD, AbstractTiltedSampler, Result, compiled
-from .past import Past, Plan, block_at, draw_past, scored
+from ..occupancy import Grid, Occupancy
+from .base import HARD, AbstractTiltedProgram, AbstractTiltedSampler, Weighted
+from .past import PastTilt, StoredPast, draw_past, run_forward, score_until
+
+_WINDOW_SCALE = 6
+"""The number present is a walk that takes about 1 / tilt^2 arrivals to leave the top. A window spans several of
+those."""
+_SHORTEST_WINDOW = 16
+_LONGEST_WINDOW = 2**14
 
 
 def window_for(build_up: BuildUp) -> int:
-    """About as many arrivals as one crowded spell lasts."""
-    return int(np.clip(6 / max(build_up.tilt, 1 / build_up.spread) ** 2, 16, 2**14))
+    """About as many arrivals as the servers stay crowded for."""
+    tilt = max(build_up.tilt, 1 / build_up.spread)
+    return int(np.clip(_WINDOW_SCALE / tilt**2, _SHORTEST_WINDOW, _LONGEST_WINDOW))
 
 
-@compiled
-def run_loss(plan: Plan, window: Array, keys: Array, first: Array, *, capacity: int, width: int, kernel: str) -> Result:
-    replications = numbered(first, width)
-    past = draw_past(plan, keys, replications, capacity, kernel)
-    share, scores = _lost_share(plan, window, keys, replications, past, kernel)
-    return Result(past.log_ratios, jnp.where(past.shortfall > 0, 0, share)[None], past.age).scored(scores)
+class _Counts(NamedTuple):
+    longest: Array
+    """The s longest residual services of all customers so far, served or not."""
+    lost: Array
+    crowded: Array
 
 
-def _lost_share(
-    plan: Plan, window: Array, keys: Array, replications: Array, past: Past, kernel: str
-) -> tuple[Array, Any]:
-    """Lost over crowded arrivals, among `window` arrivals placed at random around the one at time 0, and any score.
+class _Window(NamedTuple):
+    """The observer of the lost and the crowded among the arrivals at positions from `opens` up to `closes`."""
 
-    Each loss is thus shared among the crowded arrivals of its window. In steady state that leaves the mean as it is,
-    and it removes the noise of whether this very arrival is the one lost.
-    """
-    span, size = plan.span, plan.span * BLOCK
-    uniform = jnp.exp(-exponentials(keys[Stream.START], replications, FIRST_FREE_POSITION, 1))
-    opens = -jnp.minimum((uniform * window.astype(jnp.float32)).astype(jnp.int32), window - 1)
+    opens: Array
+    closes: Array
 
-    def count(flags: Array, positions: Array) -> Array:
-        return jnp.sum(flags & (positions >= opens) & (positions < opens + window), axis=0, dtype=jnp.int32)
+    def init(self, state: State, streams: Streams) -> _Counts:
+        none = jnp.zeros(streams.width, jnp.int32)
+        return _Counts(state.servers, none, none)
 
-    def run_block(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, longest, lost, crowded, scores = carry
-        block = block_at(plan, keys, replications, past.stored, index * span, kernel, span)
-        state, offered = admit_block(state, block, kernel)
-        longest, covered = overlap_block(longest, block.service, block.gap, kernel)
-        positions = (index * size + jnp.arange(size, dtype=jnp.int32))[:, None]
-        next_crowded, next_is_now = covered > block.gap, positions == -1
+    def observe(self, held: _Counts, step: Step) -> _Counts:
+        block = step.inputs.customers
+        longest, covered = overlap_block(held.longest, block.service, block.gap, step.streams.kernel)
+        positions = (step.number * len(covered) + jnp.arange(len(covered), dtype=jnp.int32))[:, None]
+        next_is_crowded = covered > block.gap
+        next_is_now = positions == -1
         # Rounding can make the two passes disagree on whether time 0 is crowded. The backward one decides.
-        lost += count(offered == jnp.inf, positions) + count(next_is_now & ~next_crowded, positions + 1)
-        crowded += count(next_crowded | next_is_now, positions + 1)
-        return state, longest, lost, crowded, scored(plan, keys, replications, index, offered, scores, opens + window)
+        lost = self._count(step.outcome.record.lost, positions)
+        lost += self._count(next_is_now & ~next_is_crowded, positions + 1)
+        crowded = self._count(next_is_crowded | next_is_now, positions + 1)
+        return _Counts(longest, held.lost + lost, held.crowded + crowded)
 
-    none = jnp.zeros(replications.size, jnp.int32)
-    carry = plan.tables.with_empty_room(past.servers), past.servers, none, none, past.score
-    _, _, lost, crowded, scores = lax.fori_loop(-plan.blocks // span, (window + size - 1) // size, run_block, carry)
-    return lost.astype(jnp.float32) / crowded.astype(jnp.float32), scores
+    def _count(self, flags: Array, positions: Array) -> Array:
+        return jnp.sum(flags & (positions >= self.opens) & (positions < self.closes), axis=0, dtype=jnp.int32)
+
+
+class LossProgram(AbstractTiltedProgram):
+    window: np.ndarray
+
+    def run(self, streams: Streams) -> Weighted:
+        past = draw_past(self.past, streams, self.sizes.capacity)
+        uniform = jnp.exp(-streams.exponentials(Stream.START, FIRST_FREE_POSITION, 1))
+        opens = -jnp.minimum((uniform * self.window.astype(jnp.float32)).astype(jnp.int32), self.window - 1)
+        closes = opens + self.window
+        observers: dict[str, Observer] = {
+            "window": _Window(opens, closes),
+            "score": score_until(self.past, past.score, closes),
+        }
+        source = StoredPast(self.past, past.stored, self.past.span)
+        size = source.span * BLOCK
+        observed = run_forward(source, past, observers, streams, (self.window + size - 1) // size).observed
+        share = observed["window"].lost.astype(jnp.float32) / observed["window"].crowded.astype(jnp.float32)
+        readings = jnp.where(past.shortfall > 0, 0, share)[None]
+        return Weighted(past.log_ratios, readings, past.age, scores=observed["score"])
+
+
+class OccupancyProgram(AbstractProgram):
+    """Who is in service before a loss at time 0."""
+
+    past: PastTilt
+    grid: Grid
+
+    def run(self, streams: Streams) -> Occupancy:
+        past = draw_past(self.past, streams, self.sizes.capacity, lambda drawn: drawn)
+        # Blocks past those drawn are zeros: customers at time 0 with no service, who change nothing.
+        drawn = jax.tree.map(lambda rows: rows.reshape(-1, streams.width), past.stored)
+        customers = Customer(drawn.customers.service, drawn.customers.gap)
+        process = self.past.process
+        state, outcome = process.step(process.with_empty_room(past.servers), Block(customers), streams)
+        counts = self.grid.counts(
+            ages=jnp.vstack([jnp.broadcast_to(past.age, past.servers.shape), drawn.ages]),
+            ends=jnp.vstack([past.servers - past.age, customers.service - drawn.ages]),
+            served=jnp.vstack([past.servers < jnp.inf, outcome.offered == 0]),
+        )
+        return Occupancy(past.log_ratios, (state.servers[0] > 0) & (past.shortfall == 0), past.age, counts)
 
 
 class LossSampler(AbstractTiltedSampler):
-    _program = staticmethod(run_loss)
-
     def _penalty(self) -> float:
         return HARD
 
-    def _extras(self) -> np.ndarray:
-        return np.array(window_for(self._build_up), np.int32)
+    def _program(self, sizes: Sizes, past: PastTilt, observables: tuple[AbstractObservable, ...]) -> LossProgram:
+        return LossProgram(sizes, past, np.array(window_for(self.layout.aimed), np.int32))
+
+    def occupancy_program(self, grid: Grid) -> OccupancyProgram:
+        return OccupancyProgram(self.program.sizes, self.program.past, grid.in_units(self.unit))
+
+    def occupancy_checks(self, chunk: Occupancy, grid: Grid) -> dict[str, Floats]:
+        return self.start_outcomes(chunk.lost, np.maximum(chunk.start * self.unit - grid.span, 0))

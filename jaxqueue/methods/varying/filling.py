@@ -14,9 +14,9 @@ from ...model.checks import Floats
 from ...model.metrics import OverflowBy
 from ...model.queue import Queue
 from ...model.varying import MarkovModulated, Periodic
+from ...process.given import departures, still_needed
 from ...theory.decay import BuildUp
-from ..method import no_tilt
-from ..overflow.given import departures, still_needed
+from ..method import NoTiltError
 from ..proposal import Cells, fine_at_both_ends, guess_poisson_tail
 from .chain import Favour, favour_for
 from .cycle import MOST_INTERVALS_AHEAD, cycle_cells
@@ -98,7 +98,7 @@ def filling_ahead(
     needed = functools.partial(still_needed, queue, metric)
     if isinstance(arrivals, Periodic):
         if metric.t > MOST_INTERVALS_AHEAD * arrivals.width:
-            raise no_tilt(f"t spans over {MOST_INTERVALS_AHEAD:,} intervals")
+            raise NoTiltError(f"t spans over {MOST_INTERVALS_AHEAD:,} intervals")
         cells, means = cycle_cells(arrivals, tail, aimed.count, metric.t, needed)
         return Filling(cells, [], float(means.max()))
 

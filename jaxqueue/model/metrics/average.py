@@ -30,7 +30,7 @@ class Average(AbstractMetric):
     """
 
     function: Callable[[Record], Any] = eqx.field(static=True)
-    reads_gaps = True
+    needs_each_customer = True
     grows_with_wait = True
 
     def __init__(self, function: Callable[[Record], Any], *, of: str | None = None) -> None:

@@ -1,5 +1,6 @@
 """What a metric must say of itself, so that every process can measure it."""
 
+import math
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
@@ -17,7 +18,7 @@ class Exact(NamedTuple):
     warning: str | None = None
 
 
-ZERO = Exact(float("-inf"))
+ZERO = Exact(-math.inf)
 ONE = Exact(0.0)
 
 
@@ -68,8 +69,8 @@ class AbstractMetric(AbstractTerm):
     """False for an average over time, whose reading is how long the customer counts."""
     reads_time: ClassVar[bool] = False
     """Whether a reading is a length of time, and so changes with the unit."""
-    reads_gaps: ClassVar[bool] = False
-    """Whether `read` may look at `Record.gap`, which a process that counts customers in groups does not have."""
+    needs_each_customer: ClassVar[bool] = False
+    """Whether it needs gaps or workloads, which a process that counts customers in groups does not have."""
     grows_with_wait: ClassVar[bool] = False
     """Whether a longer wait gives a larger reading without bound, so that the longest backlogs weigh the most."""
     is_proportional_to_service: ClassVar[bool] = False
@@ -102,6 +103,10 @@ class AbstractMetric(AbstractTerm):
     def certain(self, shape: Shape) -> Exact | None:
         """The answer, if the queue's shape alone settles it and a simulation would have nothing to find."""
         return None
+
+    def ceiling(self, queue: Queue, is_part: bool) -> float:
+        """The most that the value can be, over the whole of time or, if `is_part`, in one interval of a cycle."""
+        return 1.0 if self.is_probability else math.inf
 
     def scaled(self, factor: Any) -> "AbstractMetric":
         """The same question, for records whose times are all multiplied by `factor`."""

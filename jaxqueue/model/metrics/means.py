@@ -51,6 +51,9 @@ class MeanBusy(AbstractMetric):
     def check(self, queue: Queue) -> None:
         queue.require_steady_state()
 
+    def ceiling(self, queue: Queue, is_part: bool) -> float:
+        return (queue.servers if is_part else min(queue.offered_load, queue.servers)) or math.inf
+
     def certain(self, shape: Shape) -> Exact | None:
         queue = shape.queue
         if queue.servers == 0 or queue.offered_load == 0:

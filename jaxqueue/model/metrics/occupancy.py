@@ -1,7 +1,7 @@
 """Shares of time for which the backlog is at least so large. They read the state after each arrival, not a record."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 
@@ -26,6 +26,10 @@ class AbstractTimeShare(AbstractProbability):
         """For how much of the gap after each arrival the backlog is that large. That part comes first."""
         return backlog.lasting.clip(max=backlog.gap)
 
+    def without_count(self) -> Self:
+        """The same reading of a `Backlog`, which has the count built in, but equal for every count."""
+        return self
+
 
 class InSystemAtLeast(AbstractTimeShare):
     """The share of time with `k` or more customers present, waiting or in service."""
@@ -40,6 +44,9 @@ class InSystemAtLeast(AbstractTimeShare):
     def count(self) -> int:
         return self.k
 
+    def without_count(self) -> Self:
+        return type(self)(0)
+
     def certain(self, shape: Shape) -> Exact | None:
         if self.k == 0:
             return ONE
@@ -53,6 +60,7 @@ class AbstractWorkloadShare(AbstractTimeShare):
     """A share of time that depends on the work present at a single server."""
 
     needs_workload = True
+    needs_each_customer = True
 
     def read_backlog(self, backlog: Backlog) -> Any:
         # One server works off the workload at unit speed.
@@ -112,3 +120,6 @@ class JointTail(AbstractWorkloadShare):
     @property
     def count(self) -> int:
         return max(self.in_system, 1)
+
+    def without_count(self) -> Self:
+        return eqx.tree_at(lambda metric: metric.workload, type(self)(0, 0), self.workload)

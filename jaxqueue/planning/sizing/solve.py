@@ -158,9 +158,7 @@ def _if_undecided(search: Search, step: int) -> list[str]:
     if search.meets(step - 1) is False:
         return []
     if search.stopped:
-        return [
-            f"{search.stopped} before the search ended; the target is met with {answer}, perhaps easily"
-        ]
+        return [f"{search.stopped} before the search ended; the target is met with {answer}, perhaps easily"]
     return [
         f"the metric with {search.unknown.label(step - 1)} cannot be told from the target, so the safe answer is "
         f"{answer}; a smaller rtol (--rtol) or more time may settle it"

@@ -1,1 +1,0 @@
-"""`OverflowBy`: the chance of a loss by some time, from a given state."""
