@@ -1,108 +1,78 @@
 """How often do all servers fill, and how long do customers wait? Answers for general laws, however rare."""
 
-from . import plot, theory
-from .batch import batch, load_results
-from .comparison import ComparisonBounds, comparison_bounds
-from .estimate import estimate
-from .logs.fitting.fit import Fit, fit
-from .logs.reading.log import Log
-from .logs.reading.read import read_log
-from .methods.cycles import Cycles
-from .methods.perfect import StationaryDraws, sample_stationary
-from .model.arrivals import Batches, Poisson
-from .model.laws import AbstractContinuousLaw
-from .model.laws.closed_form import LogNormal, Lomax, Pareto, Uniform, Weibull
-from .model.laws.discrete import Deterministic, Discrete, Empirical
-from .model.laws.gamma import Erlang, Exponential, Gamma, HyperExponential
-from .model.metrics import (
-    Abandonment,
-    Average,
-    InSystemAtLeast,
-    JointTail,
-    Loss,
-    MeanBusy,
-    MeanQueueLength,
-    MeanWait,
-    OverflowBy,
-    WaitAbove,
-    WorkloadAbove,
-)
-from .model.network import CustomerClass, Network, Station
-from .model.queue import Queue
-from .model.schedule import Schedule
-from .model.text import parse
-from .model.trace import Trace
-from .model.varying import MarkovModulated, Periodic, Slotted
-from .paths import replay, simulate
-from .planning import Design, Sensitivity, Sizing, differentiable, optimize, sensitivity, size
-from .planning.staff import staff
-from .profile import LossProfile, loss_profile
-from .result import Estimate
+from types import ModuleType as _Module
+
+# This is the public list: one line for each name.
+from . import plot as plot
+from . import theory as theory
+from .batch import batch as batch
+from .batch import load_results as load_results
+from .comparison import ComparisonBounds as ComparisonBounds
+from .comparison import comparison_bounds as comparison_bounds
+from .estimate import estimate as estimate
+from .logs.fitting.fit import Fit as Fit
+from .logs.fitting.fit import fit as fit
+from .logs.reading.log import Log as Log
+from .logs.reading.read import read_log as read_log
+from .methods.cycles import Cycles as Cycles
+from .methods.perfect import StationaryDraws as StationaryDraws
+from .methods.perfect import sample_stationary as sample_stationary
+from .model.arrivals import Batches as Batches
+from .model.arrivals import Poisson as Poisson
+from .model.laws import AbstractContinuousLaw as AbstractContinuousLaw
+from .model.laws.closed_form import LogNormal as LogNormal
+from .model.laws.closed_form import Lomax as Lomax
+from .model.laws.closed_form import Pareto as Pareto
+from .model.laws.closed_form import Uniform as Uniform
+from .model.laws.closed_form import Weibull as Weibull
+from .model.laws.discrete import Deterministic as Deterministic
+from .model.laws.discrete import Discrete as Discrete
+from .model.laws.discrete import Empirical as Empirical
+from .model.laws.gamma import Erlang as Erlang
+from .model.laws.gamma import Exponential as Exponential
+from .model.laws.gamma import Gamma as Gamma
+from .model.laws.gamma import HyperExponential as HyperExponential
+from .model.metrics import Abandonment as Abandonment
+from .model.metrics import Average as Average
+from .model.metrics import InSystemAtLeast as InSystemAtLeast
+from .model.metrics import JointTail as JointTail
+from .model.metrics import Loss as Loss
+from .model.metrics import MeanBusy as MeanBusy
+from .model.metrics import MeanQueueLength as MeanQueueLength
+from .model.metrics import MeanWait as MeanWait
+from .model.metrics import OverflowBy as OverflowBy
+from .model.metrics import WaitAbove as WaitAbove
+from .model.metrics import WorkloadAbove as WorkloadAbove
+from .model.model_file import read_model as read_model
+from .model.network import CustomerClass as CustomerClass
+from .model.network import Network as Network
+from .model.network import Station as Station
+from .model.queue import Queue as Queue
+from .model.schedule import Schedule as Schedule
+from .model.text import parse as parse
+from .model.trace import Trace as Trace
+from .model.varying import MarkovModulated as MarkovModulated
+from .model.varying import Periodic as Periodic
+from .model.varying import Slotted as Slotted
+from .paths import replay as replay
+from .paths import simulate as simulate
+from .planning import Design as Design
+from .planning import Sensitivity as Sensitivity
+from .planning import Sizing as Sizing
+from .planning import differentiable as differentiable
+from .planning import optimize as optimize
+from .planning import sensitivity as sensitivity
+from .planning import size as size
+from .planning.staff import staff as staff
+from .process.simulator import Simulator as Simulator
+from .profile import LossProfile as LossProfile
+from .profile import loss_profile as loss_profile
+from .result import Estimate as Estimate
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Abandonment",
-    "AbstractContinuousLaw",
-    "Average",
-    "Batches",
-    "ComparisonBounds",
-    "CustomerClass",
-    "Cycles",
-    "Design",
-    "Deterministic",
-    "Discrete",
-    "Empirical",
-    "Erlang",
-    "Estimate",
-    "Exponential",
-    "Fit",
-    "Gamma",
-    "HyperExponential",
-    "InSystemAtLeast",
-    "JointTail",
-    "Log",
-    "LogNormal",
-    "Lomax",
-    "Loss",
-    "LossProfile",
-    "MarkovModulated",
-    "MeanBusy",
-    "MeanQueueLength",
-    "MeanWait",
-    "Network",
-    "OverflowBy",
-    "Pareto",
-    "Periodic",
-    "Poisson",
-    "Queue",
-    "Schedule",
-    "Sensitivity",
-    "Sizing",
-    "Slotted",
-    "Station",
-    "StationaryDraws",
-    "Trace",
-    "Uniform",
-    "WaitAbove",
-    "Weibull",
-    "WorkloadAbove",
-    "batch",
-    "comparison_bounds",
-    "differentiable",
-    "estimate",
-    "fit",
-    "load_results",
-    "loss_profile",
-    "optimize",
-    "parse",
-    "plot",
-    "read_log",
-    "replay",
-    "sample_stationary",
-    "sensitivity",
-    "simulate",
-    "size",
-    "staff",
-    "theory",
-]
+__all__ = sorted(
+    name
+    for name, value in globals().items()
+    if name[0] != "_" and (name in ("plot", "theory") or not isinstance(value, _Module))
+)

@@ -123,7 +123,7 @@ def drive(sampler: AbstractSampler, goal: Goal) -> Run:
             grace = 0.0 if earlier.verdicts else _GRACE_SECONDS
             running = _running_moments(sampler, goal, stage, grace, lambda: show(0, "starting"))
             with contextlib.closing(running):
-                for moments in running:
+                for moments in map(sampler.pooled, running):
                     latest = Run.of(sampler, moments, goal.confidence)
                     show((goal.rtol / max(latest.reach, 1e-12)) ** 2, _caption(latest))
                     if moments.count < LEAST_REPLICATIONS:

@@ -46,6 +46,11 @@ class AbstractSampler(abc.ABC):
     def refined(self, moments: Moments) -> "AbstractSampler | None":
         """A sampler with less bias, or None if there is no affordable one."""
 
+    def pooled(self, moments: Moments) -> Moments:
+        """The moments to judge, given those of all outcomes so far. An answer that is a ratio of means is formed
+        here."""
+        return moments
+
     def is_hopeless(self, moments: Moments, answer: int) -> bool:
         """Whether to stop waiting for this answer, because another sampler stands ready for it."""
         return False

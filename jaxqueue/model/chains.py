@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from . import checks
+from . import checks, traced
 from .checks import Floats, InputError
 
 MOST_PHASES = 64
@@ -14,14 +15,18 @@ def checked_chain(name: str, rows: Any, phases: int, row_sum: int) -> Floats:
     """A read-only, irreducible generator (`row_sum` 0) or transition matrix (`row_sum` 1)."""
     if phases > MOST_PHASES:
         raise InputError(f"{name} would have {phases:,} phases; it takes at most {MOST_PHASES}")
+    is_traced = traced.is_traced(rows)
     try:
+        rows = jnp.asarray(rows, float) if is_traced else rows
         shape = np.shape(rows)
-    except ValueError:
+    except (TypeError, ValueError):
         shape = ()
     if shape != (phases, phases):
         raise InputError(
             f"{name} must be {phases} rows of {phases} numbers, as there are {phases} rates, not {checks.shown(rows)}"
         )
+    if is_traced:
+        return rows
     matrix = np.array([checks.numbers(f"{name}[{i}]", row, at_least=-np.inf) for i, row in enumerate(rows)])
     for i, j in np.argwhere((moves(matrix) if row_sum == 0 else matrix) < 0):
         raise InputError(f"{name}[{i}][{j}] must be 0 or more, not {matrix[i, j]:g}")
@@ -42,12 +47,18 @@ def checked_chain(name: str, rows: Any, phases: int, row_sum: int) -> Floats:
 
 def moves(matrix: Floats) -> Floats:
     """The entries off the diagonal, which define the chain whatever the diagonal's rounding."""
-    return matrix - np.diag(np.diag(matrix))
+    return matrix * (1 - np.eye(len(matrix)))
 
 
 def steady_shares(matrix: Floats) -> Floats:
-    """By the state reduction of Grassmann, Taksar and Heyman, which subtracts nothing and so keeps rare phases."""
+    """By the state reduction of Grassmann, Taksar and Heyman (1985), which subtracts nothing and keeps rare phases."""
     rates = moves(matrix)
+    if traced.is_traced(matrix):
+        # That works in place, which JAX cannot. One balance equation is redundant, so adding the total to each is safe.
+        balance = rates - jnp.diag(rates.sum(axis=1))
+        scale = abs(balance).max() + (len(rates) == 1)
+        shares: Any = jnp.linalg.solve(balance.T / scale + 1, jnp.ones(len(rates)))
+        return shares
     for last in range(len(rates) - 1, 0, -1):
         rates[:last, last] /= rates[last, :last].sum()
         rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])

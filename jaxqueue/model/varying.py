@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from . import checks
+from . import checks, traced
 from .arrivals_base import AbstractArrivals, is_list_of_laws
 from .chains import checked_chain, moves, steady_shares
 from .checks import Floats, InputError
@@ -33,7 +33,7 @@ class AbstractVarying(AbstractArrivals):
 
     @property
     def mean_rate(self) -> float:
-        return float(self.phase_shares @ self.rates)
+        return traced.plain(self.phase_shares @ self.rates)
 
     @property
     def arrival_shares(self) -> Floats:
@@ -45,8 +45,8 @@ class AbstractVarying(AbstractArrivals):
 
 
 def _checked_rates(kind: str, rates: Any) -> Floats:
-    array = checks.numbers(f"{kind} rates", rates)
-    if not array.any():
+    array = traced.numbers(f"{kind} rates", rates)
+    if not (traced.is_traced(array) or array.any()):
         raise InputError(f"{kind} rates are all zero, so nobody ever arrives; some rate must be positive")
     return array
 
@@ -79,7 +79,7 @@ class Periodic(AbstractVarying):
         self.rates = _checked_rates("Periodic", rates)
         if self.rates.size > MOST_INTERVALS:
             raise InputError(f"Periodic takes at most {MOST_INTERVALS:,} rates, not {self.rates.size:,}")
-        self.width = checks.number("Periodic width", width, above=0)
+        self.width = traced.number("Periodic width", width, above=0)
 
     @property
     def phase_shares(self) -> Floats:
@@ -137,7 +137,14 @@ class PhaseServices(AbstractDiscreteLaw):
 
     @property
     def mean(self) -> float:
-        return float(self.shares @ [law.mean for law in self.laws])
+        return traced.plain(self.shares @ traced.arrays_for(self).array([law.mean for law in self.laws]))
+
+    def listed_atoms(self) -> tuple[Floats, Floats]:
+        if not traced.is_traced(self):
+            return self.atoms()
+        values, probs = zip(*(law.listed_atoms() for law in self.laws), strict=True)
+        weighted = [share * each for share, each in zip(self.shares, probs, strict=True)]
+        return traced.arrays_for(self).concatenate(values), traced.arrays_for(self).concatenate(weighted)
 
     def atoms(self) -> tuple[Floats, Floats]:
         values, probs = zip(*(law.atoms() for law in self.laws), strict=True)
@@ -156,6 +163,8 @@ def _in_slots(service: Any) -> AbstractDiscreteLaw:
     rule = f"with Slotted arrivals, service must be a whole (integer) number of slots from 1 to {MOST_SLOTS:,}"
     if not isinstance(law, AbstractDiscreteLaw):
         raise InputError(f"{rule}, but {checks.shown(law)} is continuous; use Discrete or Deterministic")
+    if traced.is_traced(law):
+        return law
     values = law.atoms()[0]
     for value in values[(values != np.rint(values)) | (values < 1) | (values > MOST_SLOTS)]:
         raise InputError(f"{rule}, but it can be {value:.10g}; round it, or change the length of a slot")

@@ -50,6 +50,15 @@ def changes_per_time(arrivals: AbstractVarying) -> float:
     return 1 / arrivals.width if isinstance(arrivals, Periodic) else 1.0
 
 
+def require_few_changes(arrivals: AbstractVarying) -> None:
+    changes = changes_per_time(arrivals) / arrivals.mean_rate
+    if changes > MOST_CHANGES:
+        raise InputError(
+            f"the arrivals pass through {changes:.3g} phases or slots for each customer, and at most "
+            f"{MOST_CHANGES} can be simulated; make them longer, or use Poisson(rate={arrivals.mean_rate:.6g})"
+        )
+
+
 class Phases(eqx.Module):
     """Varying arrivals on the device, with times counted in `unit`."""
 
@@ -63,12 +72,7 @@ class Phases(eqx.Module):
     kind: type[AbstractVarying] = eqx.field(static=True)
 
     def __init__(self, arrivals: AbstractVarying, unit: float) -> None:
-        changes = changes_per_time(arrivals) / arrivals.mean_rate
-        if changes > MOST_CHANGES:
-            raise InputError(
-                f"the arrivals pass through {changes:.3g} phases or slots for each customer, and at most "
-                f"{MOST_CHANGES} can be simulated; make them longer, or use Poisson(rate={arrivals.mean_rate:.6g})"
-            )
+        require_few_changes(arrivals)
         self.kind = type(arrivals)
         self.speeds = (arrivals.rates / arrivals.mean_rate).astype(np.float32)
         self.by_time = choice_edges(arrivals.phase_shares)

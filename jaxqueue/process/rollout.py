@@ -106,7 +106,10 @@ def rollout(
     stop: ArrayLike | None = None,
     is_running: Callable[[Carry], Array] | None = None,
 ) -> Carry:
-    """Step until the number reaches `stop`, or no replication `is_running`. One that is not running stays as it is."""
+    """Step until the number reaches `stop`, or no replication `is_running`. One that is not running stays as it is.
+
+    A scalar from `is_running` only says when all stop, for a process that rests by itself.
+    """
 
     def goes_on(carry: Carry) -> Array:
         is_early = jnp.asarray(True) if stop is None else carry.number < stop
@@ -119,8 +122,7 @@ def rollout(
         observed = {name: observer.observe(carry.observed[name], step) for name, observer in observers.items()}
         log_weight = carry.log_weight if log_ratio is None else carry.log_weight + log_ratio
         later = Carry(carry.number, source_state, state, observed, log_weight)
-        if is_running is not None:
-            running = is_running(carry)
+        if is_running is not None and (running := is_running(carry)).ndim:
             later = jax.tree.map(lambda new, old: jnp.where(running, new, old) if new.ndim else new, later, carry)
         return later._replace(number=carry.number + 1)
 
