@@ -43,6 +43,8 @@ from .model.metrics import MeanWait as MeanWait
 from .model.metrics import OverflowBy as OverflowBy
 from .model.metrics import WaitAbove as WaitAbove
 from .model.metrics import WorkloadAbove as WorkloadAbove
+from .model.metrics.means import MeanResponse as MeanResponse
+from .model.metrics.shares import ResponseAbove as ResponseAbove
 from .model.model_file import read_model as read_model
 from .model.network import CustomerClass as CustomerClass
 from .model.network import Network as Network

@@ -63,3 +63,22 @@ class MeanBusy(AbstractMetric):
             return None
         served = 1.0 if shape.never_fills(queue.servers) else shape.clockwork_served
         return None if served is None else Exact(math.log(served * queue.offered_load))
+
+
+class MeanResponse(AbstractMetric):
+    """The mean time from arriving to leaving, service included: 0 if turned away, and the patience if abandoning."""
+
+    reads_time = True
+    grows_with_wait = True
+
+    def read(self, record: Record) -> Any:
+        return record.response
+
+    def certain(self, shape: Shape) -> Exact | None:
+        queue = shape.queue
+        if queue.servers == 0 or queue.service.mean == 0:
+            return ZERO
+        if shape.never_fills(queue.servers) and queue.has_independent_service:
+            return Exact(math.log(queue.service.mean))
+        cause = shape.why_infinite_wait
+        return None if cause is None else Exact(math.inf, f"{cause}; ask for ResponseAbove(t)")

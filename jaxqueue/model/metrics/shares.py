@@ -62,3 +62,21 @@ class WaitAbove(AbstractProbability):
 
     def certain(self, shape: Shape) -> Exact | None:
         return ZERO if shape.longest_wait <= self.t else None
+
+
+class ResponseAbove(AbstractProbability):
+    """The share of arrivals that stay longer than `t`, service included. One who is turned away stays for 0."""
+
+    t: float
+    time_fields = ("t",)
+
+    def __init__(self, t: float, *, of: str | None = None) -> None:
+        self.t = checks.number("ResponseAbove t", t, at_least=0)
+        self.of = of
+
+    def read(self, record: Record) -> Any:
+        return record.response > self.t
+
+    def certain(self, shape: Shape) -> Exact | None:
+        longest = shape.longest_wait + shape.queue.service.support[1]
+        return ZERO if shape.queue.servers == 0 or longest <= self.t else None
