@@ -42,7 +42,8 @@ def write_log(path: Path, rows: int) -> None:
 def reading() -> None:
     columns = ("rows", "file, MB", "lost", "read, s", "replay, s", "whole process, s", "peak memory, MB")
     with tempfile.TemporaryDirectory() as folder, shown("A log read and replayed with 220 servers", *columns) as table:
-        path, costs = Path(folder) / "made_up.csv", []
+        path = Path(folder) / "made_up.csv"
+        costs = []
         for rows in (1_000_000, 10_000_000):
             write_log(path, rows)
             # One date order has to show, and a million seconds end on the 12th.

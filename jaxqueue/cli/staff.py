@@ -63,7 +63,8 @@ def staff_command(
         term("--patience", patience, units) if patience is None or is_law else time("--patience", patience, units),
         seed,
     )
-    away, shape = log_flags.share("--shrinkage", shrinkage), term("--service", service, UnitCheck())
+    away = log_flags.share("--shrinkage", shrinkage)
+    shape = term("--service", service, UnitCheck())
     width = checked_interval(None if interval is None else time("--interval", interval, units))
     if output is not None:
         check_output(output, SUFFIXES, forecast)

@@ -84,7 +84,8 @@ def _workbook(table: "pd.DataFrame") -> Any:
         for place, value in enumerate(row, 1):
             cell = sheet.cell(number, place, value)
             if isinstance(value, str):
-                cell.data_type, cell.quotePrefix = "s", bool(_FORMULA.match(value))
+                cell.data_type = "s"
+                cell.quotePrefix = bool(_FORMULA.match(value))
     for heading in sheet[1]:
         sheet.column_dimensions[heading.column_letter].width = min(max(len(str(heading.value)) + 2, 12), 40)
     sheet.freeze_panes = "A2"

@@ -124,7 +124,8 @@ def schedule(
             name += " (given)"
         labels[name] = list(column)
 
-    notes, summary = list(forecast.warnings), forecast.summary
+    notes = list(forecast.warnings)
+    summary = forecast.summary
     if service is not None and forecast.handle_times is not None:
         summary += f"; each is the mean of a {type(shape).__name__} law of the shape given"
     elif service is not None:

@@ -74,7 +74,8 @@ def _separated_order(written: list[tuple[int, int, int]], order: str | None, is_
     if order is not None:
         return order
     possible = {each: {fields for fields in written if not math.isnan(_day(fields, each))} for each in DATE_ORDERS}
-    by_day, by_month = possible["day-first"], possible["month-first"]
+    by_day = possible["day-first"]
+    by_month = possible["month-first"]
     if not by_day and not by_month:
         return "year-first"
     if by_day > by_month or by_month > by_day:

@@ -42,7 +42,8 @@ class Hours:
 
 def kept_hours(hours: Any, weekdays: Any) -> Hours | None:
     """From "10-11" or "9:30-12,13-17" and from "Sun-Thu" or "Mon,Wed". None if they leave nothing out."""
-    day, week = np.full(1440, hours is None), np.full(7, weekdays is None)
+    day = np.full(1440, hours is None)
+    week = np.full(7, weekdays is None)
     if isinstance(hours, range):
         hours = ",".join(map(str, hours))
     elif isinstance(hours, tuple | list) and len(hours) == 2 and "-" not in str(hours):
@@ -58,7 +59,8 @@ def kept_hours(hours: Any, weekdays: Any) -> Hours | None:
     if isinstance(weekdays, tuple | list | range | set):
         weekdays = [WEEKDAYS[each] if each in range(7) else each for each in weekdays]
     for ends in _ranges(weekdays):
-        first, last = _weekday(ends[0]), _weekday(ends[-1])
+        first = _weekday(ends[0])
+        last = _weekday(ends[-1])
         week[np.arange(first, first + (last - first) % 7 + 1) % 7] = True
     minutes = np.outer(week, day).ravel()
     return None if minutes.all() else Hours(minutes)

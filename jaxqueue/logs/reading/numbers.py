@@ -113,10 +113,13 @@ def _settled(
     table: Table, column: Column, by_point: Floats, by_comma: Floats, *, decimal: str | None
 ) -> tuple[Floats, list[str]]:
     """Each cell's one reading. 1,234 and 1.234 have two, and follow the cells that have one."""
-    no_point, no_comma = np.isnan(by_point), np.isnan(by_comma)
-    either, warnings = ~no_point & ~no_comma & (by_point != by_comma), []
+    no_point = np.isnan(by_point)
+    no_comma = np.isnan(by_comma)
+    either = ~no_point & ~no_comma & (by_point != by_comma)
+    warnings = []
     if decimal is None and either.any():
-        shows_point, shows_comma = (no_comma & ~no_point).any(), (no_point & ~no_comma).any()
+        shows_point = (no_comma & ~no_point).any()
+        shows_comma = (no_point & ~no_comma).any()
         question = (
             f"{table.name} {table.first(either, column)} in {column.name} could have decimals or thousands; "
             "give --decimal point or --decimal comma"

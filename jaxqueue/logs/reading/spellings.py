@@ -28,7 +28,8 @@ _ZONES = {
     **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9},
     **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11},
 }
-_NAME, _NTH = r"(?P<name>[^\W\d_]{3,})\.?", "(?:st|nd|rd|th)?"
+_NAME = r"(?P<name>[^\W\d_]{3,})\.?"
+_NTH = "(?:st|nd|rd|th)?"
 _DATES = {
     r"(?P<a>0000)[-/.\u5e74] ?(?P<b>00?)[-/.\u6708] ?(?P<c>00?)[.\u65e5]?": dates.KNOWN,
     r"(?P<a>00?)[-/.] ?(?P<b>00?)[-/.] ?(?P<c>0000|00)": dates.SEPARATED,
@@ -131,18 +132,17 @@ def moment(shape: str, digits: Digits) -> list[Any] | None:
         month = _month(name) if name else digits.at(match, "b")
         date = dates.packed(kind, digits.at(match, "a"), month, digits.at(match, "c"))
     if match["hour"]:
-        hour, minute, second = (
-            digits.at(match, "hour"),
-            digits.at(match, "minute"),
-            digits.decimal(match, "second", "fraction"),
-        )
+        hour = digits.at(match, "hour")
+        minute = digits.at(match, "minute")
+        second = digits.decimal(match, "second", "fraction")
         if match["half"]:
             hour = np.where((hour >= 1) & (hour <= 12), hour % 12 + 12 * (match["half"] == "p"), np.nan)
         clock = hour * 3600 + minute * 60 + second
         exists = (clock <= DAY) & (minute < 60) & (second < 61)
         if match.groupdict().get("midnight"):
             exists &= digits.at(match, "midnight") == 0
-        date, clock = np.where(exists, date, np.nan), np.where(exists, clock, np.nan)
+        date = np.where(exists, date, np.nan)
+        clock = np.where(exists, clock, np.nan)
         if match["zone"] or match["sign"]:
             shift = digits.at(match, "zone_hour") * 3600 + digits.at(match, "zone_minute") * 60
             offset = _ZONES.get(match["zone"], 0) * 3600 + (-shift if match["sign"] == "-" else shift)
@@ -178,22 +178,27 @@ def duration(shape: str, digits: Digits) -> list[Any] | None:
         unit = found[1] and unit_named(found[1])
         return None if found[1] and not unit else [*found[0], SECONDS[unit] if unit else BARE]
     if match := _LENGTH.fullmatch(shape):
-        unit, last = match["unit"] and unit_named(match["unit"]), "third" if match["third"] else "second"
-        middle, end = digits.at(match, "second"), digits.decimal(match, last, "fraction")
+        unit = match["unit"] and unit_named(match["unit"])
+        last = "third" if match["third"] else "second"
+        middle = digits.at(match, "second")
+        end = digits.decimal(match, last, "fraction")
         if match["third"]:
             value = digits.at(match, "days") * 86_400 + digits.at(match, "first") * 3600 + middle * 60 + end
             scale = CLOCKED
         else:
-            value, scale = digits.at(match, "first") * 60 + end, SECONDS[unit] / 60 if unit else TWO_PARTS
+            value = digits.at(match, "first") * 60 + end
+            scale = SECONDS[unit] / 60 if unit else TWO_PARTS
         if (match["unit"] and unit not in ("minutes", "hours")) or (match["days"] and not match["third"]):
             return None
         value = np.where((middle < 60) & (end < 60), value, np.nan)
         return [value, value, scale]
     # 1h 5m 3s, or ISO 8601's PT1H5M3S, in which an M before the T would be months.
-    total, place = 0.0, 2 if shape.startswith("pt") else 0
+    total = 0.0
+    place = 2 if shape.startswith("pt") else 0
     while place < len(shape):
         part = _PART.match(shape, place)
         if not part or not (unit := unit_named(part["unit"])):
             return None
-        total, place = total + digits.decimal(part, "whole", "fraction") * SECONDS[unit], part.end()
+        total = total + digits.decimal(part, "whole", "fraction") * SECONDS[unit]
+        place = part.end()
     return [total, total, 1.0]

@@ -124,7 +124,8 @@ def _counted(
 ) -> Moments:
     """Plain numbers: Unix times, a spreadsheet's day numbers, or times since some origin."""
     values, warnings = numbers(table, column, decimal)
-    known, name = values[~np.isnan(values)], column.name
+    known = values[~np.isnan(values)]
+    name = column.name
     if not known.size:
         return Moments(values)
     typical = float(np.median(np.abs(known)))
@@ -153,7 +154,8 @@ def _counted(
         fields = _Fields(days - dates.SERIAL_OF_1970, ((values - days) * DAY).round(3), np.full_like(days, np.nan))
         return dataclasses.replace(_written(name, fields, zone), warnings=tuple(warnings))
     scale = SECONDS[unit or "seconds"]
-    seconds, dated = values * scale if scale >= 1 else values / round(1 / scale), 1e8 < typical * scale < 7e9
+    seconds = values * scale if scale >= 1 else values / round(1 / scale)
+    dated = 1e8 < typical * scale < 7e9
     if dated and not (known * scale % 1000).any():
         warnings.append(f"{name} has lost its last digits, as when a spreadsheet saves 1.71E+09; export it again")
     # The size of Unix times shows their unit, but a count from some origin can grow as large.
@@ -169,6 +171,7 @@ def _counted(
 
 
 def _look_like_dates(values: Floats) -> bool:
-    months, days = values // 100 % 100, values % 100
+    months = values // 100 % 100
+    days = values % 100
     sized = ((values >= 1e5) & (values < 1e6)) | ((values > 19e6) & (values < 21e6))
     return bool((sized & (values % 1 == 0) & (months >= 1) & (months <= 12) & (days >= 1) & (days <= 31)).all())

@@ -29,7 +29,8 @@ def conditions_of(where: Any) -> list[Condition]:
         keeps = True
         if isinstance(item, str) and "=" in item:
             column, _, value = item.partition("=")
-            item, keeps = (column.removesuffix("!"), value), not column.endswith("!")
+            item = (column.removesuffix("!"), value)
+            keeps = not column.endswith("!")
         if not isinstance(item, tuple | list) or len(item) != 2:
             raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, not {shown(item)}")
         values = item[1] if isinstance(item[1], tuple | list | set) else [item[1]]
@@ -45,7 +46,8 @@ def _are_equal(*texts: str) -> bool:
 
 
 def matching(table: Table, condition: Condition, warnings: list[str]) -> Mask:
-    column, found = table.named[condition.column], np.zeros(table.lines.size, bool)
+    column = table.named[condition.column]
+    found = np.zeros(table.lines.size, bool)
     for value in condition.values:
         matches = column.satisfies(functools.partial(_are_equal, value))
         if found.size and not matches.any():
