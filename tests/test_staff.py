@@ -237,6 +237,7 @@ def test_each_day_may_have_its_handle_times_and_closed_hours(tmp_path, capsys):
         ("Day,Early,Late,Total calls\nMon,1,2,3\nTue,2,2,4\n", ["--interval=4h"], 2, "sum of Early, Late"),
         ("Day,Time,Calls\nMon,8:00,5\nMon,8:30,5\nTue,8:00,5\nAll days,8:00,10\n", [], 0, "3 intervals"),
         ("Time,Total calls,0-10 s,10-20 s\n8:00,9,2,3\n8:30,9,2,4\n", [], 0, "volume from Total calls"),
+        ("Time,A,B\n8:00,100,165\n8:30,100,165\n", ["--volume=A+B"], 2, "not added up"),
         (CLEAN, [], 0, "--duration-unit"),
     ],
 )

@@ -55,6 +55,11 @@ class Roles:
 
     def _given(self, names: Sequence[str]) -> list[Column]:
         named = {self._table.named[name].name: self._table.named[name] for name in names}
+        titles = {column.name for column in self._table.columns}
+        for title, column in named.items():
+            # Joined as a date is to its time, 100 and 165 would read as 100 165.
+            if title not in titles and column.matches(r"\d \d").any():
+                raise InputError(f"a forecast's columns are not added up, as in {shown(title)}; give the sum a column")
         self._take([column for column in self.labels if column.name in named])
         return list(named.values())
 
