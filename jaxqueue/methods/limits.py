@@ -3,9 +3,14 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
+from ..model.arrivals import Batches, grown
 from ..model.checks import InputError
+from ..model.laws import AbstractLaw
 from ..model.metrics import AbstractMetric
 from ..model.queue import MOST_SIMULATED, Queue
+from ..model.trace import Trace
 from ..model.varying import AbstractVarying
 from ..theory.decay import BuildUp, never_fills
 from ..theory.shape import QueueShape
@@ -37,11 +42,26 @@ def _require_size(name: str, size: float) -> None:
         raise InputError(f"{name} must be at most {MOST_SIMULATED:,} to simulate, not {size:,}")
 
 
+def _far_quantile(law: AbstractLaw) -> float:
+    """The value that one draw in e^12 passes. So few stay longer, or bring more, that other margins cover them."""
+    return float(law.inverse_hazard(np.array([12.0]))[0])
+
+
 def _never_short(queue: Queue, count: int) -> int:
     """Servers enough to stand in for infinitely many, when `count` present is asked about."""
-    if isinstance(queue.arrivals, AbstractVarying):
-        queue = poisson_like(queue, float(queue.arrivals.rates.max()))
+    arrivals = queue.arrivals
     least = max(count, math.ceil(queue.offered_load))
+    if isinstance(arrivals, Trace):
+        # Those present came within one long service, and so in the few blocks that it overlaps.
+        stay = _far_quantile(queue.service)
+        return least + math.ceil(arrivals.most_within(min(stay, arrivals.block)) * (2 + stay / arrivals.block))
+    if isinstance(arrivals, Batches):
+        # Every customer to spare when they come one by one is taken to bring a very large batch.
+        spare = _never_short(queue.replace(arrivals=grown(arrivals.arrivals, arrivals.size.mean)), count) - least
+        return least + spare * math.ceil(_far_quantile(arrivals.size))
+    if isinstance(arrivals, AbstractVarying):
+        queue = poisson_like(queue, float(arrivals.rates.max()))
+        least = max(count, math.ceil(queue.offered_load))
     enough = BuildUp(queue.gaps, queue.service, max(count - 1, 1)).exponent + _RARER
     spare = 8
     while least + spare <= MOST_SIMULATED and not never_fills(queue.gaps, queue.service, least + spare):

@@ -96,13 +96,28 @@ class Trace(AbstractArrivals):
 
     def blocks(self) -> Blocks:
         """Those that hold a customer. Each customer is in `block / step` of them."""
+        first, length = self._from_every_step()
+        return Blocks(first[length > 0], length[length > 0])
+
+    def block_leads(self) -> Floats:
+        """The time from the beginning of each of `blocks` to its first customer."""
+        first, length = self._from_every_step()
+        begins = (math.floor(self.times[0] / self.step) + np.arange(first.size)) * self.step
+        return np.maximum(self.times[first] - begins, 0)[length > 0]
+
+    def _from_every_step(self) -> Blocks:
         steps = np.floor(self.times / self.step)
         counts = np.bincount((steps - steps[0]).astype(np.intp))
         before = np.cumsum(np.concatenate([[0], counts, counts]))
         first = before[: counts.size]
         spanned = min(round(self.block / self.step), counts.size)
-        length = before[spanned : spanned + counts.size] - first
-        return Blocks(first[length > 0], length[length > 0])
+        return Blocks(first, before[spanned : spanned + counts.size] - first)
+
+    def most_within(self, time: float) -> float:
+        """The most arrivals in any stretch of the log so long. Past its end, the log begins again."""
+        laps, rest = divmod(time, self.times.size / self.mean_rate)
+        within = np.searchsorted(self.times, self.times + rest, side="right") - np.arange(self.times.size)
+        return laps * self.times.size + float(within.max())
 
     def checked_service(self, service: Any) -> AbstractLaw:
         """With durations: one sample for each arrival, in the order of `times`. None stands for the trace's own."""

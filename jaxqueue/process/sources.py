@@ -1,7 +1,7 @@
 """The model's own customers, a block at a time: the source of the recursion under no tilt."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,13 +9,18 @@ from jax import Array
 
 from ..engine.quantiles import QuantileTable
 from ..engine.streams import Stream, Streams
+from ..model.arrivals import Batches
 from ..model.laws import AbstractLaw
+from ..model.laws.discrete import Deterministic, Empirical
 from ..model.laws.gamma import Exponential
 from ..model.pieces import pieces_of
 from ..model.queue import Queue
+from ..model.trace import Trace
 from ..model.varying import AbstractVarying, PhaseServices
+from .batches import BatchSizes
 from .blocks import BLOCK
 from .phases import Clock, Phases
+from .recorded import Cursor, Recording
 from .step import Customer
 
 
@@ -70,7 +75,12 @@ class CustomerSource(eqx.Module):
         return clock_at_start(streams.keys[Stream.PHASES], streams.replications)
 
     def draw(self, clock: Clock | None, streams: Streams, index: Array) -> tuple[Clock | None, Block, None]:
-        customers = self.independent(streams, index)
+        return self.timed(clock, self.independent(streams, index), streams, index)
+
+    def timed(
+        self, clock: Clock | None, customers: Customer, streams: Streams, index: Array
+    ) -> tuple[Clock | None, Block, None]:
+        """`draw`, given the `independent` customers."""
         if self.phases is None or clock is None:
             return None, Block(customers), None
         after, gaps, seen = self.phases.stretch(clock, customers.gap, streams.keys[Stream.PHASES], streams.replications)
@@ -91,6 +101,62 @@ class CustomerSource(eqx.Module):
         return table.draw(streams.keys[stream], streams.replications, index * size, size, streams.kernel)
 
 
-def source_for(queue: Queue, unit: float, *, span: int = 1, from_time_zero: bool = False) -> CustomerSource:
+class BatchState(NamedTuple):
+    clock: Clock | None
+    left: Array
+    """The zero gaps still to come before the next group."""
+
+
+class BatchSource(eqx.Module):
+    """Customers in groups. `groups` has the gaps between groups, and each customer's own service and patience."""
+
+    groups: CustomerSource
+    sizes: BatchSizes
+
+    def init(self, streams: Streams) -> BatchState:
+        return BatchState(self.groups.init(streams), self.sizes.start(streams, self.groups.from_time_zero))
+
+    def draw(self, state: BatchState, streams: Streams, index: Array) -> tuple[BatchState, Block, None]:
+        customers = self.groups.independent(streams, index)
+        left, gaps = self.sizes.grouped(state.left, customers.gap, streams, index)
+        # A gap of zero stays zero, whatever the phase.
+        clock, block, _ = self.groups.timed(state.clock, customers._replace(gap=gaps), streams, index)
+        return BatchState(clock, left), block, None
+
+
+class TraceSource(eqx.Module):
+    """The customers of a trace. `laws` gives their patience, and their service if the trace has no durations."""
+
+    recording: Recording
+    laws: CustomerSource
+
+    def init(self, streams: Streams) -> Cursor:
+        return self.recording.start(streams)
+
+    def draw(self, cursor: Cursor, streams: Streams, index: Array) -> tuple[Cursor, Block, None]:
+        # XLA drops the draws that are not used.
+        drawn = self.laws.independent(streams, index)
+        cursor, gaps, services = self.recording.read(cursor, len(drawn.gap), streams)
+        return cursor, Block(Customer(drawn.service if services is None else services, gaps, drawn.patience)), None
+
+
+def source_for(
+    queue: Queue, unit: float, *, span: int = 1, from_time_zero: bool = False
+) -> CustomerSource | BatchSource | TraceSource:
     """The untilted source of a queue's customers. The options are the fields of `CustomerSource`."""
-    return CustomerSource.of(queue, unit, span=span, from_time_zero=from_time_zero)
+
+    def source_of(**changes: Any) -> CustomerSource:
+        changed = queue.replace(**changes) if changes else queue
+        return CustomerSource.of(changed, unit, span=span, from_time_zero=from_time_zero)
+
+    arrivals = queue.arrivals
+    if isinstance(arrivals, Batches):
+        return BatchSource(source_of(arrivals=arrivals.arrivals), BatchSizes(arrivals.size))
+    if not isinstance(arrivals, Trace):
+        return source_of()
+    unused = Deterministic(queue.mean_gap)
+    if arrivals.durations is None:
+        return TraceSource(Recording(arrivals, None, unit, from_time_zero), source_of(arrivals=unused))
+    assert isinstance(queue.service, Empirical), "Trace.checked_service puts the durations in the trace's order"
+    recording = Recording(arrivals, queue.service.samples, unit, from_time_zero)
+    return TraceSource(recording, source_of(arrivals=unused, service=unused))

@@ -5,9 +5,12 @@ from fractions import Fraction
 
 import numpy as np
 
+from ..model.arrivals import Batches
 from ..model.checks import Floats
 from ..model.laws import AbstractDiscreteLaw, AbstractLaw
+from ..model.laws.discrete import Empirical
 from ..model.queue import Queue
+from ..model.trace import Trace
 from ..model.varying import Slotted
 
 _MOST_TICKS = 2**22
@@ -15,15 +18,34 @@ _MOST_TICKS = 2**22
 
 def unit_of(queue: Queue) -> float:
     """The `device_unit` of a queue with any arrivals."""
-    if queue.is_renewal:
-        return device_unit(queue.gaps, queue.service, queue.effective_patience)
+    if gaps := _gap_values(queue):
+        return device_unit(gaps, queue.service, queue.effective_patience)
     return 1.0 if isinstance(queue.arrivals, Slotted) else queue.mean_gap
 
 
 def is_on_ticks(queue: Queue, unit: float) -> bool:
     """Whether every arrival and departure falls on a whole unit."""
-    gaps_are = is_whole(queue.gaps, unit) if queue.is_renewal else isinstance(queue.arrivals, Slotted)
+    gaps = _gap_values(queue)
+    gaps_are = is_whole(gaps, unit) if gaps else isinstance(queue.arrivals, Slotted)
     return gaps_are and is_whole(queue.service, unit)
+
+
+def _gap_values(queue: Queue) -> AbstractLaw | None:
+    """A law with the values that the gaps take, in whatever order. None for arrivals that pass through phases."""
+    arrivals = queue.arrivals
+    if isinstance(arrivals, Trace):
+        return Empirical(recorded_gaps(arrivals)[:-1])
+    if isinstance(arrivals, Batches):
+        return arrivals.arrivals if isinstance(arrivals.arrivals, AbstractDiscreteLaw) else None
+    return queue.gaps if queue.is_renewal else None
+
+
+def recorded_gaps(trace: Trace) -> Floats:
+    """`Trace.following_gaps`, without the noise that subtracting two long decimals leaves."""
+    gaps = trace.following_gaps()
+    if scale := decimal_scale(trace.times):
+        gaps[:-1] = np.diff(np.rint(trace.times * scale)) / scale
+    return gaps
 
 
 def device_unit(gaps: AbstractLaw, *others: AbstractLaw | None) -> float:
@@ -68,7 +90,8 @@ def decimal_scale(*columns: Floats) -> float | None:
     for scale in 10.0 ** np.arange(10):
         if largest * scale > 2**51:
             break
-        scaled = (column * scale for column in columns)
+        # Slices keep the temporaries small, for a log of millions of rows.
+        scaled = (part * scale for column in columns for part in np.array_split(column, column.size // 2**18 + 1))
         if all(np.all(abs(ticks - np.rint(ticks)) <= np.minimum(4 * np.spacing(abs(ticks)), 0.25)) for ticks in scaled):
             return float(scale)
     return None

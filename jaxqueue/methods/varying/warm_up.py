@@ -6,15 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...model.arrivals import Batches, grown
 from ...model.chains import moves
 from ...model.laws.gamma import Gamma
 from ...model.metrics import AbstractMetric
 from ...model.queue import Queue
+from ...model.trace import Trace
 from ...model.varying import AbstractVarying, MarkovModulated, Periodic, Slotted
 from ...theory.decay import BuildUp
 from ...theory.relaxation import backlog_time
 from ...theory.stand_ins import poisson_like, with_gaps
 from ..warm_up import WarmUpBias, log_fills_in_a_service
+from .bursts import BatchWarmUpBias, TraceWarmUpBias
 
 _STAND_IN_SCV = 1.25
 """Any value but 1 would do: it keeps the start from being taken as exact, as it is for Poisson arrivals."""
@@ -25,8 +28,16 @@ _MOST_LEVERAGE = 20
 
 
 def warm_up_bias_for(queue: Queue, metrics: Sequence[AbstractMetric]) -> WarmUpBias:
-    if isinstance(queue.arrivals, AbstractVarying):
+    arrivals = queue.arrivals
+    if isinstance(arrivals, AbstractVarying):
         return VaryingWarmUpBias(queue, metrics)
+    if isinstance(arrivals, Trace):
+        return TraceWarmUpBias(queue, metrics)
+    if isinstance(arrivals, Batches):
+        one_by_one = queue.replace(arrivals=grown(arrivals.arrivals, arrivals.size.mean))
+        return BatchWarmUpBias(
+            queue, metrics, None if one_by_one.is_renewal else VaryingWarmUpBias(one_by_one, metrics)
+        )
     return WarmUpBias(queue, metrics, BuildUp(queue.gaps, queue.service, queue.servers))
 
 
