@@ -39,12 +39,15 @@ from .model.metrics import JointTail as JointTail
 from .model.metrics import Loss as Loss
 from .model.metrics import MeanBusy as MeanBusy
 from .model.metrics import MeanQueueLength as MeanQueueLength
+from .model.metrics import MeanResponse as MeanResponse
 from .model.metrics import MeanWait as MeanWait
 from .model.metrics import OverflowBy as OverflowBy
+from .model.metrics import ResponseAbove as ResponseAbove
+from .model.metrics import ResponseQuantile as ResponseQuantile
+from .model.metrics import ServiceLevel as ServiceLevel
 from .model.metrics import WaitAbove as WaitAbove
+from .model.metrics import WaitQuantile as WaitQuantile
 from .model.metrics import WorkloadAbove as WorkloadAbove
-from .model.metrics.means import MeanResponse as MeanResponse
-from .model.metrics.shares import ResponseAbove as ResponseAbove
 from .model.model_file import read_model as read_model
 from .model.network import CustomerClass as CustomerClass
 from .model.network import Network as Network

@@ -7,17 +7,23 @@ from collections.abc import Sequence
 from typing import Any, overload
 
 from .engine.driver import Goal, Run
+from .engine.verdict import Verdict
 from .methods import intervals, questions, selector
 from .methods.cycles import Cycles
 from .methods.heavy_readings import has_infinite_variance
+from .methods.quantiles import Quantile, answer_quantiles
 from .model import checks
 from .model.checks import InputError
 from .model.metrics import AbstractMetric
 from .model.metrics.base import ZERO, Exact
+from .model.metrics.quantiles import AbstractQuantile
 from .model.queue import Queue
-from .result import Estimate, from_log
+from .result import NOBODY_ARRIVES, Estimate, from_log, with_interval
 
 METHODS = ("auto", "exact", "simulation", "crude", "tilted", "cycles")
+
+_MOST_MISS_RATIO = 2.0
+"""A half-width over twice the misses comes from the bound on those unseen, which needs no widening."""
 
 
 @overload
@@ -65,19 +71,49 @@ def estimate(  # type: ignore[misc]
     >>> estimate(Queue(Poisson(rate=1), Exponential(mean=1), servers=2, waiting_room=0), Loss())
     0.2 (exact)
     """
-    began = time.monotonic()
     is_list = isinstance(metric, list | tuple)
     metrics: list[Any] = list(metric) if isinstance(metric, list | tuple) else [metric]
     goal = checked_goal(rtol, confidence, seed, method, max_seconds)
     if not metrics:
         raise InputError("the list of metrics is empty; give at least one, such as Loss()")
-    for each in metrics:
-        questions.check(queue, each)
-
-    answers = selector.answer(queue, metrics, method, goal)
-    seconds = time.monotonic() - began
-    results = [report(queue, each, answer, goal, seconds) for each, answer in zip(metrics, answers, strict=True)]
+    results = estimates(queue, metrics, method, goal)
     return results if is_list else results[0]
+
+
+def estimates(queue: Any, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Estimate]:
+    """`estimate`, to a goal. Means and shares share their runs, and so do the quantiles of each time."""
+    began = time.monotonic()
+    for metric in metrics:
+        check_estimable(queue, metric)
+    if isinstance(queue, Queue):
+        metrics = [metric.simplest(queue) for metric in metrics]
+    means = [metric for metric in metrics if not isinstance(metric, AbstractQuantile)]
+    by_tail: dict[AbstractMetric, list[AbstractQuantile]] = {}
+    for metric in dict.fromkeys(metrics):
+        if isinstance(metric, AbstractQuantile):
+            by_tail.setdefault(metric.tail(0), []).append(metric)
+
+    answers: dict[AbstractMetric, Exact | Run | Quantile] = {}
+    if means:
+        answers.update(zip(means, selector.answer(queue, means, method, goal.shared(1 + len(by_tail))), strict=True))
+    for done, group in enumerate(by_tail.values()):
+        if any(not isinstance(answer, Exact) and answer.interrupted for answer in answers.values()):
+            answers.update(dict.fromkeys(group, Run("crude", 0, (), interrupted=True)))
+        else:
+            found = answer_quantiles(queue, group, method, goal.shared(len(by_tail) - done))
+            answers.update(zip(group, found, strict=True))
+    seconds = time.monotonic() - began
+    return [report(queue, metric, answers[metric], goal, seconds) for metric in metrics]
+
+
+def check_estimable(queue: Any, metric: Any) -> None:
+    """Raise if the question is not one, or has no answer. A quantile has one wherever its tail does."""
+    if not isinstance(metric, AbstractQuantile):
+        return questions.check(queue, metric)
+    try:
+        return questions.check(queue, metric.tail(0))
+    except InputError as error:
+        raise InputError(str(error).replace(repr(metric.tail(0)), repr(metric))) from None
 
 
 def checked_goal(rtol: float, confidence: float, seed: int, method: str | Cycles, max_seconds: float) -> Goal:
@@ -91,13 +127,20 @@ def checked_goal(rtol: float, confidence: float, seed: int, method: str | Cycles
     return Goal(float(rtol), float(confidence), checks.seed(seed), time.monotonic() + seconds)
 
 
-def report(queue: Queue, metric: AbstractMetric, answer: Exact | Run, goal: Goal, seconds: float) -> Estimate:
+def report(
+    queue: Queue, metric: AbstractMetric, answer: Exact | Run | Quantile, goal: Goal, seconds: float
+) -> Estimate:
     """The `Estimate` of an answer, with that of each periodic interval."""
+    if isinstance(answer, Quantile):
+        return _of_quantile(answer, goal, seconds)
 
     def reported(answer: Exact | Run, is_part: bool = False) -> Estimate:
         ceiling = metric.ceiling(queue, is_part)
         if isinstance(answer, Exact):
             return _of_formula(answer, ceiling, goal, seconds)
+        if metric.target_is_floor:
+            wary = dataclasses.replace(answer, verdicts=tuple(map(_wary_of_few_misses, answer.verdicts)))
+            answer = wary if wary.reach <= goal.rtol or not answer.is_converged(goal.rtol) else answer
         return _of_run(answer, ceiling, has_infinite_variance(queue, metric), goal, seconds, is_part)
 
     whole = reported(answer)
@@ -108,7 +151,7 @@ def report(queue: Queue, metric: AbstractMetric, answer: Exact | Run, goal: Goal
         parts = [
             reported(Run(answer.method, answer.replications, (each,)), True) if each else None for each in verdicts
         ]
-    nobody = reported(ZERO._replace(warning="nobody arrives in this interval"))
+    nobody = reported(ZERO._replace(warning=NOBODY_ARRIVES))
     return dataclasses.replace(whole, by_interval=tuple(part or nobody for part in parts))
 
 
@@ -128,6 +171,37 @@ def _of_formula(answer: Exact, ceiling: float, goal: Goal, seconds: float) -> Es
         seconds=seconds,
         seed=goal.seed,
     )
+
+
+def _of_quantile(quantile: Quantile, goal: Goal, seconds: float) -> Estimate:
+    low, high = quantile.interval
+    # The interval is not made from a standard error, so this is the one that would give it.
+    reach = (high - low) / 2 / quantile.value if quantile.value > 0 else math.inf if high else 0.0
+    nobody = _of_formula(ZERO._replace(warning=NOBODY_ARRIVES), math.inf, goal, seconds)
+    result = dataclasses.replace(
+        nobody,
+        relative_std_error=reach * goal.std_error / goal.rtol,
+        method=quantile.method,
+        converged=quantile.converged,
+        warnings=quantile.warnings,
+        replications=quantile.replications,
+        by_interval=tuple(_of_quantile(part, goal, seconds) if part else nobody for part in quantile.parts),
+    )
+    return with_interval(result, quantile.value, low, high)
+
+
+def _wary_of_few_misses(verdict: Verdict) -> Verdict:
+    """Widen the interval of a share near 1 whose misses were too few for their spread to be known.
+
+    Misses come in clusters, and a run that happens to lack the large ones has both too few and too small a spread. As
+    in Wilson's interval, the spread is taken as it would be at the far end: m + h (r + sqrt(r^2 + 4)) / 2, for misses m
+    with a half-width h = r m.
+    """
+    missed = -math.expm1(verdict.log_value)
+    if not 0 < missed < 0.5 or verdict.half_width == math.inf:
+        return verdict
+    ratio = min(verdict.half_width * (1 - missed) / missed, _MOST_MISS_RATIO)
+    return dataclasses.replace(verdict, half_width=verdict.half_width * (ratio + math.sqrt(ratio**2 + 4)) / 2)
 
 
 def _of_run(run: Run, ceiling: float, is_heavy: bool, goal: Goal, seconds: float, is_part: bool) -> Estimate:

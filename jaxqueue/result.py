@@ -5,6 +5,8 @@ import math
 import sys
 from typing import Any
 
+NOBODY_ARRIVES = "nobody arrives in this interval"
+
 _LOG_LARGEST = math.log(sys.float_info.max)
 
 
@@ -46,8 +48,13 @@ class Estimate:
         level, (low, high) = f"{100 * self.confidence:.10g}%", self.log_interval
         if self.interval[0] < 0:
             known = f"{self.value:.4g} ({level} interval {self.interval[0]:.4g} to {self.interval[1]:.4g}"
+        elif self.interval == (0, 0) and self.log_value == high == -math.inf and self.converged:
+            known = f"0 (with {level} confidence"
+        elif math.isnan(self.log_value) and self.interval[0] > 0:
+            known = f"at least {written(low, 3)} ({level} bound"
         elif self.log_value > -math.inf:
-            digits = 4 if self.relative_std_error > 1e-3 else 6
+            # A share just under 1 needs more digits for its interval to show.
+            digits = 4 if self.relative_std_error > 1e-3 else 9 if -1e-4 < low < 0 else 6
             reach = math.expm1(min(max(high - self.log_value, math.log1p(-math.expm1(low - self.log_value))), 99))
             span = f"{level} interval {written(low, digits)} to {written(high, digits)}"
             known = f"{written(self.log_value, digits)} +-{100 * reach:.2g}% ({span}"
@@ -60,6 +67,45 @@ class Estimate:
         """The fields as strict JSON values: a number that is not finite becomes None. No empty `by_interval`."""
         fields = {name: json_value(value) for name, value in vars(self).items() if name != "by_interval"}
         return fields | ({"by_interval": [part.to_dict() for part in self.by_interval]} if self.by_interval else {})
+
+
+def with_interval(result: Estimate, value: float, low: float, high: float) -> Estimate:
+    """An estimate with another value and interval, none of them negative."""
+    log_value, log_low, log_high = (-math.inf if each == 0 else math.log(each) for each in (value, low, high))
+    return dataclasses.replace(
+        result, value=value, log_value=log_value, interval=(low, high), log_interval=(log_low, log_high)
+    )
+
+
+def clipped(result: Estimate, low: float = 0.0, high: float = math.inf) -> Estimate:
+    """An estimate of something that is otherwise known to lie from `low` to `high`."""
+    return with_interval(result, *(min(max(each, low), high) for each in (result.value, *result.interval)))
+
+
+def complement(result: Estimate) -> Estimate:
+    """One minus a share. Its logarithms keep the digits that a value near 1 has lost."""
+
+    def log_rest(share: float) -> float:
+        return -math.inf if share >= 1 else math.log1p(-share) + 0.0
+
+    low, high = result.interval
+    std_error = result.relative_std_error
+    if 0 < result.value < 1:
+        std_error *= result.value / (1 - result.value)
+    elif result.value == 0 and std_error:
+        # No miss was seen, so all that is known of the error is the bound.
+        std_error = high / 2
+    return dataclasses.replace(
+        result,
+        value=1 - result.value,
+        log_value=log_rest(result.value),
+        relative_std_error=std_error,
+        interval=(max(1 - high, 0.0), 1 - low),
+        log_interval=(log_rest(high), log_rest(low)),
+        by_interval=tuple(
+            part if part.warnings == (NOBODY_ARRIVES,) else complement(part) for part in result.by_interval
+        ),
+    )
 
 
 def json_value(value: Any) -> Any:

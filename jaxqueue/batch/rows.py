@@ -13,11 +13,10 @@ import zipfile
 from collections.abc import Mapping
 from typing import Any
 
-from ..estimate import checked_goal
+from ..estimate import check_estimable, checked_goal
 from ..logs.reading.cells import Column, folded
 from ..logs.reading.numbers import checked_decimal, numbers
 from ..logs.reading.table import TOTAL, Table, listed, read_table
-from ..methods import questions
 from ..model.checks import InputError, shown
 from ..model.laws import as_law
 from ..model.quantities import UnitCheck
@@ -186,7 +185,7 @@ def _scenario(row: Mapping[str, Any]) -> Scenario:
     if isinstance(metric, list):
         raise InputError("metric is a list; give each metric its own row")
     queue = Queue(arrivals, service, row["servers"], row.get("waiting_room"), patience)
-    questions.check(queue, metric)
+    check_estimable(queue, metric)
     method, seconds = folded(row["method"]), row["max_seconds"]
     goal = checked_goal(row["rtol"], row["confidence"], row["seed"], method, seconds)
     return Scenario(

@@ -5,22 +5,25 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..model.metrics import (
-    Abandonment,
     AbstractMetric,
     InSystemAtLeast,
     JointTail,
     Loss,
     MeanBusy,
     MeanQueueLength,
+    MeanResponse,
     MeanWait,
+    ResponseAbove,
+    ServiceLevel,
     WaitAbove,
     WorkloadAbove,
 )
 from ..model.metrics.base import Exact as Exact
 from ..model.queue import Queue
 from ..model.varying import Periodic
-from ..theory import log_birth_death, log_erlang_b, log_gi_m_n, log_pollaczek_khinchine, log_takacs
+from ..theory import birth_death, log_birth_death, log_erlang_b, log_gi_m_n, log_pollaczek_khinchine, log_takacs
 from ..theory.scope import NoFormulaError, require
+from ..theory.shape import QueueShape
 from ..theory.transform import log_one_minus_exp
 
 
@@ -69,14 +72,27 @@ def _log_carried(queue: Queue, metric: AbstractMetric) -> float:
     return math.log(queue.offered_load) + float(log_one_minus_exp(_log_loss(queue, metric)))
 
 
-_OF_WAITS = (WaitAbove, MeanWait, MeanQueueLength)
+def _log_without_waiting(queue: Queue, metric: AbstractMetric) -> float:
+    """Where nobody waits, the share that is served has its service time for a response, and the rest have 0."""
+    require(queue.has_independent_service and queue.service.mean > 0, "a loss formula", "independent service times")
+    log_served = 0.0
+    if not QueueShape(queue).never_fills(queue.servers):
+        require(queue.is_renewal, "a loss formula", "independent gaps")
+        log_served = float(log_one_minus_exp(_log_loss(queue, metric)))
+    if isinstance(metric, ResponseAbove):
+        return log_served + float(queue.service.log_survival(metric.t))
+    return log_served + (math.log(queue.service.mean) if isinstance(metric, MeanResponse) else 0.0)
+
+
+_OF_WAITS = (WaitAbove, ServiceLevel, MeanWait, MeanResponse, MeanQueueLength)
 _OF_BACKLOGS = (InSystemAtLeast, WorkloadAbove, JointTail)
 FORMULAS = (
     Formula(_mean_busy, (MeanBusy,), needs_independent_gaps=False),
     Formula(_one_server_busy, _OF_BACKLOGS),
-    Formula(log_gi_m_n, (*_OF_WAITS, *_OF_BACKLOGS)),
+    Formula(log_gi_m_n, (*_OF_WAITS, ResponseAbove, *_OF_BACKLOGS)),
     Formula(log_pollaczek_khinchine, (*_OF_WAITS, InSystemAtLeast)),
     Formula(_log_loss, (Loss,)),
     Formula(_log_carried, (MeanBusy,)),
-    Formula(log_birth_death, (Loss, Abandonment, MeanBusy, *_OF_WAITS, *_OF_BACKLOGS)),
+    Formula(_log_without_waiting, (ResponseAbove, MeanResponse, ServiceLevel), needs_independent_gaps=False),
+    Formula(log_birth_death, birth_death.COVERED),
 )

@@ -39,8 +39,7 @@ def metric_label(metric: AbstractMetric, unit: str | None, varied: str | None = 
     label = words.format(**{name: written(name, value) for name, value in numbers.items()})
     if metric.of is not None:
         label = f"{as_text(metric.of)}: {label}"
-    is_time = metric.reads_time and metric.is_per_arrival
-    return with_time_unit(label, unit) if is_time else label
+    return with_time_unit(label, unit) if metric.is_time else label
 
 
 def level_label(metric: AbstractMetric, argument: str, unit: str | None) -> str:

@@ -1,14 +1,24 @@
 """Exact results with an unlimited waiting room and no abandonment."""
 
+import functools
 import math
 
 import numpy as np
-from scipy.special import gammainc, logsumexp
+from scipy.special import exprel, gammainc, logsumexp
 
 from ..model import checks
 from ..model.arrivals import Poisson
 from ..model.laws.gamma import Exponential
-from ..model.metrics import AbstractMetric, InSystemAtLeast, MeanQueueLength, MeanWait, WaitAbove
+from ..model.metrics import (
+    AbstractMetric,
+    InSystemAtLeast,
+    MeanQueueLength,
+    MeanResponse,
+    MeanWait,
+    ResponseAbove,
+    ServiceLevel,
+    WaitAbove,
+)
 from ..model.queue import Queue
 from .levels import Level, level_of
 from .loss import log_erlang_b
@@ -31,28 +41,51 @@ def log_gi_m_n(queue: Queue, metric: AbstractMetric) -> float:
     """Log of a metric of GI/M/n: any gaps, exponential service, an unlimited room and no abandonment.
 
     With sigma the root of sigma = E exp(-n (1 - sigma) gap / mean service), a wait that is not 0 is exponential of
-    rate n (1 - sigma) / mean service, and its probability is Takacs' sum. Covers `WaitAbove`, `MeanWait`,
-    `MeanQueueLength`, `InSystemAtLeast` from n up, and for one server `WorkloadAbove` and `JointTail`.
+    rate n (1 - sigma) / mean service, and its probability is Takacs' sum. Covers `WaitAbove`, `ResponseAbove`,
+    `ServiceLevel`, `MeanWait`, `MeanResponse`, `MeanQueueLength`, `InSystemAtLeast` from n up, and for one server
+    `WorkloadAbove` and `JointTail`.
     """
     check_question(queue, metric)
     require(queue.service.is_exponential, "GI/M/n", "exponential service")
     require(queue.serves_everyone and queue.servers < math.inf, "GI/M/n", "an unlimited room and no patience")
     queue.require_steady_state()
-    servers, load = int(queue.servers), queue.offered_load
-    if queue.gaps.is_exponential:
-        log_root, log_delay = math.log(load / servers), log_erlang_c(load, servers)
-    else:
-        log_root = _log_root(queue)
-        log_delay = _log_delay(queue, log_root)
+    servers = int(queue.servers)
+    load = queue.offered_load
+    log_root, log_delay = _log_root_and_delay(queue)
     rate = -math.expm1(log_root) * servers / queue.service.mean
     if isinstance(metric, WaitAbove):
         return log_delay - rate * metric.t
+    if isinstance(metric, ServiceLevel):
+        return float(log_one_minus_exp(log_delay - rate * metric.t))
+    if isinstance(metric, ResponseAbove):
+        return _log_response_above(metric.t, log_delay, rate, 1 / queue.service.mean)
     if isinstance(metric, InSystemAtLeast) and metric.k >= servers:
         # Steps up to k, made by arrivals, balance steps down from it.
         return math.log(load / servers) + log_delay + (metric.k - 1 - servers) * log_root
     if servers == 1 and (level := level_of(metric)):
         return math.log(load) + _log_joint(level, log_root, queue.service.mean)
     return _from_mean_wait(queue, metric, log_delay - math.log(rate), "GI/M/n")
+
+
+@functools.lru_cache(maxsize=16)
+def _log_root_and_delay(queue: Queue) -> tuple[float, float]:
+    """Log sigma and log P(wait > 0). They are kept, since a quantile asks for many tails of one queue."""
+    if queue.gaps.is_exponential:
+        return math.log(queue.offered_load / queue.servers), log_erlang_c(queue.offered_load, int(queue.servers))
+    log_root = _log_root(queue)
+    return log_root, _log_delay(queue, log_root)
+
+
+def _log_response_above(time: float, log_delay: float, wait_rate: float, service_rate: float) -> float:
+    """Either the service alone outlasts the time, or it ends at some s before and the wait outlasts the rest.
+
+    The second has the chance P(wait > 0) mu (exp(-theta t) - exp(-mu t)) / (mu - theta), for rates theta of a wait and
+    mu of service. `exprel` keeps that finite where they are equal.
+    """
+    if time == 0:
+        return 0.0
+    log_overlap = math.log(time * exprel(-abs(service_rate - wait_rate) * time)) - min(service_rate, wait_rate) * time
+    return float(np.logaddexp(-service_rate * time, log_delay + math.log(service_rate) + log_overlap))
 
 
 def _log_joint(level: Level, log_root: float, mean_service: float) -> float:
@@ -72,7 +105,8 @@ def _log_joint(level: Level, log_root: float, mean_service: float) -> float:
 def log_pollaczek_khinchine(queue: Queue, metric: AbstractMetric) -> float:
     """Log of a metric of M/G/1, whose mean wait is rho / (1 - rho) * (1 + scv) / 2 * mean service.
 
-    That is infinite if the service has infinite variance. Covers `MeanWait`, `MeanQueueLength` and `WaitAbove(0)`.
+    That is infinite if the service has infinite variance. Covers `MeanWait`, `MeanResponse`, `MeanQueueLength`,
+    `WaitAbove(0)` and `ServiceLevel(0)`.
     """
     check_question(queue, metric)
     name = "Pollaczek-Khinchine"
@@ -82,6 +116,8 @@ def log_pollaczek_khinchine(queue: Queue, metric: AbstractMetric) -> float:
     load = queue.offered_load
     if metric in (WaitAbove(0), InSystemAtLeast(1)):
         return math.log(load)
+    if metric == ServiceLevel(0):
+        return math.log1p(-load)
     log_wait = math.log(load / (1 - load) * (1 + queue.service.scv) / 2) + math.log(queue.service.mean)
     return _from_mean_wait(queue, metric, log_wait, name)
 
@@ -89,6 +125,8 @@ def log_pollaczek_khinchine(queue: Queue, metric: AbstractMetric) -> float:
 def _from_mean_wait(queue: Queue, metric: AbstractMetric, log_wait: float, formula: str) -> float:
     if isinstance(metric, MeanWait):
         return log_wait
+    if isinstance(metric, MeanResponse):
+        return float(np.logaddexp(log_wait, math.log(queue.service.mean)))
     if isinstance(metric, MeanQueueLength):
         return log_wait - math.log(queue.gaps.mean)
     raise NoFormulaError(f"{formula} does not give {metric!r}")

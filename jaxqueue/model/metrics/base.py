@@ -4,6 +4,7 @@ import math
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
+import numpy as np
 
 from ..checks import InputError, shown
 from ..queue import Queue
@@ -77,6 +78,12 @@ class AbstractMetric(AbstractTerm):
     """Whether a reading is the customer's own service time, times a yes or no that does not depend on it."""
     is_steady_state: ClassVar[bool] = True
     """False for a question about the time from a given state to a horizon."""
+    is_of_waits: ClassVar[bool] = False
+    """Whether it measures waiting alone: it is 0 if nobody waits, and those who leave unserved flatter it."""
+    includes_service: ClassVar[bool] = False
+    """Whether it measures the time from arriving to leaving, which no number of servers brings to 0."""
+    target_is_floor: ClassVar[bool] = False
+    """Whether more is better, so that a target is the least that it may be."""
 
     def __check_init__(self) -> None:
         if self.of is not None and not (isinstance(self.of, str) and self.of):
@@ -89,6 +96,14 @@ class AbstractMetric(AbstractTerm):
     def read(self, record: Record) -> Any:
         """Each customer's reading. It must work on the arrays of JAX and of NumPy alike."""
         raise NotImplementedError(f"{type(self).__name__} reads nothing from a customer's record")
+
+    def sample(self, record: Record) -> Any:
+        """What each customer on one finished path, such as a replay, gives to `of_sample`."""
+        return self.read(record)
+
+    def of_sample(self, sample: np.ndarray) -> float:
+        """The value of a per-arrival metric on that path."""
+        return float(sample.mean())
 
     def counts_from(self, record: Record) -> Any:
         """For an average over time: how long after arriving the customer starts to count."""
@@ -103,6 +118,14 @@ class AbstractMetric(AbstractTerm):
     def certain(self, shape: Shape) -> Exact | None:
         """The answer, if the queue's shape alone settles it and a simulation would have nothing to find."""
         return None
+
+    def simplest(self, queue: Queue) -> "AbstractMetric":
+        """A metric with the same value in this queue, chosen so that formulas and tilts may know it."""
+        return self
+
+    def as_ceiling(self, target: float) -> tuple["AbstractMetric", float]:
+        """A mean reading and a ceiling, such that this meets its target exactly when that is at most the ceiling."""
+        return self, target
 
     def ceiling(self, queue: Queue, is_part: bool) -> float:
         """The most that the value can be, over the whole of time or, if `is_part`, in one interval of a cycle."""
@@ -122,6 +145,11 @@ class AbstractMetric(AbstractTerm):
     def is_probability(self) -> bool:
         """Whether the value is a share of arrivals or of time."""
         return False
+
+    @property
+    def is_time(self) -> bool:
+        """Whether the value is a length of time."""
+        return self.reads_time and self.is_per_arrival
 
     @property
     def threshold(self) -> float:

@@ -14,6 +14,7 @@ class AbstractMeanOfWaits(AbstractMetric):
 
     reads_time = True
     grows_with_wait = True
+    is_of_waits = True
 
     def read(self, record: Record) -> Any:
         return record.wait
@@ -70,6 +71,7 @@ class MeanResponse(AbstractMetric):
 
     reads_time = True
     grows_with_wait = True
+    includes_service = True
 
     def read(self, record: Record) -> Any:
         return record.response
@@ -80,5 +82,5 @@ class MeanResponse(AbstractMetric):
             return ZERO
         if shape.never_fills(queue.servers) and queue.has_independent_service:
             return Exact(math.log(queue.service.mean))
-        cause = shape.why_infinite_wait
+        cause = shape.why_infinite_wait if shape.longest_wait else None
         return None if cause is None else Exact(math.inf, f"{cause}; ask for ResponseAbove(t)")

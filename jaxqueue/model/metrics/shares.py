@@ -1,5 +1,6 @@
 """Shares of arrivals: each customer reads yes or no."""
 
+import abc
 import math
 from typing import Any
 
@@ -47,35 +48,43 @@ class Abandonment(AbstractProbability):
         return ZERO if patience is None or patience.support[0] >= shape.longest_offer else None
 
 
-class WaitAbove(AbstractProbability):
-    """The share of arrivals that wait longer than `t`. `WaitAbove(0)` is the probability of delay."""
+class AbstractTimeAbove(AbstractProbability):
+    """The share of arrivals for whom some time is longer than `t`."""
 
     t: float
     time_fields = ("t",)
 
     def __init__(self, t: float, *, of: str | None = None) -> None:
-        self.t = checks.number("WaitAbove t", t, at_least=0)
+        self.t = checks.number(f"{type(self).__name__} t", t, at_least=0)
         self.of = of
 
+    @abc.abstractmethod
+    def time_of(self, record: Record) -> Any:
+        """Each customer's time."""
+
     def read(self, record: Record) -> Any:
-        return record.wait > self.t
+        return self.time_of(record) > self.t
+
+
+class WaitAbove(AbstractTimeAbove):
+    """The share of arrivals that wait longer than `t`. `WaitAbove(0)` is the probability of delay."""
+
+    is_of_waits = True
+
+    def time_of(self, record: Record) -> Any:
+        return record.wait
 
     def certain(self, shape: Shape) -> Exact | None:
         return ZERO if shape.longest_wait <= self.t else None
 
 
-class ResponseAbove(AbstractProbability):
+class ResponseAbove(AbstractTimeAbove):
     """The share of arrivals that stay longer than `t`, service included. One who is turned away stays for 0."""
 
-    t: float
-    time_fields = ("t",)
+    includes_service = True
 
-    def __init__(self, t: float, *, of: str | None = None) -> None:
-        self.t = checks.number("ResponseAbove t", t, at_least=0)
-        self.of = of
-
-    def read(self, record: Record) -> Any:
-        return record.response > self.t
+    def time_of(self, record: Record) -> Any:
+        return record.response
 
     def certain(self, shape: Shape) -> Exact | None:
         longest = shape.longest_wait + shape.queue.service.support[1]
