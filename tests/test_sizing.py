@@ -11,7 +11,9 @@ from truth import bursty_chain
 
 import jaxqueue as jq
 from jaxqueue.cli import main
+from jaxqueue.model.metrics import MeanResponse, ResponseQuantile, ServiceLevel, WaitQuantile
 from jaxqueue.planning import size, sizing
+from jaxqueue.planning.staffing import Promise, fewest_agents
 from jaxqueue.search import Look, fewest
 
 BURSTY = jq.Queue(jq.Gamma(mean=0.02, scv=2), jq.Exponential(mean=1), 0, waiting_room=0)
@@ -131,7 +133,7 @@ def test_with_patience_the_abandonment_is_shown():
     ("servers", "room", "metric", "find", "cause"),
     [
         (6, 3, jq.Loss(), "room", "waiting_room"),
-        (6, 3, jq.MeanWait(), "waiting_room", "do not improve"),
+        (6, 3, jq.MeanWait(), "waiting_room", "need not improve"),
         (4, 3, jq.Loss(), "waiting_room", "loses at least 0.2"),
         (0, 3, jq.Loss(), "waiting_room", "1 or more"),
         (math.inf, 3, jq.Loss(), "arrival_rate", "finite"),
@@ -142,6 +144,35 @@ def test_with_patience_the_abandonment_is_shown():
 def test_what_cannot_be_found_is_refused(servers, room, metric, find, cause):
     with pytest.raises(ValueError, match=cause):
         size(jq.Queue(jq.Poisson(5), jq.Exponential(1), servers, room), metric, 0.1, find=find)
+
+
+def test_a_service_level_is_a_floor_and_counts_those_who_hang_up():
+    queue = jq.Queue(jq.Poisson(10 / 180), jq.Exponential(180), 0, patience=jq.Exponential(60))
+    result = size(queue, ServiceLevel(20), 0.8)
+    staffed, _ = fewest_agents(10 / 180, queue.service, Promise(0.8, 20, patience=queue.patience))
+    assert result.servers == staffed.agents > size(queue, jq.WaitAbove(20), 0.2).servers
+    assert result.one_fewer.value < 0.8 < result.estimate.value == pytest.approx(staffed.service_level)
+    assert size(queue, ServiceLevel(20), 0.8, method="crude", max_seconds=600).servers == staffed.agents
+    most = size(queue.replace(servers=14, patience=None), ServiceLevel(20), 0.8, find="arrival_rate")
+    assert 1800 * most.arrival_rate == pytest.approx(108.68, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("metric", "target"), [(WaitQuantile(0.99), 0.3), (WaitQuantile(0.9), 0), (ResponseQuantile(0.99), 4.7)]
+)
+@pytest.mark.parametrize("method", ["auto", pytest.param("crude", marks=pytest.mark.thorough)])
+def test_a_quantile_is_sized_through_its_tail(metric, target, method):
+    queue = jq.Queue(jq.Gamma(0.1, 2), jq.Exponential(1), 0)
+    result = size(queue, metric, target, method=method, max_seconds=600)
+    assert (result.servers, result.decided, result.converged) == (scanned(queue, metric, target, 11), True, True)
+    assert result.estimate.value <= target < result.one_fewer.value
+
+
+@pytest.mark.parametrize(("metric", "target"), [(MeanResponse(), 0.9), (ResponseQuantile(0.99), 4.6)])
+@pytest.mark.parametrize("find", ["servers", "arrival_rate"])
+def test_a_response_is_never_shorter_than_the_service(metric, target, find):
+    with pytest.raises(ValueError, match="with no waiting at all"):
+        size(jq.Queue(jq.Poisson(5), jq.Exponential(1), 8), metric, target, find=find)
 
 
 def test_a_tie_by_formula_meets_the_target():

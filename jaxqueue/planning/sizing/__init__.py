@@ -1,11 +1,12 @@
 """`size`: the fewest servers, the fewest waiting places or the most traffic at which a metric meets a target.
 
-All three are one search (`search`) over the whole-numbered steps of an unknown (`unknowns`), started from the Erlang
-model's answer (`erlang`).
+Every `question` is put as a mean reading that must be under a ceiling. One `search` then runs over the whole-numbered
+steps of one of the `unknowns`, starting from the `erlang` model's answer.
 """
 
+from .question import check_sizing, checked_find, checked_target
 from .result import Sizing
-from .solve import checked_target, size
+from .solve import size
 from .unknowns import with_servers
 
-__all__ = ["Sizing", "checked_target", "size", "with_servers"]
+__all__ = ["Sizing", "check_sizing", "checked_find", "checked_target", "size", "with_servers"]

@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
-from ...model.queue import Queue
 from ...result import Estimate, json_value
+from .site import Model
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -22,6 +22,7 @@ class Sizing:
         erlang_servers: the servers that it advises, if servers were sought.
         waiting_room: the fewest places shown to meet the target, if those were sought. None is unlimited.
         arrival_rate: the highest mean rate shown to meet the target, if that was sought.
+        station: in a network, the one that `servers` and `waiting_room` are of. A schedule counts its most on duty.
         abandonment: with patience and a metric of waits, the share who abandon at the answer.
         model: the model at the answer.
         labels: in words, where `estimate` and `one_fewer` were taken.
@@ -42,7 +43,7 @@ class Sizing:
     arrival_rate: float | None = None
     station: str | None = None
     abandonment: Estimate | None = None
-    model: Queue | None = None
+    model: Model | None = None
     labels: tuple[str, str] = ("", "")
 
     def __repr__(self) -> str:
@@ -50,7 +51,7 @@ class Sizing:
         notes += [] if self.converged else ["not converged"]
         notes += [f"{self.erlang_formula} advises {self.erlang_servers:,}"] if self.erlang_formula else []
         found = counted(self.servers, "server") if self.find == "servers" else self.labels[0]
-        where = "" if self.station is None else f" at {self.station!r}"
+        where = "" if self.station is None or self.find == "arrival_rate" else f" at {self.station!r}"
         answer = f"{found}{where} for a target of {self.target:{'.12g' if 0.99999 < self.target < 1 else 'g'}}"
         return f"{answer} ({'; '.join(notes)})" if notes else answer
 
