@@ -42,10 +42,19 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", [CENTRE, "\ufeff" + CENTRE.replace("\n", "\r\n"), CENTRE.replace("inf", '"unlimited"')]
+    "content",
+    [
+        CENTRE.encode(),
+        CENTRE.replace("\n", "\r\n").encode("utf-8-sig"),
+        CENTRE.replace("\n", "\r").encode(),
+        CENTRE.encode("utf-16"),
+        CENTRE.replace(" ", "\xa0").encode(),
+        CENTRE.replace("inf", '"unlimited"').encode(),
+    ],
+    ids=["plain", "windows", "old mac", "powershell", "pasted", "in words"],
 )
-def test_a_file_gives_the_network_that_python_builds(path, text):
-    path.write_bytes(text.encode())
+def test_a_file_gives_the_network_that_python_builds(path, content):
+    path.write_bytes(content)
     call = CustomerClass(
         {"agents": 2},
         jq.Gamma(180, 4),
@@ -86,6 +95,12 @@ def test_a_file_gives_the_network_that_python_builds(path, text):
         ("[classes.redial]", "[[classes.redial]]", "must be a table with station and service"),
         ("priority = -1", "priority = 2024-01-01", "priority must be a number"),
         ("priority = -1", "priority = " + "[" * 5000, "nested too deep"),
+        ("format_version = 1", 'format_version = "1"', "format_version is a number, so write 1 with no quotes"),
+        ("servers = inf", 'servers = "4"', "servers is a number, so write 4 with no quotes"),
+        ("format_version = 1", "```toml", "in '```toml'; remove"),
+        ('"Exponential(1min)"', "\u201cExponential(1min)\u201d", "line 15.*curly quotes"),
+        ('[stations."on hold"]', "[stations.on hold]", "a name with spaces or accents needs quotes"),
+        ("[classes.redial]", "[classes.call]", "give each name and each key once"),
         (CENTRE, "", r"a table \[stations.NAME\]"),
         (CENTRE, "#" * (MOST_BYTES + 1), "up to 4 MiB"),
         (CENTRE, "".join(f"[stations.s{i}]\n" for i in range(257)), "at most 256 stations"),
@@ -93,7 +108,7 @@ def test_a_file_gives_the_network_that_python_builds(path, text):
     ids=lambda text: text[:24],
 )
 def test_an_error_names_the_file_the_table_and_the_key(path, old, new, cause):
-    path.write_text(CENTRE.replace(old, new))
+    path.write_text(CENTRE.replace(old, new), "utf-8")
     with pytest.raises(ValueError, match=rf"centre\.toml: .*{cause}"):
         read_model(path)
 
@@ -101,7 +116,7 @@ def test_an_error_names_the_file_the_table_and_the_key(path, old, new, cause):
 def test_a_file_that_cannot_be_read_is_refused(path):
     with pytest.raises(ValueError, match="cannot read the model file"):
         read_model(path)
-    path.write_text(CENTRE, "utf-16")
+    path.write_text(CENTRE + "# caf\xe9", "cp1252")
     with pytest.raises(ValueError, match="UTF-8"):
         read_model(path)
 
@@ -112,3 +127,7 @@ def test_a_metric_must_have_units_if_the_file_has(path):
     read_model(path, units)
     with pytest.raises(ValueError, match="WaitAbove t has none"):
         parse_part("WaitAbove(20, of=call)", units)
+
+
+def test_the_text_form_takes_a_pasted_no_break_space():
+    assert jq.parse("Schedule([8,\xa016],\u202fwidth=30\xa0min)\xa0") == Schedule([8, 16], 1800)

@@ -1,9 +1,11 @@
 """A network from a TOML file: the arguments of `Station` and `CustomerClass`, with laws as text."""
 
+import codecs
 import contextlib
 import inspect
 import math
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -46,6 +48,7 @@ def read_model(path: str | os.PathLike[str], units: UnitCheck | None = None) -> 
 def network_from(document: Mapping[str, Any], units: UnitCheck) -> Network:
     """The network in the tables of a model file."""
     version = document.get("format_version", FORMAT_VERSION)
+    _check_is_no_quoted_number("format_version", version)
     if type(version) is not int or version != FORMAT_VERSION:
         raise InputError(
             f"format_version is {shown(version)}, but this jaxqueue reads format_version = {FORMAT_VERSION}; "
@@ -74,17 +77,40 @@ def _document(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"cannot read the model file: {getattr(error, 'strerror', None) or error}") from None
     if len(content) > MOST_BYTES:
         raise InputError(f"a model file may have up to {MOST_BYTES // 2**20} MiB; build a larger network in Python")
+    text = _decoded(content)
     try:
-        return tomllib.loads(content.decode("utf-8-sig"))
-    except UnicodeDecodeError:
-        raise InputError("this is not text in UTF-8, as TOML must be; save it in that encoding") from None
+        return tomllib.loads(text)
     except RecursionError:
         raise InputError("its lists or tables are nested too deep; a model needs only {name = number}") from None
     except ValueError as error:
-        raise InputError(
-            f'this is not valid TOML: {str(error)[:200]}; text needs quotes, as in service = "Exponential(3)", '
-            "and chances an equals sign, as in then = {next = 0.5}"
-        ) from None
+        raise InputError(f"this is not valid TOML: {str(error)[:200]}{_remedy(text, str(error))}") from None
+
+
+def _decoded(content: bytes) -> str:
+    """Also what TOML forbids but has only one meaning: PowerShell's UTF-16, any line end, a pasted no-break space."""
+    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if is_wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError("this is not text in UTF-8, as TOML must be; save it in that encoding") from None
+    return re.sub("[\u00a0\u202f]", " ", re.sub("\r\n?", "\n", text))
+
+
+def _remedy(text: str, complaint: str) -> str:
+    """The line that tomllib complains of, and what is likely to be wrong with it."""
+    number = re.search(r"\(at line (\d+), column \d+\)$", complaint)
+    line = text.split("\n")[int(number[1]) - 1 if number else -1].strip()
+    if complaint.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
+        advice = "give each name and each key once"
+    elif line.startswith("```"):
+        advice = "remove the lines of ``` around it"
+    elif re.search("[\u2018\u2019\u201c\u201d]", line):
+        advice = 'make its curly quotes straight ones, "'
+    elif line.startswith("["):
+        advice = 'a name with spaces or accents needs quotes, as in [stations."on hold"]'
+    else:
+        advice = 'text needs quotes, as in service = "Exponential(3)", and chances look like then = {next = 0.5}'
+    return f", in {shown(line)}; {advice}" if line else f"; {advice}"
 
 
 def _check_keys(table: Mapping[str, Any], known: list[str]) -> None:
@@ -116,7 +142,14 @@ def _parts(document: Mapping[str, Any], section: str, kind: type, most: int, uni
     return parts
 
 
+def _check_is_no_quoted_number(place: str, value: Any) -> None:
+    if isinstance(value, str) and re.fullmatch(r"-?[0-9]{1,20}", value.strip()):
+        raise InputError(f"{place} is a number, so write {value.strip()} with no quotes")
+
+
 def _value(place: str, key: str, value: Any, units: UnitCheck) -> Any:
+    if key in ("servers", "waiting_room", "priority", "reserve"):
+        _check_is_no_quoted_number(place, value)
     if key in ("servers", "waiting_room") and isinstance(value, str) and value.strip().lower() in _UNLIMITED:
         return math.inf
     if key not in _TERMS or (key == "servers" and isinstance(value, int | float)):

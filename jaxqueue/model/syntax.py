@@ -14,7 +14,7 @@ _DEEPEST_CALL = 4
 """A network holds a class, whose arrivals are batches, whose size is a law."""
 
 _TOKEN = re.compile(
-    r"""\s*(?:
+    r"""(?u:\s)*(?:
         (?P<number>[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|(?:inf(?:inity)?|nan)\b))
       | (?P<name>[a-z_][\w-]*(?:\.\d[\w-]*)?)
       | (?P<quoted>"(?:[^"\\\n]|\\.)*+"|'(?:[^'\\\n]|\\.)*+')
