@@ -3,6 +3,7 @@
 #include <new>
 
 #include "draw.h"
+#include "levels.h"
 #include "past.h"
 #include "reader.h"
 #include "step.h"
@@ -10,7 +11,6 @@
 
 #pragma GCC visibility push(default)
 extern "C" {
-int JaxqueueBestLevel();
 XLA_FFI_Error* JaxqueueAdmit(XLA_FFI_CallFrame*);
 XLA_FFI_Error* JaxqueueDraw(XLA_FFI_CallFrame*);
 XLA_FFI_Error* JaxqueueOverlap(XLA_FFI_CallFrame*);
@@ -18,7 +18,6 @@ XLA_FFI_Error* JaxqueuePast(XLA_FFI_CallFrame*);
 }
 #pragma GCC visibility pop
 
-// 0 is portable, 1 is AVX2 and 2 is AVX-512.
 int JaxqueueBestLevel() {
 #ifdef JQ_X86
   if (!__builtin_cpu_supports("fma")) return 0;
@@ -33,16 +32,6 @@ namespace {
 
 using In = ffi::AnyBuffer;
 using Out = ffi::Result<ffi::AnyBuffer>;
-
-// `level` is a ceiling, so a program compiled on one machine is safe on any other.
-#ifdef JQ_X86
-#define JQ_UP_TO(level, name)                              \
-  (level >= 2 && JaxqueueBestLevel() >= 2   ? avx512::name \
-   : level >= 1 && JaxqueueBestLevel() >= 1 ? avx2::name   \
-                                            : portable::name)
-#else
-#define JQ_UP_TO(level, name) (static_cast<void>(level), portable::name)
-#endif
 
 struct alignas(kMaxVectorBytes) ScratchRow {
   char bytes[kMaxVectorBytes];
@@ -90,9 +79,6 @@ bool alike(In model, std::initializer_list<In> buffers) {
 }
 
 int64_t rows(In buffer) { return buffer.dimensions()[0]; }
-
-ffi::Error mismatch() { return ffi::Error::InvalidArgument("jaxqueue kernel: arrays differ in shape or type"); }
-ffi::Error no_memory() { return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxqueue kernel: out of memory"); }
 
 ffi::Error Admit(In servers, In places, In gaps, In services, In patiences, Out servers_after, Out places_after,
                  Out offered, bool bounded, int32_t level) {

@@ -11,6 +11,9 @@ namespace jaxqueue {
 
 namespace ffi = xla::ffi;
 
+inline ffi::Error mismatch() { return ffi::Error::InvalidArgument("jaxqueue kernel: arrays differ in shape or type"); }
+inline ffi::Error no_memory() { return {ffi::ErrorCode::kResourceExhausted, "jaxqueue kernel: out of memory"}; }
+
 // Takes a call's buffers in turn, in the order of the `buffers` methods in Python, and notes any that does not fit.
 class Reader {
  public:
@@ -29,6 +32,14 @@ class Reader {
   T* out(int64_t count) {
     auto buffer = results_.get<ffi::AnyBuffer>(result_++);
     return checked<T>(buffer.has_value() ? &**buffer : nullptr, count);
+  }
+
+  // The next result, or null if it is empty.
+  template <class T>
+  T* out_or_null(int64_t count) {
+    T* data = out<T>(-1);
+    fits_ &= size_ == 0 || size_ == count;
+    return size_ ? data : nullptr;
   }
 
   Lookup lookup() {

@@ -20,10 +20,6 @@ struct alignas(64) Row {
   JQ_INLINE const T& operator[](int i) const { return values[i]; }
 };
 
-// The grid of model/pieces.py: 32 cells to a doubling, from 2^-100 up to 2^9.
-constexpr int32_t kLeastBits = (127 - 100) << 23, kGreatestBits = ((127 + 9) << 23) - 1;
-constexpr int kWithinCell = 23 - 5;
-
 // An index that the compiler must fetch by itself. Plain loads beat the gather instructions on many processors.
 JQ_INLINE int64_t singly(int32_t index) {
   int64_t wide = static_cast<uint32_t>(index);

@@ -5,6 +5,10 @@
 
 namespace jaxqueue {
 
+// The grid of model/pieces.py: 32 cells to a doubling, from 2^-100 up to 2^9.
+constexpr int32_t kLeastBits = (127 - 100) << 23, kGreatestBits = ((127 + 9) << 23) - 1;
+constexpr int kWithinCell = 23 - 5;
+
 struct Lookup {
   const int32_t* guide;
   int64_t guide_size;  // 0 when there is no lookup

@@ -4,6 +4,7 @@ A question that the model's shape settles, or that a formula gives, is not simul
 covers it makes a plan. Plain simulation goes first where it may be cheaper, and the plan takes over if it is not.
 """
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -13,13 +14,14 @@ from ..engine.sampler import AbstractSampler
 from ..model.checks import InputError
 from ..model.metrics import AbstractMetric
 from ..model.metrics.base import Exact
+from ..model.network import Model, Network
 from ..model.queue import Queue
 from . import questions
 from .cycles import Cycles, run_cycles
 from .limits import simulated
 from .method import AbstractPlan, Method, Unsupported
 from .overflow import OVERFLOW_TILT
-from .plain import plain_sampler
+from .plain import PlainSampler, plain_sampler
 from .single import SINGLE_SERVER
 from .slotted import SLOTTED_TILT
 from .tilted import RENEWAL_TILT
@@ -39,7 +41,7 @@ Plain = Callable[[list[int], list[float]], AbstractSampler]
 """The plain sampler for some of the metrics, given by number, and the budget of each."""
 
 
-def answer(queue: Queue, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Exact | Run]:
+def answer(queue: Model, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Exact | Run]:
     """An answer to each checked question: exact, or a run with at most one verdict."""
     answers: dict[AbstractMetric, Exact | Run] = {}
     for metric in metrics:
@@ -65,7 +67,16 @@ def answer(queue: Queue, metrics: Sequence[AbstractMetric], method: str | Cycles
     return [answers.get(metric, stopped) for metric in metrics]
 
 
-def _simulate(queue: Queue, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Run]:
+def _simulate(queue: Model, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Run]:
+    def plain(numbers: list[int], budgets: list[float]) -> AbstractSampler:
+        return plain_sampler(queue, [metrics[number] for number in numbers], goal.tolerance, budgets)
+
+    if isinstance(queue, Network) or queue.schedule:
+        if isinstance(method, Cycles) or method in ("cycles", "tilted"):
+            name = "cycles" if isinstance(method, Cycles) else method
+            raise InputError(f"method={name!r} does not apply to a Network or a Schedule; use method='auto'")
+        return [_with_instability(run) for run in run_plans([None] * len(metrics), plain, goal)]
+
     if isinstance(method, Cycles) or method == "cycles":
 
         def second_opinion(goal: Goal) -> Run:
@@ -74,11 +85,23 @@ def _simulate(queue: Queue, metrics: Sequence[AbstractMetric], method: str | Cyc
         constants = method if isinstance(method, Cycles) else Cycles()
         return [run_cycles(simulated(queue, metrics), metrics, constants, goal, second_opinion)]
 
-    def plain(numbers: list[int], budgets: list[float]) -> AbstractSampler:
-        return plain_sampler(queue, [metrics[number] for number in numbers], goal.tolerance, budgets)
-
     plans = [select(queue, metric, method, goal.tolerance, beside=metrics) for metric in metrics]
     return run_plans(plans, None if method == "tilted" else plain, goal)
+
+
+def _with_instability(run: Run) -> Run:
+    """A run in which the number present kept growing says so, and bounds nothing from above."""
+    if not isinstance(run.sampler, PlainSampler) or run.moments is None:
+        return run
+    setup = run.sampler.setup
+    warning = setup.instability(run.moments)
+    if warning is None:
+        return run
+    verdicts = (
+        dataclasses.replace(each, doubt=warning, half_width=math.inf, bias=0.0, log_upper=math.inf)
+        for each in run.verdicts
+    )
+    return dataclasses.replace(run, verdicts=tuple(verdicts), parts=(), is_overruled=setup.is_unstable(run.moments))
 
 
 def select(

@@ -15,7 +15,7 @@ from .stations import OUTCOMES, CustomerClass, Named, Station, checked_name
 from .term import AbstractTerm
 from .traced import is_traced
 
-__all__ = ["MOST_CLASSES", "MOST_STATIONS", "CustomerClass", "Network", "Station", "as_network"]
+__all__ = ["MOST_CLASSES", "MOST_STATIONS", "CustomerClass", "Model", "Network", "Station", "as_network", "has_events"]
 
 MOST_STATIONS = 256
 MOST_CLASSES = 256
@@ -100,6 +100,11 @@ class Network(AbstractTerm):
         return np.array([self.chances(outcome) for outcome in OUTCOMES]) * self.possible_outcomes[:, :, None]
 
     @property
+    def moves(self) -> Bools:
+        """[from, to]: whether a customer of one class can become one of another next."""
+        return np.asarray(self.possible_chances.any(axis=0))
+
+    @property
     def arrival_rates(self) -> Floats:
         """From outside into each class."""
         return np.array([kind.arrival_rate for kind in self.classes.values()])
@@ -108,7 +113,7 @@ class Network(AbstractTerm):
     def visited(self) -> list[str]:
         """The classes that some customer can come to."""
         entered = self.arrival_rates > 0
-        return self._names(entered | reaches(self.possible_chances.any(axis=0))[entered].any(axis=0))
+        return self._names(entered | reaches(self.moves)[entered].any(axis=0))
 
     @property
     def flows(self) -> dict[str, float]:
@@ -230,7 +235,7 @@ class Network(AbstractTerm):
     def _check_loops(self) -> None:
         chances = self.possible_chances
         exits = (self.possible_outcomes & (chances.sum(axis=2) < CERTAIN)).any(axis=0)
-        if stuck := self._names(trapped(chances.any(axis=0), exits)):
+        if stuck := self._names(trapped(self.moves, exits)):
             raise InputError(
                 f"a loop through {_listed(stuck)} has no exit, so nobody in it ever leaves; "
                 "make some class's chances sum to less than 1"
@@ -252,7 +257,15 @@ ONLY = "the queue"
 """The name of the one station and the one class in the network of a `Queue`."""
 
 
-def as_network(model: Queue | Network) -> Network:
+Model = Queue | Network
+
+
+def has_events(model: Any) -> bool:
+    """Whether a model needs the event process, as a network and a schedule do."""
+    return isinstance(model, Network) or (isinstance(model, Queue) and model.schedule is not None)
+
+
+def as_network(model: Model) -> Network:
     """A network as it is, or a queue as a network of one class."""
     if isinstance(model, Network):
         return model

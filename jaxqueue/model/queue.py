@@ -1,7 +1,7 @@
-"""The one model."""
+"""One first-come, first-served station."""
 
 import math
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 
@@ -10,10 +10,12 @@ from .arrivals import Poisson
 from .arrivals_base import AbstractArrivals, one_service_law
 from .checks import InputError
 from .laws import AbstractLaw, as_law
+from .schedule import MOST_SERVERS as MOST_SERVERS
+from .schedule import Schedule, checked_servers
 from .term import AbstractTerm
 from .traced import is_traced
+from .varying import Slotted
 
-MOST_SERVERS = 1_000_000
 MOST_SIMULATED = 100_000
 
 
@@ -23,7 +25,7 @@ class Queue(AbstractTerm):
     Args:
         arrivals: `Poisson`, `MarkovModulated`, `Periodic`, `Slotted`, or the law of independent gaps.
         service: the law of service times, in the same unit of time. With `Slotted`, also a list of one for each phase.
-        servers: a whole number up to 1,000,000, or `math.inf`.
+        servers: a whole number up to 1,000,000, `math.inf`, or a `Schedule`.
         waiting_room: the number of waiting places, not counting servers. `None` is unlimited.
         patience: the law of how long a customer will wait before leaving. `None` is for ever.
     """
@@ -31,18 +33,26 @@ class Queue(AbstractTerm):
     arrivals: Poisson | AbstractArrivals | AbstractLaw
     service: AbstractLaw
     servers: int | float = eqx.field(static=True)
+    """Or a `Schedule`, which only code that looks at `schedule` first will meet: `fixed_queue` guards the rest."""
     waiting_room: int | None = eqx.field(static=True)
     patience: AbstractLaw | None
 
     def __init__(
-        self, arrivals: Any, service: Any, servers: float, waiting_room: int | None = None, patience: Any = None
+        self,
+        arrivals: Any,
+        service: Any,
+        servers: float | Schedule,
+        waiting_room: int | None = None,
+        patience: Any = None,
     ) -> None:
         self.arrivals = arrivals if isinstance(arrivals, Poisson | AbstractArrivals) else as_law("arrivals", arrivals)
         is_general = isinstance(arrivals, AbstractArrivals)
         self.service = arrivals.checked_service(service) if is_general else one_service_law(service)
-        self.servers = server_count(servers)
+        self.servers = cast(float, checked_servers(servers))
         self.waiting_room = place_count(waiting_room)
         self.patience = None if patience is None else as_law("patience", patience)
+        if self.schedule and isinstance(arrivals, Slotted):
+            raise InputError("Slotted arrivals need a fixed number of servers; with a Schedule use Poisson or Batches")
         if is_traced(self.arrivals, self.service):
             return
         if self.mean_gap == 0:
@@ -55,6 +65,12 @@ class Queue(AbstractTerm):
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some arguments changed, as in `queue.replace(servers=12)`."""
         return type(self)(**self.arguments() | changes)
+
+    @property
+    def schedule(self) -> Schedule | None:
+        """The servers, if their number follows the clock."""
+        servers: Any = self.servers
+        return servers if isinstance(servers, Schedule) else None
 
     @property
     def has_independent_service(self) -> bool:
@@ -88,6 +104,7 @@ class Queue(AbstractTerm):
         return self.waiting_room is None and self.patience is None
 
     def require_steady_state(self) -> None:
+        fixed_queue(self)
         if is_traced(self):
             raise InputError(
                 "this queue's numbers are being traced by JAX; under jit, grad or vmap use differentiable()"
@@ -105,6 +122,20 @@ class Queue(AbstractTerm):
     def offered_load(self) -> float:
         """Mean arrival rate times mean service time, in erlangs."""
         return self.service.mean / self.mean_gap
+
+
+def fixed_queue(queue: Any) -> Queue:
+    """The argument, if it is a `Queue` with a fixed number of servers."""
+    others = "estimate, size, batch, simulate and Simulator"
+    if hasattr(queue, "stations"):
+        raise InputError(f"queue must be a Queue here, not a Network; {others} take a Network")
+    if not isinstance(queue, Queue):
+        raise InputError(f"queue must be a Queue, not {checks.shown(queue)}")
+    if queue.schedule:
+        raise InputError(
+            "this needs a fixed number of servers, not a Schedule; estimate, simulate, replay and Simulator take one"
+        )
+    return queue
 
 
 def server_count(servers: Any) -> int | float:

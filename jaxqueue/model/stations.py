@@ -9,13 +9,14 @@ import equinox as eqx
 import jax
 
 from . import checks, traced
-from .arrivals import Poisson
+from .arrivals import Poisson, rate_of
+from .arrivals_base import AbstractArrivals, one_service_law
 from .checks import InputError, shown
 from .laws import AbstractLaw, as_law
 from .queue import place_count
 from .schedule import MOST_SERVERS, Schedule, checked_servers
 from .term import AbstractTerm
-from .varying import AbstractVarying, Slotted
+from .varying import Slotted
 
 OUTCOMES = ("then", "if_lost", "if_abandoned")
 """The fields that say where a customer goes when served, turned away, and out of patience."""
@@ -35,11 +36,15 @@ class Named(OrderedDict[str, Any]):
         return repr(dict(self))
 
 
-jax.tree_util.register_pytree_node(
-    Named,
-    lambda named: (tuple(named.values()), tuple(named)),
-    lambda names, values: Named(zip(names, values, strict=True)),
-)
+def _flattened(named: Named) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+    return tuple(named.values()), tuple(named)
+
+
+def _unflattened(names: tuple[str, ...], values: tuple[Any, ...]) -> Named:
+    return Named(zip(names, values, strict=True))
+
+
+jax.tree_util.register_pytree_node(Named, _flattened, _unflattened)
 
 
 class Station(AbstractTerm):
@@ -107,8 +112,9 @@ class CustomerClass(AbstractTerm):
         if_abandoned: Mapping[str, float] | None = None,
     ) -> None:
         self.station = _checked_station(station)
-        self.service = as_law("service", service)
         self.arrivals = None if arrivals is None else _checked_arrivals(arrivals)
+        is_general = isinstance(arrivals, AbstractArrivals)
+        self.service = arrivals.checked_service(service) if is_general else one_service_law(service)
         self.patience = None if patience is None else as_law("patience", patience)
         self.priority = checks.whole("priority", priority, at_least=-(10**9), at_most=10**9)
         self.reserve = checks.whole("reserve", reserve, at_most=MOST_SERVERS)
@@ -129,7 +135,7 @@ class CustomerClass(AbstractTerm):
     @property
     def arrival_rate(self) -> float:
         """Customers from outside per unit time, in the long run."""
-        return 0.0 if self.arrivals is None else _rate_of(self.arrivals)
+        return 0.0 if self.arrivals is None else rate_of(self.arrivals)
 
 
 def checked_name(what: str, name: Any) -> str:
@@ -167,14 +173,8 @@ def _checked_chances(field: str, chances: Any) -> Named:
 def _checked_arrivals(arrivals: Any) -> Any:
     if isinstance(arrivals, Slotted):
         raise InputError("Slotted arrivals need a Queue with a fixed number of servers; use Poisson or Batches here")
-    if not isinstance(arrivals, Poisson | AbstractVarying):
+    if not isinstance(arrivals, Poisson | AbstractArrivals):
         arrivals = as_law("arrivals", arrivals)
         if not traced.is_traced(arrivals) and arrivals.mean == 0:
             raise InputError("arrivals: every gap is zero, so the arrival rate is infinite; some gap must be positive")
     return arrivals
-
-
-def _rate_of(arrivals: Any) -> float:
-    if isinstance(arrivals, AbstractLaw):
-        return 1 / arrivals.mean
-    return arrivals.rate if isinstance(arrivals, Poisson) else arrivals.mean_rate

@@ -11,9 +11,11 @@ from ..model import checks
 from ..model.checks import Floats, InputError
 from ..model.laws import AbstractLaw, as_law
 from ..model.pieces import pieces_of
-from ..model.queue import place_count, server_count
+from ..model.queue import place_count
+from ..model.schedule import Schedule, checked_servers
 from ..process.units import decimal_scale
 from .table import customer_table, offered_waits
+from .visits import scheduled_waits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
 def replay(
     times: Any,
     durations: Any,
-    servers: float,
+    servers: float | Schedule,
     *,
     waiting_room: int | None = None,
     patience: Any = None,
@@ -36,6 +38,7 @@ def replay(
     Args:
         times: arrival times, as numbers or as datetimes (which become Unix seconds).
         durations: service times in the same unit, or timedeltas (which become seconds).
+        servers: a number, or a `Schedule` whose cycle begins at time 0. For datetimes that is a Thursday, 00:00 UTC.
         waiting_room: waiting places. `None` is unlimited; 0 makes a loss system.
         patience: one time for all, one for each customer, or a law to draw them from with `seed`.
 
@@ -46,13 +49,14 @@ def replay(
     >>> replay([0, 10, 20], [25, 25, 25], servers=1)["wait"].tolist()
     [0.0, 15.0, 30.0]
     """
-    servers, waiting_room = server_count(servers), place_count(waiting_room)
+    servers = checked_servers(servers)
+    waiting_room = place_count(waiting_room)
     arrivals = checks.numbers("times", _seconds(times), at_least=-math.inf, allow_empty=True)
     columns = [arrivals, _one_each("durations", durations, arrivals.size)]
     drawn = isinstance(patience, AbstractLaw) or hasattr(patience, "rvs")
     if patience is not None and not drawn:
         columns.append(_one_each("patience", patience, arrivals.size))
-    scale = decimal_scale(*columns)
+    scale = decimal_scale(*columns, *([np.array([servers.width])] if isinstance(servers, Schedule) else []))
     for column in columns:
         # Each is a copy of our own, so a long log need not be copied again.
         column.flags.writeable = True
@@ -63,6 +67,13 @@ def replay(
     arrivals, services, patiences = columns[0], columns[1], columns[2] if patience is not None else None
 
     order = np.argsort(arrivals, kind="stable")
+    if isinstance(servers, Schedule):
+        width = round(servers.width * scale) if scale else servers.width
+        schedule = Schedule(servers.servers, width, servers.overtime)
+        limits = None if patiences is None else patiences[order]
+        offered = np.empty_like(arrivals)
+        offered[order] = scheduled_waits(arrivals[order], services[order], limits, schedule, waiting_room)
+        return customer_table(arrivals, services, patiences, offered, scale or 1.0)
     gaps = _gaps_after(arrivals[order])
     in_order = None if patiences is None else patiences[order, None]
     waits = offered_waits(gaps[:, None], services[order, None], in_order, servers, waiting_room)

@@ -14,13 +14,16 @@ from ..engine.streams import Streams, make_keys
 from ..methods.perfect import StationaryDraws
 from ..model import checks
 from ..model.checks import InputError
+from ..model.network import Model, Network, as_network
 from ..model.queue import Queue
+from ..model.traced import is_traced
 from ..process.blocks import BLOCK
 from ..process.sources import source_for
 from ..process.step import Customer
 from ..process.units import ticks, unit_of
-from .initial_state import InitialState, drawn_initial_state, given_initial_state
+from .initial_state import MOST_PATHS, InitialState, drawn_initial_state, given_initial_state
 from .table import customer_table, offered_waits
+from .visits import visit_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +32,7 @@ MOST_ROWS = 20_000_000
 
 
 def simulate(
-    queue: Queue,
+    queue: Model,
     horizon: float,
     *,
     replications: int | None = None,
@@ -53,16 +56,24 @@ def simulate(
     Returns:
         A DataFrame with `replication`, `initial` (there at time 0), and the columns of `replay`. A customer still
         present at the horizon has the outcome "unfinished", and NaN for each time that has not yet come.
+        A `Network` starts empty and has a row for each visit, in order of arrival, with `customer` (numbered as they
+        come from outside), `class` and `station` besides.
 
     >>> from jaxqueue import Deterministic
     >>> paths = simulate(Queue(Deterministic(2), Deterministic(3), servers=1), horizon=6)
     >>> paths["outcome"].tolist()
     ['served', 'unfinished', 'unfinished']
     """
-    if not isinstance(queue, Queue):
-        raise InputError(f"queue must be a Queue, not {checks.shown(queue)}")
+    if not isinstance(queue, Queue | Network):
+        raise InputError(f"queue must be a Queue or a Network, not {checks.shown(queue)}")
     horizon = checks.number("horizon", horizon, at_least=0)
     seed = _seed_of(seed, key)
+    if is_traced(queue):
+        raise InputError("this model's numbers are being traced by JAX; under jit, grad or vmap use Simulator")
+    if isinstance(queue, Network) or queue.schedule:
+        if start is not None:
+            raise InputError("start= needs a Queue with a fixed number of servers; leave it out")
+        return _by_events(queue, horizon, replications, residuals, waiting, seed)
     unit = unit_of(queue)
     if start is None:
         initial_state = given_initial_state(queue, unit, residuals, waiting, replications)
@@ -97,6 +108,22 @@ def simulate(
         replication=paths,
         initial=rows < present,
     )
+
+
+def _by_events(
+    model: Model, horizon: float, replications: int | None, residuals: Any, waiting: int, seed: int
+) -> "pd.DataFrame":
+    paths = checks.whole("replications", 1 if replications is None else replications, at_least=1, at_most=MOST_PATHS)
+    in_service = checks.numbers("residuals", residuals, allow_empty=True)
+    in_service = in_service[in_service > 0]
+    if isinstance(model, Network) or not model.schedule:
+        if in_service.size or waiting:
+            raise InputError("a Network starts empty, since residuals= and waiting= name no class; leave them out")
+        return visit_table(as_network(model), horizon, paths, in_service, 0, seed)
+    at_first = model.replace(servers=model.schedule.servers[0])
+    waiting = given_initial_state(at_first, 1.0, in_service, waiting, paths).waiting
+    visits = visit_table(as_network(model), horizon, paths, in_service, waiting, seed)
+    return visits.drop(columns=["customer", "class", "station"])
 
 
 def _require_room(rows: float, horizon: float) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from ...engine.verdict import Verdict
 from ...model.checks import Floats, InputError
 from ...model.metrics import AbstractMetric
 from .. import intervals
-from .program import Parts, PlainProgram
+from .program import Parts
 
 STRETCHES = 4
 """A replication measures for this many times its warm-up or more, so that at most a fifth of the work is discarded."""
@@ -55,11 +55,41 @@ class Scale(NamedTuple):
 class Setup:
     """A model made ready for plain simulation. This base is for a replication with no start to forget."""
 
-    program: PlainProgram
+    program: Any
+    """A `PlainProgram`, unless `outcomes` reads another kind."""
     lengths: Lengths
     scales: Sequence[Scale]
     cost: float
     """Of a replication, in customers of the recursion."""
+
+    def outcomes(self, program: Any, keys: NDArray[np.uint32], first: int) -> dict[str, Floats]:
+        """Those of one chunk. `program` is this setup's own, on the device."""
+        parts = program.fetch(keys, first)
+        lengths = self.lengths
+        means = jax.tree.map(lambda early, late: (early + late) / lengths.measured, parts.early, parts.late)
+        outcomes = {"answers": means.readings, "drifts": parts.early.readings / lengths.early - means.readings}
+        if means.by_interval is not None:
+            outcomes["intervals"] = means.by_interval
+        if means.derivatives is not None:
+            outcomes |= means.derivatives._asdict()
+        return outcomes | self.diagnostics(parts)
+
+    def pooled(self, moments: Moments) -> Moments:
+        """As `AbstractSampler.pooled`."""
+        return moments
+
+    def trials(self, moments: Moments, answer: int) -> float:
+        """How many independent chances an event has had to show itself."""
+        # Stretches a warm-up long are about independent. At worst, one that differs does so for all of its customers.
+        return moments.count * max(self.lengths.measured // self.lengths.warm_up, 1)
+
+    def is_unstable(self, moments: Moments) -> bool:
+        """Whether the run has shown that there is no steady state to estimate."""
+        return False
+
+    def instability(self, moments: Moments) -> str | None:
+        """What to say if the run shows, or only suggests, that there is none."""
+        return None
 
     def diagnostics(self, parts: Parts) -> dict[str, Floats]:
         """More outcomes, for `start_bias` and `refined`."""
@@ -92,18 +122,15 @@ class PlainSampler(AbstractSampler):
         self._budgets = budgets
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, dict[str, Floats]]:
-        parts = self.program.fetch(keys, first)
-        lengths = self.setup.lengths
-        means = jax.tree.map(lambda early, late: (early + late) / lengths.measured, parts.early, parts.late)
-        for metric, readings in zip(self._metrics, means.readings, strict=True):
+        with np.errstate(invalid="ignore"):
+            outcomes = self.setup.outcomes(self.program, keys, first)
+        for metric, readings in zip(self._metrics, outcomes["answers"], strict=True):
             if not np.isfinite(readings).all():
                 raise InputError(f"{metric!r} reads infinity or NaN for some customers, as the log of a wait of 0 does")
-        outcomes = {"answers": means.readings, "drifts": parts.early.readings / lengths.early - means.readings}
-        if means.by_interval is not None:
-            outcomes["intervals"] = means.by_interval
-        if means.derivatives is not None:
-            outcomes |= means.derivatives._asdict()
-        return np.zeros(self.width), outcomes | self.setup.diagnostics(parts)
+        return np.zeros(self.width), outcomes
+
+    def pooled(self, moments: Moments) -> Moments:
+        return self.setup.pooled(moments)
 
     def bias(self, moments: Moments, answer: int) -> float:
         # A check that needs no theory: the first stretch after the warm-up must agree with the rest.
@@ -115,6 +142,8 @@ class PlainSampler(AbstractSampler):
         return None if setup is None else type(self)(setup, self._metrics, self._budgets)
 
     def is_hopeless(self, moments: Moments, answer: int) -> bool:
+        if self.setup.is_unstable(moments):
+            return True
         if self._budgets is None:
             return False
         # With few sightings the variance is itself a guess, so take it as at most that of one.
@@ -129,11 +158,8 @@ class PlainSampler(AbstractSampler):
         return intervals.verdicts(self, moments, answer, confidence, self.setup.scales[answer].interval_shares)
 
     def unseen(self, moments: Moments, answer: int) -> float:
-        # Stretches a warm-up long are about independent. At worst, one that differs does so for all of its customers.
-        lengths = self.setup.lengths
-        trials = moments.count * max(lengths.measured // lengths.warm_up, 1)
         most = self.setup.scales[answer].most
         if most == math.inf and moments.mean[answer] and not moments.varies[answer]:
             # Every replication gave the same, as constant times do. One that differed is taken to be of like size.
             most = abs(float(moments.mean[answer]))
-        return most / trials
+        return most / self.setup.trials(moments, answer)

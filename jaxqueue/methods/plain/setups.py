@@ -8,11 +8,13 @@ import numpy as np
 from ...engine.streams import make_keys
 from ...model.checks import Floats
 from ...model.metrics import AbstractMetric, OverflowBy
-from ...model.queue import Queue
+from ...model.network import Model, Network, as_network
+from ...model.queue import Queue, fixed_queue
 from ...process.slots import is_counted
 from ...theory.shape import QueueShape
 from ..limits import require_rows, simulated
 from ..varying.warm_up import warm_up_bias_for
+from .events import event_setup
 from .recursion import horizon_setup, no_waiting_setup, steady_setup
 from .sampler import PlainSampler, Setup
 from .slots import slot_horizon_setup, slot_setup
@@ -22,7 +24,7 @@ _SHORT_RUN_TOLERANCE = 0.01
 
 
 def plain_sampler(
-    queue: Queue,
+    queue: Model,
     metrics: Sequence[AbstractMetric],
     tolerance: float,
     budgets: Sequence[float] | None = None,
@@ -31,12 +33,14 @@ def plain_sampler(
 ) -> PlainSampler:
     """Plain simulation, warmed up for a relative bias under `tolerance`. A metric with a horizon comes alone.
 
-    `measured` overrides the number of customers measured in each replication.
+    `measured` overrides the number of customers measured in each replication of a fixed `Queue`.
     """
     return PlainSampler(_setup(queue, metrics, tolerance, measured), metrics, budgets)
 
 
-def _setup(queue: Queue, metrics: Sequence[AbstractMetric], tolerance: float, measured: int | None) -> Setup:
+def _setup(queue: Model, metrics: Sequence[AbstractMetric], tolerance: float, measured: int | None) -> Setup:
+    if isinstance(queue, Network) or queue.schedule:
+        return event_setup(as_network(queue), metrics, tolerance)
     if isinstance(metrics[0], OverflowBy):
         return (slot_horizon_setup if is_counted(queue) else horizon_setup)(simulated(queue, metrics), metrics[0])
     if not any(metric.count for metric in metrics) and (
@@ -53,7 +57,7 @@ def _setup(queue: Queue, metrics: Sequence[AbstractMetric], tolerance: float, me
 
 def short_run_values(queue: Queue, metric: AbstractMetric, customers: int, count: int, seed: int) -> Floats:
     """The metric as measured over just `customers` arrivals in steady state, `count` times over."""
-    sampler = plain_sampler(queue, [metric], _SHORT_RUN_TOLERANCE, measured=customers)
+    sampler = plain_sampler(fixed_queue(queue), [metric], _SHORT_RUN_TOLERANCE, measured=customers)
     chunks = [sampler.run(make_keys(seed), first) for first in range(0, count, sampler.width)]
     values = np.concatenate([outcomes["answers"][0] for _, outcomes in chunks])
     return values[:count] * math.exp(sampler.log_scale(0))

@@ -1,0 +1,153 @@
+"""A plain replication of the event process on the device. Its parts are stretches of time, ended by the alarm."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...engine.program import AbstractProgram
+from ...engine.streams import Stream, Streams, exponentials_at
+from ...process.events.observables import AbstractEventObservable, Readings
+from ...process.events.state import State, Status
+from ...process.events.stretch import EventProcess, NoInputs
+from ...process.events.times import Time, duration
+from ...process.rollout import Carry, Step, begin, rollout
+from .. import intervals
+
+_OFFSET_POSITION = np.uint32(2**32 - 1)
+"""In the stream of the start, whose other draws count up from 0."""
+
+
+class EventSums(NamedTuple):
+    """Over one part of a replication, as [observables, replications] or [observables, intervals, replications]."""
+
+    amounts: Any
+    counts: Any
+    """Of the arrivals that the amounts are averaged over. 0 for an average over time."""
+    interval_amounts: Array | None
+    interval_counts: Array | None
+
+
+class Part(NamedTuple):
+    sums: EventSums
+    present: Any
+    """[classes, replications], at its end."""
+    is_full: Any
+
+
+class _Family(NamedTuple):
+    """Observables that differ only in their metrics' times. They are read as one, so that hundreds compile quickly."""
+
+    first: AbstractEventObservable
+    metrics: Any
+    """Stacked."""
+    members: np.ndarray
+
+
+class EventTotals(eqx.Module):
+    """The observer that adds up readings."""
+
+    families: tuple[_Family, ...]
+    width: np.ndarray
+    """Of an interval of the cycle: a whole number of units."""
+    intervals: int = eqx.field(static=True)
+
+    def __init__(self, observables: Sequence[AbstractEventObservable], width: int = 1, intervals: int = 0) -> None:
+        alike: dict[Any, list[int]] = {}
+        for number, observable in enumerate(observables):
+            others = jax.tree.leaves(eqx.tree_at(lambda each: each.metric, observable, None))
+            alike.setdefault((jax.tree.structure(observable), *map(np.ndarray.tobytes, others)), []).append(number)
+        self.families = tuple(
+            _Family(
+                observables[numbers[0]],
+                jax.tree.map(lambda *times: np.stack(times), *(observables[number].metric for number in numbers)),
+                np.array(numbers, np.int32),
+            )
+            for numbers in alike.values()
+        )
+        self.width = np.array(width, np.int32)
+        self.intervals = intervals
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(sorted({name for family in self.families for name in family.first.columns(self.intervals > 0)}))
+
+    def init(self, state: State, streams: Streams) -> tuple[Any, EventSums]:
+        count = sum(family.members.size for family in self.families)
+        whole = jnp.zeros((count, streams.width), jnp.float32)
+        split = jnp.zeros((count, self.intervals, streams.width), jnp.float32) if self.intervals else None
+        return [family.first.init(streams.width) for family in self.families], EventSums(whole, whole, split, split)
+
+    def observe(self, held: tuple[Any, EventSums], step: Step) -> tuple[Any, EventSums]:
+        all_kept, totals = held
+        later = []
+        for family, kept in zip(self.families, all_kept, strict=True):
+
+            def read(metric: Any, family: _Family = family, kept: Any = kept) -> tuple[Any, EventSums]:
+                kept, readings = eqx.tree_at(lambda each: each.metric, family.first, metric).read(kept, step.outcome)
+                return kept, self._sums(readings, step)
+
+            kept, sums = jax.vmap(read, out_axes=(None, 0), axis_size=family.members.size)(family.metrics)
+            later.append(kept)
+            totals = jax.tree.map(lambda total, more, rows=family.members: total.at[rows].add(more), totals, sums)
+        return later, totals
+
+    def _sums(self, readings: Readings, step: Step) -> EventSums:
+        is_over_time = readings.counts is None
+        counts = jnp.zeros_like(readings.amounts) if readings.counts is None else readings.counts
+        whole = EventSums(readings.amounts.sum(axis=0), counts.sum(axis=0), None, None)
+        if not self.intervals:
+            return whole
+        interval = readings.time.whole // self.width
+        if is_over_time:
+            # A reading that stands for a stretch of time goes whole to the interval of a random spot in that stretch.
+            rows = len(counts)
+            delay = readings.delay + readings.length * intervals.spots(step.streams, step.number * rows, rows)
+            into = (readings.time.whole % self.width).astype(jnp.float32) + readings.time.fraction + delay
+            interval += jnp.floor(into / self.width).astype(jnp.int32)
+        nothing = jnp.zeros((self.intervals, step.streams.width), jnp.float32)
+        slots = nothing.at[interval % self.intervals, jnp.arange(step.streams.width, dtype=jnp.int32)]
+        return whole._replace(
+            interval_amounts=slots.add(readings.amounts), interval_counts=nothing if is_over_time else slots.add(counts)
+        )
+
+
+class EventProgram(AbstractProgram):
+    process: EventProcess
+    totals: EventTotals
+    ends: Time
+    """Of each part."""
+    longest_offset: np.ndarray
+    """Each replication's parts all end later by its own uniform share of this. Otherwise a model that runs like
+    clockwork would be cut at the same point of its round in every one."""
+
+    def run(self, streams: Streams) -> Part:
+        """Each array has a first axis for the parts."""
+        observers = {"totals": self.totals}
+        start = begin(self.process, NoInputs(), observers, streams)
+        _, nothing = start.observed["totals"]
+        hazards = exponentials_at(streams.keys[Stream.START], streams.replications, _OFFSET_POSITION)
+        offsets = duration(self.longest_offset * jnp.exp(-hazards))
+
+        def is_running(carry: Carry) -> Array:
+            return self.process.is_running(carry.state)
+
+        def run_part(carry: Carry, end: Time) -> tuple[Carry, Part]:
+            kept, _ = carry.observed["totals"]
+            state = carry.state._replace(alarm=end.plus(offsets))
+            carry = carry._replace(state=state, observed={"totals": (kept, nothing)})
+            carry = rollout(self.process, NoInputs(), observers, streams, carry, is_running=is_running)
+            _, sums = carry.observed["totals"]
+            return carry, Part(sums, self._present(carry.state), carry.state.is_full)
+
+        return lax.scan(run_part, start, self.ends)[1]
+
+    def _present(self, state: State) -> Array:
+        def count(status: Array, kind: Array) -> Array:
+            return jnp.zeros(self.process.tables.home.size, jnp.int32).at[kind].add(status != Status.FREE, mode="drop")
+
+        return jax.vmap(count, out_axes=1)(state.customers.status, state.customers.kind)

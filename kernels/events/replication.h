@@ -1,0 +1,307 @@
+// One replication of the event process: jaxqueue/process/events/step.py.
+//
+// The table of customers is loaded into a heap of clocks and a linked line for each station and priority, stepped
+// through many events, and stored again. An event takes time in the log of the table's rows.
+#pragma once
+
+#include "sources.h"
+
+namespace jaxqueue::events {
+namespace {
+
+JQ_ANYWHERE int lowest_bit(uint64_t word) {
+#ifdef __CUDA_ARCH__
+  return __ffsll(word) - 1;
+#else
+  return __builtin_ctzll(word);
+#endif
+}
+
+template <class Draws>
+class Replication {
+ public:
+  JQ_ANYWHERE Replication(const Call& call, int64_t lane, const Workspace& work, Draws draws)
+      : sizes_(call.sizes),
+        tables_(call.tables),
+        state_(call.state),
+        events_(call.events),
+        lane_(lane),
+        work_(work),
+        arrivals_(call, lane, work.classes, draws),
+        rows_(work.row_keys, work.row_winners, work.row_orders, call.sizes.rows),
+        clocks_(work.clock_keys, work.clock_winners, work.clock_owners, 1) {}
+
+  JQ_ANYWHERE void run() {
+    load();
+    for (slot_ = lane_ * sizes_.steps; slot_ < (lane_ + 1) * sizes_.steps; ++slot_) {
+      const Ticks before = now_;
+      if (!step()) note(Customer{}, kNothing, 0, 0);
+      if (events_.elapsed) events_.elapsed[slot_] = units_of(now_ - before);
+      if (events_.now.whole) events_.now.set(slot_, now_);
+    }
+    store();
+  }
+
+ private:
+  // Returns whether a visit began or ended, which it has then noted.
+  JQ_ANYWHERE bool step() {
+    if (is_calling_) return call_next(), false;
+    const bool is_row = rows_.least_key() < clocks_.least_key();
+    const int64_t key = is_row ? rows_.least_key() : clocks_.least_key();
+    if (key > alarm_key_ || is_full_) {
+      if (!is_full_) now_ = due_of(alarm_key_);
+      return false;
+    }
+    now_ = due_of(key);
+    const int32_t ring = ring_of(key);
+    if (ring == kFinish) return finish(rows_.least_leaf()), true;
+    if (ring == kMove) return visit(rows_.least_leaf(), kNever, kNever), true;
+    if (ring == kAbandon) return abandon(rows_.least_leaf()), true;
+    const int32_t owner = work_.clock_owners[clocks_.least_leaf()];
+    if (ring == kArrive) return arrive(owner);
+    ring == kShift ? change_shift(owner) : change_phase(owner);
+    return false;
+  }
+
+  JQ_ANYWHERE bool arrive(int32_t kind) {
+    const int32_t row = first_free_;
+    if (row == kNone) return is_full_ = true, false;
+    Customer& customer = work_.customers[row];
+    first_free_ = customer.behind;
+    customer.kind = kind;
+    customer.number = numbers_++;
+    customer.entered = now_;
+    customer.waited = 0;
+    Ticks service = kNever, patience = kNever;
+    arrivals_.read_trace(kind, service, patience);
+    clocks_.set(work_.classes[kind].arrival_clock, key_of(arrivals_.count_arrival(kind, now_), kArrive));
+    visit(row, service, patience);
+    return true;
+  }
+
+  // A `service` or `patience` of `kNever` is drawn.
+  JQ_ANYWHERE void visit(int32_t row, Ticks service, Ticks patience) {
+    Customer& customer = work_.customers[row];
+    const int32_t kind = customer.kind;
+    Class& type = work_.classes[kind];
+    Station& station = work_.stations[calling_ = type.home];
+    const uint32_t service_position = type.drawn[kService]++, patience_position = type.drawn[kPatience]++;
+    customer.service = service < kNever ? service : duration(arrivals_.at(kind, kService, service_position));
+    customer.arrived = customer.since = now_;
+    const bool is_first = !(station.lines_in_use << (kMostPriorities - 1 - type.priority));
+    if (is_first && fits(kind)) {
+      // The definition has it join the line for an instant, which sets a clock.
+      ++orders_;
+      start(row);
+    } else if (station.waiting < station.room) {
+      join_line(row);
+      const bool gives_up = type.laws[kPatience];
+      if (gives_up && patience == kNever) patience = duration(arrivals_.at(kind, kPatience, patience_position));
+      set_clock(row, kWaiting, gives_up ? now_ + patience : kNever);
+    } else {
+      return leave(row, kLost);
+    }
+    note(customer, kJoined, 0, 0);
+  }
+
+  JQ_ANYWHERE bool fits(int32_t kind) const {
+    const Class& type = work_.classes[kind];
+    if (!type.holds_several) return has_free(type.home, type.need, type.reserve);
+    for (int32_t at = 0; at < sizes_.stations; ++at) {
+      if (!has_free(at, tables_.needs[kind * sizes_.stations + at], type.reserve)) return false;
+    }
+    return true;
+  }
+
+  JQ_ANYWHERE bool has_free(int32_t at, int32_t need, int32_t reserve) const {
+    return !need || work_.stations[at].busy + need + reserve <= work_.stations[at].servers;
+  }
+
+  // Takes a customer's servers, or with a `sign` of -1 gives them back.
+  JQ_ANYWHERE void hold(const Customer& customer, int32_t sign) {
+    const Class& type = work_.classes[customer.kind];
+    if (!type.holds_several) return void(work_.stations[type.home].busy += sign * customer.held);
+    for (int32_t at = 0; at < sizes_.stations; ++at) {
+      work_.stations[at].busy += sign * tables_.needs[customer.kind * sizes_.stations + at];
+    }
+  }
+
+  JQ_ANYWHERE void start(int32_t row) {
+    Customer& customer = work_.customers[row];
+    customer.held = work_.classes[customer.kind].need;
+    hold(customer, 1);
+    set_clock(row, kServing, now_ + customer.service);
+  }
+
+  JQ_ANYWHERE void set_clock(int32_t row, Status status, Ticks due) {
+    Customer& customer = work_.customers[row];
+    customer.status = status;
+    customer.since = now_;
+    customer.due = due;
+    work_.row_orders[row] = orders_++;
+    due < kNever ? rows_.set(row, key_of(due, kFinish + status - kServing)) : rows_.stop(row);
+  }
+
+  // The first in line at the calling station, or `kNone` if there is none who can start.
+  JQ_ANYWHERE int32_t ready_head() const {
+    const uint64_t in_use = work_.stations[calling_].lines_in_use;
+    if (!in_use) return kNone;
+    const int32_t row = work_.lines[calling_ * kMostPriorities + lowest_bit(in_use)].first;
+    return fits(work_.customers[row].kind) ? row : kNone;
+  }
+
+  JQ_ANYWHERE void call_next() {
+    const int32_t row = ready_head();
+    if (row == kNone) return;
+    leave_line(row);
+    start(row);
+    is_calling_ = ready_head() != kNone;
+  }
+
+  JQ_ANYWHERE void finish(int32_t row) {
+    const Customer& customer = work_.customers[row];
+    calling_ = work_.classes[customer.kind].home;
+    hold(customer, -1);
+    leave(row, kServed);
+    call_next();
+  }
+
+  JQ_ANYWHERE void abandon(int32_t row) {
+    calling_ = work_.classes[work_.customers[row].kind].home;
+    leave_line(row);
+    leave(row, kAbandoned);
+    call_next();
+  }
+
+  JQ_ANYWHERE void leave(int32_t row, Happening outcome) {
+    Customer& customer = work_.customers[row];
+    Class& type = work_.classes[customer.kind];
+    const uint32_t position = type.drawn[kRoute]++;
+    int32_t following = type.successor[outcome];
+    if (type.is_routed[outcome]) {
+      const int32_t route = customer.kind * kOutcomes + outcome;
+      const float hazard = arrivals_.at(customer.kind, kRoute, position);
+      const int32_t choice = choose(tables_.route_edges + route * sizes_.route_edges, sizes_.route_edges, hazard);
+      following = tables_.successors[route * sizes_.successors + choice];
+    }
+    const float wait = units_of((outcome == kServed ? customer.since : now_) - customer.arrived);
+    note(customer, outcome, following == kNone, wait);
+    if (following == kNone) {
+      customer.status = kFree;
+      customer.behind = first_free_;
+      first_free_ = row;
+      rows_.stop(row);
+    } else {
+      customer.kind = following;
+      customer.waited += wait;
+      set_clock(row, kMoving, now_);
+    }
+  }
+
+  JQ_ANYWHERE void note(const Customer& customer, Happening happening, int32_t leaves, float wait) {
+    const Ticks response = happening == kNothing ? 0 : now_ - customer.entered;
+    events_.code[slot_] = 16 * customer.kind + 8 * leaves + happening;
+    if (events_.service) events_.service[slot_] = units_of(customer.service);
+    if (events_.wait) events_.wait[slot_] = wait;
+    if (events_.total_wait) events_.total_wait[slot_] = customer.waited + wait;
+    if (events_.total_response) events_.total_response[slot_] = units_of(response);
+    if (events_.number) events_.number[slot_] = customer.number;
+    if (events_.entered.whole) events_.entered.set(slot_, customer.entered);
+    if (events_.arrived.whole) events_.arrived.set(slot_, customer.arrived);
+    if (events_.since.whole) events_.since.set(slot_, customer.since);
+  }
+
+  JQ_ANYWHERE void join_line(int32_t row) {
+    Customer& customer = work_.customers[row];
+    const Class& type = work_.classes[customer.kind];
+    Station& station = work_.stations[type.home];
+    Line& line = work_.lines[type.home * kMostPriorities + type.priority];
+    const uint64_t bit = uint64_t{1} << type.priority;
+    const bool has_others = station.lines_in_use & bit;
+    customer.ahead = has_others ? line.last : kNone;
+    customer.behind = kNone;
+    (has_others ? work_.customers[line.last].behind : line.first) = row;
+    line.last = row;
+    station.lines_in_use |= bit;
+    ++station.waiting;
+  }
+
+  JQ_ANYWHERE void leave_line(int32_t row) {
+    const Customer& customer = work_.customers[row];
+    const Class& type = work_.classes[customer.kind];
+    Station& station = work_.stations[type.home];
+    Line& line = work_.lines[type.home * kMostPriorities + type.priority];
+    (customer.ahead == kNone ? line.first : work_.customers[customer.ahead].behind) = customer.behind;
+    (customer.behind == kNone ? line.last : work_.customers[customer.behind].ahead) = customer.ahead;
+    station.lines_in_use &= ~(static_cast<uint64_t>(line.first == kNone) << type.priority);
+    --station.waiting;
+  }
+
+  JQ_ANYWHERE void change_phase(int32_t kind) {
+    arrivals_.change_phase(kind, now_);
+    clocks_.set(work_.classes[kind].phase_clock, key_of(arrivals_.phase_due(kind), kPhaseChange));
+    clocks_.set(work_.classes[kind].arrival_clock, key_of(arrivals_.due(kind), kArrive));
+  }
+
+  JQ_ANYWHERE void change_shift(int32_t at) {
+    Station& station = work_.stations[calling_ = at];
+    int32_t& shift = state_.stations.shift[lane_ * sizes_.stations + at];
+    shift = (shift + 1) % tables_.shifts[at];
+    station.servers = tables_.servers[at * sizes_.shifts + shift];
+    const Ticks due = now_ + tables_.shift_width[at];
+    state_.stations.shift_due.set(lane_ * sizes_.stations + at, due);
+    clocks_.set(station.shift_clock, key_of(due, kShift));
+    if (tables_.overtime[at] && station.busy > station.servers) send_into_overtime(at);
+    call_next();
+  }
+
+  JQ_ANYWHERE void send_into_overtime(int32_t at) {
+    Station& station = work_.stations[at];
+    Heap in_turn = sorted([&](const Customer& customer) -> int64_t {
+      const bool is_here = customer.status == kServing && work_.classes[customer.kind].home == at;
+      return is_here ? customer.due != now_ : kNone;
+    });
+    for (; station.busy > station.servers; in_turn.stop(in_turn.least_leaf())) {
+      int32_t& held = work_.customers[in_turn.least_leaf()].held;
+      const int32_t released = held < station.busy - station.servers ? held : station.busy - station.servers;
+      held -= released;
+      station.busy -= released;
+    }
+  }
+
+  // A heap of the rows by their `rank`, then their order. A rank of `kNone` leaves a row out.
+  template <class Rank>
+  JQ_ANYWHERE Heap sorted(Rank rank) const {
+    Heap heap(work_.sorting_keys, work_.sorting_winners, work_.row_orders, sizes_.rows);
+    heap.build([&](int32_t row) {
+      const int64_t ranked = rank(work_.customers[row]);
+      return ranked == kNone ? Heap::idle(row) : ranked << 32 | static_cast<uint32_t>(work_.row_orders[row]);
+    });
+    return heap;
+  }
+
+  JQ_ANYWHERE void load();
+  JQ_ANYWHERE void load_classes();
+  JQ_ANYWHERE void load_clocks();
+  JQ_ANYWHERE void load_customers();
+  JQ_ANYWHERE void store() const;
+
+  const Sizes& sizes_;
+  const NetworkTables& tables_;
+  const State& state_;
+  const Events& events_;
+  const int64_t lane_;
+  const Workspace work_;
+  Arrivals<Draws> arrivals_;
+  Heap rows_;    // the clocks of customers
+  Heap clocks_;  // those of shifts, phases and arrivals
+  Ticks now_;
+  int64_t alarm_key_, slot_;
+  int32_t calling_, orders_, numbers_, first_free_;
+  bool is_calling_, is_full_;
+};
+
+}  // namespace
+}  // namespace jaxqueue::events
+
+#include "loading.h"
