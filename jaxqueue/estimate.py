@@ -8,15 +8,15 @@ from typing import Any, overload
 
 from .engine.driver import Goal, Run
 from .engine.verdict import Verdict
-from .methods import intervals, questions, selector
+from .methods import questions, selector
 from .methods.cycles import Cycles
-from .methods.heavy_readings import has_infinite_variance
 from .methods.quantiles import Quantile, answer_quantiles
 from .model import checks
 from .model.checks import InputError
 from .model.metrics import AbstractMetric
 from .model.metrics.base import ZERO, Exact
 from .model.metrics.quantiles import AbstractQuantile
+from .model.network import Model
 from .model.queue import Queue
 from .result import NOBODY_ARRIVES, Estimate, from_log, with_interval
 
@@ -28,7 +28,7 @@ _MOST_MISS_RATIO = 2.0
 
 @overload
 def estimate(
-    queue: Queue,
+    queue: Model,
     metric: AbstractMetric,
     *,
     rtol: float = ...,
@@ -40,11 +40,11 @@ def estimate(
 
 
 @overload
-def estimate(queue: Queue, metric: Sequence[AbstractMetric], **options: Any) -> list[Estimate]: ...
+def estimate(queue: Model, metric: Sequence[AbstractMetric], **options: Any) -> list[Estimate]: ...
 
 
 def estimate(  # type: ignore[misc]
-    queue: Queue,
+    queue: Model,
     metric: AbstractMetric | Sequence[AbstractMetric],
     *,
     rtol: float = 0.01,
@@ -128,24 +128,24 @@ def checked_goal(rtol: float, confidence: float, seed: int, method: str | Cycles
 
 
 def report(
-    queue: Queue, metric: AbstractMetric, answer: Exact | Run | Quantile, goal: Goal, seconds: float
+    queue: Model, metric: AbstractMetric, answer: Exact | Run | Quantile, goal: Goal, seconds: float
 ) -> Estimate:
     """The `Estimate` of an answer, with that of each periodic interval."""
     if isinstance(answer, Quantile):
         return _of_quantile(answer, goal, seconds)
 
     def reported(answer: Exact | Run, is_part: bool = False) -> Estimate:
-        ceiling = metric.ceiling(queue, is_part)
+        ceiling = questions.ceiling(queue, metric, is_part)
         if isinstance(answer, Exact):
             return _of_formula(answer, ceiling, goal, seconds)
         if metric.target_is_floor:
             wary = dataclasses.replace(answer, verdicts=tuple(map(_wary_of_few_misses, answer.verdicts)))
             answer = wary if wary.reach <= goal.rtol or not answer.is_converged(goal.rtol) else answer
-        return _of_run(answer, ceiling, has_infinite_variance(queue, metric), goal, seconds, is_part)
+        return _of_run(answer, ceiling, questions.has_infinite_variance(queue, metric), goal, seconds, is_part)
 
     whole = reported(answer)
     if isinstance(answer, Exact):
-        parts = [whole if share else None for share in intervals.shares(queue, metric)]
+        parts = [whole if share else None for share in questions.interval_shares(queue, metric)]
     else:
         verdicts = [verdict for judged in answer.parts for verdict in judged()]
         parts = [

@@ -39,9 +39,9 @@ def measure(
     else:
         # A function of the user's may compute with JAX, whose float32 would blur the log's times.
         with jax.enable_x64(True):
-            readings = np.asarray(metric.read(record))
+            readings = np.asarray(metric.sample(record))
     if metric.is_per_arrival:
-        return Measured(float(readings.mean()), readings)
+        return Measured(metric.of_sample(readings), readings)
 
     def watched(times: Floats) -> Floats:
         return clock(np.minimum(times, arrivals[-1]))

@@ -42,7 +42,7 @@ class Replication {
     store();
   }
 
- private:
+ protected:
   // Returns whether a visit began or ended, which it has then noted.
   JQ_ANYWHERE bool step() {
     if (is_calling_) return call_next(), false;
@@ -86,7 +86,7 @@ class Replication {
     Class& type = work_.classes[kind];
     Station& station = work_.stations[calling_ = type.home];
     const uint32_t service_position = type.drawn[kService]++, patience_position = type.drawn[kPatience]++;
-    customer.service = service < kNever ? service : duration(arrivals_.at(kind, kService, service_position));
+    customer.service = service < kNever ? service : arrivals_.service(kind, service_position);
     customer.arrived = customer.since = now_;
     const bool is_first = !(station.lines_in_use << (kMostPriorities - 1 - type.priority));
     if (is_first && fits(kind)) {

@@ -40,6 +40,10 @@ class Arrivals {
     return draws_(streams_, classes_[kind].laws[purpose], kind, purpose, position);
   }
 
+  JQ_ANYWHERE Ticks service(int32_t kind, uint32_t position) {
+    return duration(at(kind, kService, position) * tables_.service_stretch[phase_entry(kind)]);
+  }
+
   // A stay is `kNever` only at time 0, so the sum is too.
   JQ_ANYWHERE void change_phase(int32_t kind, Ticks now) {
     int32_t& phase = sources_.phase[first_ + kind];
@@ -75,8 +79,10 @@ class Arrivals {
   }
 
  private:
+  JQ_ANYWHERE int32_t phase_entry(int32_t kind) const { return kind * sizes_.phases + sources_.phase[first_ + kind]; }
+
   JQ_ANYWHERE Ticks set_gap(int32_t kind, Ticks now) {
-    const float slowness = tables_.slowness[kind * sizes_.phases + sources_.phase[first_ + kind]];
+    const float slowness = tables_.slowness[phase_entry(kind)];
     const Ticks due = now + (tables_.trace_rows[kind] ? next_row(kind) : duration(draw(kind, kGap) * slowness));
     sources_.since.set(first_ + kind, now);
     sources_.due.set(first_ + kind, due);

@@ -1,6 +1,6 @@
 // Views of the arrays of jaxqueue/process/events. The Python class of each name says what its fields mean.
 //
-// All in this folder but lanes.cc and handler.cc is plain scalar C++ with no library and no allocation, so that nvcc
+// All in this folder that replication.h includes is plain scalar C++ with no library and no allocation, so that nvcc
 // compiles it as the code of one thread.
 #pragma once
 
@@ -43,7 +43,7 @@ struct Times {
   }
 };
 
-// In the order of `_sizes` in stretch.py.
+// In the order of `kernel_sizes` in stretch.py.
 struct Sizes {
   int32_t lanes, rows, steps, stations, classes, shifts, successors, route_edges, phases, stays, phase_edges, laws;
 };
@@ -56,7 +56,7 @@ struct NetworkTables {
   const float* route_edges;
   const int32_t *phases, *is_chain;
   Times phase_width;
-  const float *slowness, *mean_stays, *phase_edges;
+  const float *slowness, *service_stretch, *mean_stays, *phase_edges;
   const int32_t *trace_rows, *first_row, *trace_blocks, *first_block;
   Times trace_gap, trace_service, trace_patience;
   const int32_t *block_row, *block_length;

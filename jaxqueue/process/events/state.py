@@ -1,7 +1,7 @@
 """The state of one replication, and the record of one event.
 
 Every clock keeps both when it is `due` and `since` when it has run, so that what is left of it can be drawn again given
-its age. Fields are in the order in which kernels/events/handler.cc reads them.
+its age. Fields are in the order in which kernels/events/reading.h reads them.
 """
 
 import enum

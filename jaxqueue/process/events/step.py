@@ -144,7 +144,7 @@ def _ring(tables: NetworkTables, state: State, ring: Array, owner: Array, admit:
     draws = next_draws(tables, state, kind)
 
     # One who arrives at a station, from outside or from another visit, joins its line or is turned away.
-    service = duration(draws.values[Purpose.SERVICE])
+    service = duration(draws.values[Purpose.SERVICE] * tables.service_stretch[kind, source.phase])
     patience = duration(draws.values[Purpose.PATIENCE])
     service = either(is_new, sources.recorded(tables, kind, source, tables.trace.service, service), service)
     patience = either(is_new, sources.recorded(tables, kind, source, tables.trace.patience, patience), patience)

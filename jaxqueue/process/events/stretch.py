@@ -85,13 +85,15 @@ def step_stretch(
         fixed = jax.tree.leaves(dataclasses.replace(tables, laws=()))
         laws = [buffer for law in tables.laws for buffer in law.buffers()]
         call = handler("JaxqueueEvents", kernel, *results, in_place=len(changed))
-        state, event = jax.tree.unflatten(structure, call(*changed, *fixed, *laws, sizes=_sizes(tables, state, steps)))
+        state, event = jax.tree.unflatten(
+            structure, call(*changed, *fixed, *laws, sizes=kernel_sizes(tables, state, steps))
+        )
         return state, jax.tree.map(lambda column: column.T, kept(event))
 
     return on_cpu(kernel, native, pure, tables, state)
 
 
-def _sizes(tables: NetworkTables, state: State, steps: int) -> np.ndarray:
+def kernel_sizes(tables: NetworkTables, state: State, steps: int) -> np.ndarray:
     """`Sizes` of kernels/events/views.h."""
     lanes, rows = state.customers.status.shape
     stations, shifts = tables.servers.shape

@@ -46,7 +46,7 @@ class TraceRows(NamedTuple):
 
 
 class NetworkTables(eqx.Module):
-    """Fields are in the order in which kernels/events/handler.cc reads them. Short rows are padded."""
+    """Fields are in the order in which kernels/events/reading.h reads them. Short rows are padded."""
 
     # For each station.
     servers: Any
@@ -77,6 +77,8 @@ class NetworkTables(eqx.Module):
     phase_width: Time
     slowness: Any
     """[class, phase]: the mean rate over the phase's rate."""
+    service_stretch: Any
+    """[class, phase]: a factor on each service drawn in that phase, as for a forecast's handle times."""
     mean_stays: Any
     phase_edges: Any
     """[class, phase, choice]. A chain starts in a phase after its last, from which it jumps to its steady state."""
@@ -205,11 +207,13 @@ def _phase_tables(kinds: list[CustomerClass], unit: float) -> dict[str, Any]:
                 f"simulated; make them longer, or use Poisson(rate={each.mean_rate:.6g})"
             )
     jumps = [np.vstack([moves(chain.generator), chain.phase_shares]) if chain else None for chain in chains]
+    slowness = _padded([_slowness(each) if each else [1] for each in varying], 1)
     return {
         "phases": _integers([each.rates.size if each else 1 for each in varying]),
         "is_chain": _integers([chain is not None for chain in chains]),
         "phase_width": _times([each.width / unit if isinstance(each, Periodic) else np.nan for each in varying]),
-        "slowness": _padded([_slowness(each) if each else [1] for each in varying], 1),
+        "slowness": slowness,
+        "service_stretch": np.ones_like(slowness),
         "mean_stays": _padded([[] if rates is None else 1 / rates.sum(axis=1) / unit for rates in jumps], 1),
         "phase_edges": _padded([[[]] if rates is None else choice_edges(rates) for rates in jumps], NO_EDGE),
     }
