@@ -14,7 +14,7 @@ from .methods.selector import select
 from .model import checks
 from .model.checks import Floats, InputError
 from .model.metrics import Loss
-from .model.queue import Queue
+from .model.queue import Queue, fixed_queue
 from .model.tail import tail_of
 from .process.slots import is_counted
 from .result import Estimate
@@ -80,7 +80,7 @@ def loss_profile(
         rtol: as for `estimate`, of the loss itself. No entry's error is then more than about that share of the servers.
     """
     began, goal = time.monotonic(), checked_goal(rtol, 0.95, seed, "tilted", max_seconds)
-    if isinstance(queue, Queue) and queue.waiting_room != 0:
+    if fixed_queue(queue).waiting_room != 0:
         raise InputError(f"loss_profile needs a loss system, with waiting_room=0, not {queue.waiting_room}")
     questions.check(queue, Loss())
     if known := questions.known(queue, Loss(), by_formula=False):

@@ -14,7 +14,7 @@ from ..estimate import checked_goal, estimate
 from ..methods import questions
 from ..model.checks import InputError
 from ..model.metrics import AbstractMetric, InSystemAtLeast, MeanWait
-from ..model.queue import Queue
+from ..model.queue import Queue, fixed_queue
 from ..result import Estimate, json_value, written
 from ..theory.scope import NoFormulaError
 from . import log_flags, options
@@ -52,7 +52,7 @@ def theory_command(
         list[str] | None, options.flag("TEXT", "Such as WaitAbove(10). May be repeated. Default: MeanWait.")
     ] = None,
     target: Annotated[
-        float | None, options.flag("P", "Add the square-root rule's servers for this probability of delay.")
+        str | None, options.flag("P", "Add the square-root rule's servers for this chance of delay, such as 2%.")
     ] = None,
     simulate: Annotated[
         bool, typer.Option("--simulate", help="Also estimate each metric, and its comparison bounds.")
@@ -79,11 +79,13 @@ def theory_command(
         patience=patience,
         metrics=metric or (),
     )
-    queue, reasons = question.queue, list[str]()
+    queue = fixed_queue(question.queue)
+    reasons: list[str] = []
     metrics = question.metrics or [MeanWait()]
     for each in metrics:
         questions.check(queue, each)
-    staffing = None if target is None else theory.square_root_staffing(queue, target)
+    delay = None if target is None else log_flags.share("--target", target)
+    staffing = None if delay is None else theory.square_root_staffing(queue, delay)
     constants = _tried(reasons, theory.cramer_lundberg, queue) if queue.servers == 1 else None
     scaling = _tried(reasons, theory.scaling, queue) if queue.servers != 1 else None
     if simulate:
@@ -103,7 +105,7 @@ def theory_command(
     else:
         lines = [*log_lines(question), *_model_lines(constants, scaling)]
         if staffing is not None:
-            lines.append(f"Square-root rule: {staffing:,} servers for a probability of delay of about {target:g}")
+            lines.append(f"Square-root rule: {staffing:,} servers for a probability of delay of about {delay:g}")
         lines += [line for each in findings for line in _metric_lines(each)]
         print(*lines, *(f"not applicable: {reason}" for reason in dict.fromkeys(reasons)), sep="\n")
     warn(warnings)

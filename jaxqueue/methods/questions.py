@@ -10,6 +10,7 @@ from ..model.metrics import AbstractMetric
 from ..model.metrics.base import Exact
 from ..model.network import Model, Network, as_network
 from ..model.queue import Queue
+from ..theory.scope import check_metric
 from ..theory.shape import QueueShape
 from . import exact, heavy_readings, intervals
 from .networks import questions as of_networks
@@ -19,12 +20,7 @@ def check(model: Model, metric: AbstractMetric) -> None:
     """Raise if the question is not one, or has no answer."""
     if not isinstance(model, Queue | Network):
         raise InputError(f"queue must be a Queue or a Network, not {shown(model)}")
-    if isinstance(metric, type) and issubclass(metric, AbstractMetric):
-        raise InputError(f"metric needs its brackets: {metric.__name__}(...)")
-    if not isinstance(metric, AbstractMetric):
-        raise InputError(f"metric must be a metric, such as Loss() or parse('WaitAbove(0)'), not {shown(metric)}")
-    if isinstance(model, Queue) and metric.of is not None:
-        raise InputError(f"{metric!r} names a part of a Network, and a Queue has none; leave out of=")
+    check_metric(metric, has_parts=isinstance(model, Network))
     if isinstance(model, Network) or model.schedule:
         of_networks.check(model, metric)
     else:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..methods.gradient.directions import Direction
 from ..model.checks import Floats, InputError, shown
-from ..model.queue import Queue
+from ..model.queue import Queue, fixed_queue
 
 MOST_PARAMETERS = 256
 """Each takes several calls of `build`, and a row of scores in every replication."""
@@ -90,7 +90,7 @@ class Parameters:
         queue = self.call(self._build, values)
         if not isinstance(queue, Queue):
             raise InputError(f"build must return a Queue, not {shown(queue)}")
-        return queue
+        return fixed_queue(queue)
 
     def directions(self, values: Floats) -> tuple[list[Direction], Floats]:
         """The direction of each number, and the change in that number which it stands for."""

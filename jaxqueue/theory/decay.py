@@ -11,7 +11,7 @@ import numpy as np
 
 from ..model.checks import Floats, InputError, shown
 from ..model.laws import AbstractLaw
-from ..model.queue import Queue
+from ..model.queue import Queue, fixed_queue
 from ..model.tail import tail_of
 from .growth import growth_of
 from .transform import log_one_minus_exp
@@ -38,7 +38,7 @@ def decay(queue: Queue) -> Decay:
     """
     if not isinstance(queue, Queue):
         raise InputError(f"decay takes a Queue, not {shown(queue)}")
-    if queue.servers == 0:
+    if fixed_queue(queue).servers == 0:
         return Decay(0.0, 0.0)
     if never_fills(queue.gaps, queue.service, queue.servers):
         return Decay(math.inf, math.inf)

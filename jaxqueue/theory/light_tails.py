@@ -4,14 +4,14 @@ import math
 from typing import NamedTuple
 
 from ..model.laws import AbstractDiscreteLaw, AbstractLaw
-from ..model.queue import Queue
+from ..model.queue import Queue, fixed_queue
 from ..process.units import device_unit, is_whole
 from .approximation import Approximation
 from .cumulant import cumulant, lundberg_root, saddlepoint
 from .decay import never_fills
 from .ladder import GREATEST_FINENESS, USUAL_FINENESS, idle_transform
 from .levels import Level, is_gi_g_1
-from .scope import check_queue, require
+from .scope import require
 from .survival import is_subexponential
 
 PAPER = "Asmussen and Collamore"
@@ -34,7 +34,7 @@ class CramerLundberg(NamedTuple):
 
 def decay_rate(queue: Queue) -> float:
     """Gamma, for a queue that has one."""
-    check_queue(queue)
+    fixed_queue(queue)
     require(is_gi_g_1(queue), _NAME, "one server, independent gaps, an unlimited room and no patience")
     queue.require_steady_state()
     require(not never_fills(queue.gaps, queue.service, 1), _NAME, "a service that can outlast a gap")

@@ -10,10 +10,10 @@ from ..model import checks
 from ..model.checks import InputError
 from ..model.laws.base import AbstractContinuousLaw, AbstractLaw
 from ..model.metrics import AbstractMetric, InSystemAtLeast, MeanQueueLength, MeanWait, WaitAbove
-from ..model.queue import Queue
+from ..model.queue import Queue, fixed_queue
 from ..model.tail import tail_of
 from .approximation import Approximation, Kind
-from .scope import NoFormulaError, check_queue, require
+from .scope import NoFormulaError, require
 
 THESIS = "Li"
 _NAME = "the many-server limit"
@@ -35,7 +35,7 @@ class Scaling(NamedTuple):
 
 
 def require_gi_gi_n(queue: Queue, name: str) -> None:
-    check_queue(queue)
+    fixed_queue(queue)
     require(queue.is_renewal and queue.serves_everyone, name, "independent gaps, an unlimited room and no patience")
     queue.require_steady_state()
     require(
@@ -130,7 +130,7 @@ def square_root_staffing(queue: Queue, target: float) -> int:
     """
     from scipy.optimize import brentq
 
-    check_queue(queue)
+    fixed_queue(queue)
     name = "the square-root rule"
     if checks.number("target", target, above=0) >= 1:
         raise InputError(f"target must be below 1, not {checks.shown(target)}; write 0.2 for 20% delayed")

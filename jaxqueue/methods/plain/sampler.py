@@ -15,6 +15,7 @@ from ...engine.verdict import Verdict
 from ...model.checks import Floats, InputError
 from ...model.metrics import AbstractMetric
 from .. import intervals
+from .histograms import with_histograms
 from .program import Parts
 
 STRETCHES = 4
@@ -115,7 +116,7 @@ class PlainSampler(AbstractSampler):
 
     def __init__(self, setup: Setup, metrics: Sequence[AbstractMetric], budgets: Sequence[float] | None = None) -> None:
         self.setup = setup
-        self.program = jax.device_put(setup.program)
+        self.program = jax.device_put(with_histograms(setup.program))
         self.width = self.program.sizes.width
         self.answers = len(metrics)
         self._metrics = metrics
