@@ -204,6 +204,7 @@ SERVED = {"duration": "ser_time", "duration_unit": "s", "where": {"outcome": "AG
 )
 def test_the_real_logs_give_their_facts(source, options, usable, gaps, durations):
     log = read_log(SHARED / "data" / source[0], source[1], **options)
-    assert (log.usable, log.warnings) == (usable, ())
+    # Keeping only the bank's served calls leaves out its hang-ups.
+    assert (log.usable, ["hung up" in each for each in log.warnings]) == (usable, [True] * ("where" in options))
     for law, facts in ((log.gaps, gaps), (log.service, durations)):
         assert facts == (law and (pytest.approx(law.mean, rel=3e-5), pytest.approx(law.scv, rel=2e-3)))

@@ -37,6 +37,10 @@ class LogFlags:
     where: Annotated[
         list[str] | None, flag("COL=VALUE", "Use only these rows; != leaves them out. May be repeated.")
     ] = None
+    wait: Annotated[str | None, flag("COL", "Each caller's wait. With --abandoned, patience is fitted to it.")] = None
+    abandoned: Annotated[
+        list[str] | None, flag("COL=VALUE", "The rows of callers who hung up. They count as demand. May be repeated.")
+    ] = None
     hours: Annotated[str | None, flag("FROM-TO", "Use only these clock times: 10-11 is from 10:00 up to 11:00.")] = None
     weekdays: Annotated[str | None, flag("DAYS", "Use only these days, such as Mon-Fri or Sat,Sun.")] = None
     duration_unit: Annotated[str | None, flag("UNIT", f"{UNITS}. Default: the header's, or else s.")] = None

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model.checks import Floats
+from ...model.laws import AbstractLaw
 from ...model.laws.discrete import Empirical
+from ...model.quantities import with_units
 from .cells import Mask
 from .hours import Hours
 
@@ -22,12 +24,15 @@ class Log:
 
     Attributes:
         times: arrivals. With dates these count from 1970: in UTC if a zone is known, and otherwise as written.
-        durations: service times.
+        durations: service times. One who hung up has that of some answered call.
         rows: the rows in the file, before any filter.
         usable: those that pass the filters and can be read.
         skipped: for each reason, the lines of the rows that pass the filters but cannot be read.
         duration_unit: how the durations were read, such as "minutes (from the header)".
         warnings: what to check before relying on the log.
+        abandoned: whether each row is of a caller who hung up.
+        waits: each caller's wait, until answered or until hanging up.
+        patience: the law fitted to those, with the answered calls as censored.
     """
 
     times: Floats | None
@@ -40,6 +45,9 @@ class Log:
     _offsets: Floats | float = 0.0
     _dated: bool = False
     _hours: Hours | None = None
+    abandoned: Mask | None = None
+    waits: Floats | None = None
+    patience: AbstractLaw | None = None
 
     @functools.cached_property
     def gaps(self) -> Empirical | None:
@@ -99,6 +107,8 @@ class Log:
             "mean_gap": self.mean_gap,
             "mean_duration": self.mean_duration,
             "duration_unit": self.duration_unit,
+            "abandoned": None if self.abandoned is None else int(self.abandoned.sum()),
+            "patience": None if self.patience is None else repr(self.patience),
             "skipped": [
                 {"reason": reason, "count": lines.size, "lines": lines[:100].tolist()}
                 for reason, lines in self.skipped.items()
@@ -109,4 +119,7 @@ class Log:
         means = [] if self.gaps is None else [f"mean gap {self.mean_gap:.6g} s"]
         if self.durations is not None:
             means.append(f"mean duration {self.mean_duration:.6g} s; durations read as {self.duration_unit}")
-        return f"{self.usable:,} of {self.rows:,} rows: {', '.join(means)}"
+        text = f"{self.usable:,} of {self.rows:,} rows: {', '.join(means)}"
+        if self.abandoned is not None:
+            text += f"; {self.abandoned.sum():,} hung up"
+        return text if self.patience is None else f"{text}; patience {with_units(self.patience)}"

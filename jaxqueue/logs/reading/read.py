@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.checks import InputError, shown
-from . import numbers
+from ...model.checks import Floats, InputError, shown
+from ..fitting.patience import fit_patience
+from . import hang_ups, numbers
 from .cells import Column, Mask, folded, memory_returned
 from .choice import Choose, chosen
 from .dates import checked_order
@@ -35,6 +36,8 @@ def read_log(
     where: Any = None,
     date_order: str | None = None,
     *,
+    wait: str | None = None,
+    abandoned: Any = None,
     hours: Any = None,
     weekdays: Any = None,
     duration_unit: str | None = None,
@@ -55,6 +58,8 @@ def read_log(
         end: the column of end times, in place of `duration`.
         where: the rows to keep, as {"outcome": "AGENT"}, {"team": ["A", "B"]}, or text such as "outcome!=HANG".
         date_order: "day-first", "month-first" or "year-first", if the dates do not show it.
+        wait: the column of waits, until answered or until hanging up. With `abandoned` it gives `Log.patience`.
+        abandoned: the rows of those who hung up, in the form of `where`. They count as arrivals, with no duration.
         hours: the clock times to keep: "10-11" is from 10:00 up to 11:00.
         weekdays: the days to keep, such as "Sun-Thu" or "Sat,Sun".
         duration_unit: "ms", "s", "min", "h", "days", "m:ss" or "h:mm". By default the header's, or else seconds.
@@ -71,6 +76,8 @@ def read_log(
     start = start if isinstance(start, Choose) else _spec("start", start)
     duration = duration if isinstance(duration, Choose) else _spec("duration", duration)
     end = _spec("end", end)
+    wait = _spec("wait", wait)
+    gave_up = hang_ups.hang_up_condition(abandoned, wait)
     if duration and end:
         raise InputError("give --duration or --end, not both")
     if not (start or duration or end):
@@ -78,7 +85,7 @@ def read_log(
         start = Choose.NEEDED
     elif not start and (end or any(each is not None for each in (hours, weekdays))):
         start = Choose.NEEDED
-    if duration_unit is not None and not duration:
+    if duration_unit is not None and not (duration or wait):
         raise InputError("--duration-unit describes --duration COLUMN, which is not given")
     checked_order(date_order)
     unit = checked_unit("--duration-unit", duration_unit)
@@ -88,26 +95,31 @@ def read_log(
     zone = checked_zone(time_zone)
     conditions = conditions_of(where)
 
-    filters = [each.column for each in conditions]
-    given = list(dict.fromkeys(name for name in (start, end, duration, *filters) if isinstance(name, str)))
-    expected = [value for each in conditions for value in each.values]
+    tests = [*conditions, gave_up] if gave_up else conditions
+    others = [each.column for each in tests] + ([wait] if wait else [])
+    given = list(dict.fromkeys(name for name in (start, end, duration, *others) if isinstance(name, str)))
+    expected = [value for each in tests for value in each.values]
     with open_table(source, given, sheet=sheet, encoding=encoding, values=expected) as opened:
         start, duration, end, warnings = chosen(opened, start, duration, end)
-        if unit and not duration:
+        if unit and not (duration or wait):
             raise InputError("--duration-unit describes --duration COLUMN, which is not given")
         terms = terms_of(duration, opened) if duration else []
         starts = [start] if start else []
         services = [end] if end else [term.column for term in terms if term.column]
         evidence = [title for title in opened.program.evidence if opened.has(title)] if opened.program else []
-        table = opened.read(list(dict.fromkeys([*starts, *services, *filters, *evidence])))
+        table = opened.read(list(dict.fromkeys([*starts, *services, *others, *evidence])))
     rows = table.lines.size
     warnings += table.warnings
     for condition in conditions:
-        table = table.only(matching(table, condition, warnings))
+        kept_rows = matching(table, condition, warnings)
+        warnings += [] if gave_up else hang_ups.filtered_hang_ups(table, condition, kept_rows)
+        table = table.only(kept_rows)
     table = _arrivals_only(table, opened.program, starts, services, warnings)
     _require_rows(table.lines.size, table)
 
     lengths = summed(table, terms, unit, decimal) if terms else None
+    waits = hang_ups.waits_in(table, wait, unit, decimal) if wait else None
+    hung_up = hang_ups.who_hung_up(table, gave_up, warnings) if gave_up else None
     arrivals = None
     problems = []
     on_units = []
@@ -122,14 +134,18 @@ def read_log(
         problems = _start_problems(arrivals, columns[0], start)
         if end:
             lengths = _until(arrivals, ends[0], columns[1], start, end)
-    if lengths:
-        problems += lengths.problems
-        on_units += lengths.warnings
+            lengths = hang_ups.less_waits(lengths, waits, str(wait)) if waits else lengths
+    if lengths and hung_up is not None:
+        lengths = hang_ups.of_answered(lengths, hung_up)
+    for each in filter(None, (lengths, waits)):
+        problems += each.problems
+        on_units += each.warnings
 
     usable, skipped = _usable(table, wanted, problems, warnings)
     _require_rows(int(usable.sum()), table, " within --hours and --weekdays" if kept else "")
     if lengths:
-        refuse_if_absurd(lengths, arrivals, ~np.any([each.rows for each in problems], axis=0), start)
+        unreadable = np.any([np.isnan(lengths.seconds), *(each.rows for each in problems)], axis=0)
+        refuse_if_absurd(lengths, arrivals, ~unreadable, start)
     lines = _kept(table.lines, usable)
     log = Log(None, None, rows, lines.size, skipped, None, ())
     if lengths:
@@ -139,7 +155,22 @@ def read_log(
         offsets = _kept(arrivals.offsets, usable) if isinstance(arrivals.offsets, np.ndarray) else arrivals.offsets
         log = dataclasses.replace(log, times=times, _offsets=offsets, _dated=arrivals.dated, _hours=kept)
         warnings += [*stretched(times, lines, str(start), arrivals.dated, kept is not None), *_thin(log)]
+    if hung_up is not None:
+        log = _with_hang_ups(log, _kept(hung_up, usable), waits and _kept(waits.seconds, usable), warnings)
+    elif log.durations is not None:
+        warnings += hang_ups.zero_durations(log.durations)
     return dataclasses.replace(log, warnings=(*warnings, *on_units))
+
+
+def _with_hang_ups(log: Log, hung_up: Mask, waits: Floats | None, warnings: list[str]) -> Log:
+    durations = None if log.durations is None else hang_ups.filled_in(log.durations, hung_up)
+    log = dataclasses.replace(log, durations=durations, abandoned=hung_up, waits=waits)
+    if waits is None:
+        warnings.append("those who hung up count as demand, but their patience is unknown without --wait COL")
+        return log
+    fitted = fit_patience(waits, hung_up)
+    warnings += fitted.warnings
+    return dataclasses.replace(log, patience=fitted.law)
 
 
 def _spec(name: str, columns: Any) -> str | None:

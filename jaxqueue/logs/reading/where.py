@@ -21,7 +21,7 @@ class Condition(NamedTuple):
     keeps: bool
 
 
-def conditions_of(where: Any) -> list[Condition]:
+def conditions_of(where: Any, flag: str = "--where") -> list[Condition]:
     """Values given for one column are alternatives."""
     items = where.items() if isinstance(where, Mapping) else [where] if isinstance(where, str) else where or ()
     grouped: dict[tuple[str, bool], list[tuple[str, str]]] = collections.defaultdict(list)
@@ -32,7 +32,7 @@ def conditions_of(where: Any) -> list[Condition]:
             item = (column.removesuffix("!"), value)
             keeps = not column.endswith("!")
         if not isinstance(item, tuple | list) or len(item) != 2:
-            raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, not {shown(item)}")
+            raise InputError(f"{flag} takes COLUMN=VALUE or COLUMN!=VALUE, not {shown(item)}")
         values = item[1] if isinstance(item[1], tuple | list | set) else [item[1]]
         grouped[folded(str(item[0])), keeps] += [(str(item[0]), as_text(value)) for value in values]
     return [
