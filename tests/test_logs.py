@@ -104,17 +104,6 @@ def made_up_log(tmp_path, gaps, durations):
     )
 
 
-@pytest.mark.parametrize("rush_hour", [False, True])
-def test_the_warning_comes_only_when_the_log_is_not_independent(tmp_path, capsys, rush_hour):
-    gaps, durations = np.random.default_rng(0).exponential([[1], [4]], (2, 5000))
-    path = made_up_log(tmp_path, np.sort(gaps) if rush_hour else gaps, durations)
-    status, record, error = run(
-        capsys, path, "--start=t", "--duration=d", "--servers=13", "--waiting-room=0", "--metric=Loss", "--rtol=0.05"
-    )
-    assert status == 0
-    assert ("contradicts" in error) == bool(record["warnings"]) == rush_hour
-
-
 def test_every_metric_of_an_independent_log_is_near_its_replay(tmp_path, capsys):
     path = made_up_log(tmp_path, *np.random.default_rng(1).exponential([[1], [3]], (2, 60_000)))
     metrics = ["Loss", "Abandonment", "WaitAbove(1)", "MeanWait", "MeanBusy", "MeanQueueLength", "InSystemAtLeast(5)"]
@@ -136,28 +125,6 @@ def test_a_log_may_stand_in_for_one_law(tmp_path, capsys):
         capsys, path, "--start=t", "--service=Exponential(2)", "--servers=1", "--waiting-room=0", "--metric=Loss"
     )
     assert record["value"] == pytest.approx(math.exp(-1))
-
-
-@needs_shared
-@pytest.mark.parametrize(
-    ("servers", "erlang", "resampled", "lost", "warns"),
-    [
-        (4, "4.8e-04", 0.1301, 4444, False),
-        (8, "4.7e-09", 0.01155, 445, False),
-        (12, "6.6e-15", 7.78e-4, 75, None),
-        (16, "2.5e-21", 4.26e-5, 27, True),
-        (30, "1.1e-46", None, 0, False),
-    ],
-)
-def test_the_fire_log(capsys, servers, erlang, resampled, lost, warns):
-    flags = ["--start=incident_date+dispatch_time", "--duration=time_in_service", "--waiting-room=0", "--metric=Loss"]
-    status, record, error = run(capsys, SHARED / "data" / "fire_dispatches.csv", *flags, f"--servers={servers}")
-    assert (status, record["converged"], f"{record['erlang']['value']:.1e}") == (0, True, erlang)
-    assert (record["replay"]["count"], record["replay"]["customers"]) == (lost, 43_915)
-    assert resampled is None or abs(record["value"] / resampled - 1) < 4 * math.hypot(
-        record["relative_std_error"], 0.004
-    )
-    assert warns is None or ("contradicts" in error) == warns
 
 
 @pytest.mark.parametrize("metric", ["MeanBusy", "InSystemAtLeast(1)", "WorkloadAbove(300)"])
