@@ -90,8 +90,8 @@ PROGRAMS = {
     "plain slots": (SLOTS, jq.Loss(), "crude"),
     "plain slots overflow": (SLOTS, jq.OverflowBy(2), "crude"),
     "last slot": (SLOTS, jq.Loss(), "tilted"),
-    "cycles.slots.run_slot_cycle": (SLOTS, jq.Loss(), "cycles"),
-    "cycles.renewal.run_cycle": (BURSTY, jq.Loss(), "cycles"),
+    "slot cycles": (SLOTS, jq.Loss(), "cycles"),
+    "cycles": (BURSTY, jq.Loss(), "cycles"),
     "profile": (BURSTY, None, None),
 }
 

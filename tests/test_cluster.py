@@ -274,8 +274,8 @@ LOWERED = {
     "scores": (None, gradient(jq.Loss(), 3, 0, "crude")),
     "pathwise": (None, gradient(jq.MeanWait(), 3, None, "crude")),
     "tilted scores": (None, gradient(jq.Loss(), 20, 0, "tilted")),
-    "lower bound": ("suprema.run_counts", bounds("Poisson(8)")),
-    "upper bound": ("suprema.run_supremum", bounds("Gamma(0.125, 2)")),
+    "lower bound": (None, bounds("Poisson(8)")),
+    "upper bound": (None, bounds("Gamma(0.125, 2)")),
     "varying profile": (None, lambda: jq.loss_profile(queue_of(TWO_PHASES, "Exponential(1)", 40))),
     "slotted profile": (None, lambda: jq.loss_profile(SLOTS)),
 }

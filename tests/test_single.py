@@ -1,5 +1,6 @@
 """The samplers for the tails of one server."""
 
+import dataclasses
 import math
 
 import jax
@@ -11,8 +12,9 @@ from truth import assert_agrees, queue_of, z_score
 
 import jaxqueue as jq
 from jaxqueue.engine.moments import Moments
+from jaxqueue.engine.program import Sizes, run_program
 from jaxqueue.engine.streams import make_keys
-from jaxqueue.methods.single import SINGLE_SERVER, heavy, light
+from jaxqueue.methods.single import SINGLE_SERVER, heavy
 from jaxqueue.theory.cumulant import lundberg_root
 from jaxqueue.theory.ladder import ladder
 from jaxqueue.theory.levels import Level
@@ -225,14 +227,11 @@ def test_the_programs_lower_for_accelerators_and_keep_float32_under_x64():
     walk, jump = (
         SINGLE_SERVER.plan(single("Poisson(0.5)", law), metric, 1e-3).planned for law in ("Gamma(1, 2)", "Lomax(3, 1)")
     )
-    first, static = np.uint32(0), {"width": 64, "kernel": "jax"}
     with jax.enable_x64(True):
-        for traced in (
-            light.run_light.trace(walk._plan, keys, first, **static),
-            heavy.run_waiting.trace(jump._waiting, keys, first, **static),
-            heavy.run_heavy.trace(jump._plan, keys, first, np.ones(64, np.float32)),
-        ):
-            assert {each.dtype.name for each in jax.tree.leaves(traced.out_info)} == {"float32"}
+        for program in (walk.program, jump.program):
+            pure = dataclasses.replace(program, sizes=Sizes(64, "jax"))
+            traced = run_program.trace(pure, keys, np.uint32(0))
+            assert {each.dtype.name for each in jax.tree.leaves(traced.out_info)} <= {"float32", "int32"}
             for platform in ("cuda", "tpu"):
                 assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()
 

@@ -5,14 +5,15 @@ import dataclasses
 from ...model import checks
 
 MOST_HORIZONS = 4096
+"""A replication carries its density under every horizon, so its cost grows with their number."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Cycles:
     """`method="cycles"` with some of its constants set. Each one left as None is chosen for the model.
 
-    Symbols and numbers are those of Blanchet and Lam, "Rare-Event Simulation for Many-Server Queues". For `Slotted`
-    arrivals only `band` and `horizons` apply.
+    Symbols and numbers are those of Blanchet and Lam, "Rare-Event Simulation for Many-Server Queues" (2014). For
+    `Slotted` arrivals only `band` and `horizons` apply.
 
     Args:
         check_every: Delta, the time between checks for a return to the band.

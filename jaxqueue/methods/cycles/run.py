@@ -14,6 +14,11 @@ from .constants import Cycles
 from .renewal import CycleSampler
 from .slots import SlotCycleSampler
 
+_CHECK_RTOL = 0.02
+"""The second opinion looks for gross errors, so it need be no more precise than this."""
+_DISAGREEMENT = 4.5
+"""In standard errors. Two right answers differ by more about once in 150,000 runs, if their errors are normal."""
+
 
 def run_cycles(
     queue: Queue,
@@ -38,15 +43,17 @@ def run_cycles(
         )
     kind: Callable[..., AbstractSampler] = CycleSampler if queue.is_renewal else SlotCycleSampler
     sampler = kind(queue, constants, goal.tolerance)
-    other = second_opinion(dataclasses.replace(goal, rtol=max(goal.rtol, 0.02), seed=(goal.seed + 1) % 2**64))
+    other = second_opinion(dataclasses.replace(goal, rtol=max(goal.rtol, _CHECK_RTOL), seed=(goal.seed + 1) % 2**64))
     run = Run(sampler.name, 0, (), interrupted=True) if other.interrupted else drive(sampler, goal)
     if not run.verdicts:
         return run
     (own,) = run.verdicts
-    doubt, upper = "no second sampler finished in time to confirm it, so the value may be too low", math.inf
+    doubt = "no second sampler finished in time to confirm it, so the value may be too low"
+    upper = math.inf
     for theirs in other.verdicts if math.isfinite(other.reach) else ():
         apart = math.expm1(min(own.log_value - theirs.log_value, 50))
-        if abs(apart) < 4.5 * math.hypot(own.std_error * (1 + apart), theirs.std_error) + own.bias + theirs.bias:
+        std_error = math.hypot(own.std_error * (1 + apart), theirs.std_error)
+        if abs(apart) < _DISAGREEMENT * std_error + own.bias + theirs.bias:
             return run
         upper = max(own.log_upper, theirs.log_upper)
         doubt = (

@@ -19,12 +19,18 @@ from ...process.blocks import BLOCK
 from ...theory.growth import growth_of
 
 LEVELS = 48
+"""The last is over 2^53 customers back. Those beyond it are taken to be good."""
 MOST_CUSTOMERS = 2**30
 """The deepest past of one draw that positions in a stream can number."""
 
 _RECORD_SHARE = 0.99
 """A service counts as a record a little under the bound, so that no error of a table can carry one past it."""
-_USUALLY = 0.02
+_BAD_CHANCE = 0.02
+"""About how often the first level may be bad, for its services or for its gaps. Less would lengthen every draw."""
+_GREATEST_BOUND = 30
+"""In mean services. A long tail would ask for a very long base, and it is cheaper to let more draws go deeper."""
+_BOUND_MARGIN = 1.1
+"""Keeps the time that counts as a record above the usual oldest customer's, which a bounded law then never passes."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,9 +38,11 @@ class Levels:
     """Arrays have an entry for each level, and times are in the laws' own unit."""
 
     base: int
+    """The customers before the first level."""
     bounds: Floats
     record_times: Floats
     record_hazards: Floats
+    """The service's cumulative hazard at `record_times`."""
     eta: float
     log_gap_chances: Floats
     """Chernoff's bound on the chance that a level's gaps fall short, for the tilt exp(-eta gap)."""
@@ -55,10 +63,10 @@ class Levels:
 
 def levels_for(queue: Queue, bound_share: float) -> Levels:
     """Levels whose bounds are at most `bound_share` of their usual span, and of which most draws have no bad one."""
-    gaps, tail = queue.gaps, tail_of(queue.service)
-    # A long tail would ask for a very long base. Past a point it is cheaper to let more draws go deeper.
-    usual_oldest = tail.equilibrium_quantile(np.array([max(math.log(queue.offered_load / _USUALLY), 1.0)]))[0]
-    bound = min(usual_oldest, 30 * queue.service.mean) / _RECORD_SHARE * 1.1
+    gaps = queue.gaps
+    tail = tail_of(queue.service)
+    usual_oldest = tail.equilibrium_quantile(np.array([max(math.log(queue.offered_load / _BAD_CHANCE), 1.0)]))[0]
+    bound = min(usual_oldest, _GREATEST_BOUND * queue.service.mean) / _RECORD_SHARE * _BOUND_MARGIN
     base = BLOCK * math.ceil(bound / bound_share / gaps.mean / BLOCK)
     bound = max(bound, min(bound_share, 0.5) * base * gaps.mean)
     growth = growth_of(gaps, 2.0**-10)
@@ -66,12 +74,19 @@ def levels_for(queue: Queue, bound_share: float) -> Levels:
         share = bound / (base * gaps.mean)
         eta = float(growth.etas[np.argmax(growth.log_factors - growth.etas * share)]) / gaps.mean
         log_chance = eta * bound + base * float(pieces_of(gaps).log_laplace(np.array([eta]))[0])
-        if log_chance <= math.log(_USUALLY) or base > MOST_CUSTOMERS:
+        if log_chance <= math.log(_BAD_CHANCE) or base > MOST_CUSTOMERS:
             break
         base *= 2
     doubling = 2.0 ** np.arange(LEVELS)
     records = _RECORD_SHARE * bound * doubling
-    return Levels(base, bound * doubling, records, np.maximum(tail.hazard(records), 1e-9), eta, log_chance * doubling)
+    return Levels(
+        base=base,
+        bounds=bound * doubling,
+        record_times=records,
+        record_hazards=np.maximum(tail.hazard(records), 1e-9),
+        eta=eta,
+        log_gap_chances=log_chance * doubling,
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,9 +103,10 @@ class Records:
     @staticmethod
     def draw(levels: Levels, exponentials: Floats) -> "Records":
         """From standard exponentials of [3, draws, levels]."""
+        for_records, for_suspects, acceptances = exponentials
         with np.errstate(divide="ignore", over="ignore"):
-            firsts = np.minimum(np.floor(exponentials[0] / levels.record_rates), levels.lengths)
-        return Records(firsts, exponentials[1] > -levels.log_gap_chances, exponentials[2])
+            firsts = np.minimum(np.floor(for_records / levels.record_rates), levels.lengths)
+        return Records(firsts, for_suspects > -levels.log_gap_chances, acceptances)
 
     def depths(self, levels: Levels) -> np.ndarray:
         """How many levels each draw must generate for all the rest to be good."""

@@ -8,38 +8,87 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...process.blocks import admit_block, idle, overlap_block
-from ...process.step import State
-from .stream import Lanes, Plan, customers_at, gaps_at, positions_of
+from ...engine.streams import Streams
+from ...process.blocks import idle, overlap_block
+from ...process.recursion import Recursion
+from ...process.rollout import Fold, Step, begin, rollout
+from ...process.sources import Block
+from .stream import Lanes, PastPlan, customers_at, gaps_at, positions_of
 
 NOT_FOUND = 1
 """Positions are 0 or less."""
 
 
 @functools.partial(jax.jit, static_argnames="kernel")
-def gap_total(plan: Plan, keys: Array, lanes: Lanes, begin: Array, end: Array, *, kernel: str) -> Array:
+def gap_total(plan: PastPlan, keys: Array, lanes: Lanes, first: Array, end: Array, *, kernel: str) -> Array:
     """The sum of the gaps in a range of blocks."""
 
     def add(block: Array, total: Array) -> Array:
         return total + gaps_at(plan, keys, lanes, block, kernel).sum(axis=0)
 
-    return lax.fori_loop(begin, end, add, jnp.zeros_like(lanes.ages))
+    return lax.fori_loop(first, end, add, jnp.zeros_like(lanes.ages))
 
 
-class _Watch(NamedTuple):
-    """Times from now until all have left: of the unknown, of those present, and of those present at the last doubt."""
+class _Past(NamedTuple):
+    """The source: step -1 is the newest block, step -2 the one before, and so on."""
+
+    plan: PastPlan
+    lanes: Lanes
+
+    def init(self, streams: Streams) -> None:
+        return None
+
+    def draw(self, state: None, streams: Streams, index: Array) -> tuple[None, Block, None]:
+        return None, Block(customers_at(self.plan, streams.keys, self.lanes, -1 - index, streams.kernel)), None
+
+
+class _Arrival(NamedTuple):
+    service: Array
+    gap: Array
+    next_is_crowded: Array
+    """Whether the next arrival finds as many in the infinite-server queue as there are servers."""
+    next_position: Array
+
+
+class _Certificate(NamedTuple):
+    """The search for a coalescence certificate. Its first three fields are times from now until all have left."""
 
     unknown: Array
+    """Of the customers before those generated."""
     present: Array
     doubted: Array
+    """Of those who were present at the last doubtful arrival."""
     in_doubt: Array
     """Whether the next arrival may be lost: it is crowded, or unknown customers may still be there."""
     found: Array
 
+    def after(self, arrival: _Arrival) -> tuple["_Certificate", None]:
+        present = jnp.maximum(self.present, arrival.service)
+        unknown = self.unknown - arrival.gap
+        doubted = jnp.where(self.in_doubt, present, self.doubted) - arrival.gap
+        in_doubt = arrival.next_is_crowded | (unknown > 0) | (arrival.next_position == 0)
+        found = jnp.where(in_doubt & (doubted <= 0), arrival.next_position, self.found)
+        return _Certificate(unknown, present - arrival.gap, doubted, in_doubt, found), None
+
+
+class _Dominating(NamedTuple):
+    """What observes the loss system: the infinite-server queue with the same customers."""
+
+    longest: Array
+    """Its longest residual times, as many as there are servers."""
+    certificate: _Certificate
+
+    def after(self, step: Step) -> "_Dominating":
+        service, gap, _ = step.inputs.customers
+        longest, covered = overlap_block(self.longest, service, gap, step.streams.kernel)
+        arrivals = _Arrival(service, gap, covered > gap, positions_of(-1 - step.number) + 1)
+        certificate, _ = lax.scan(_Certificate.after, self.certificate, arrivals, unroll=4)
+        return _Dominating(longest, certificate)
+
 
 @functools.partial(jax.jit, static_argnames=("rows", "kernel"))
 def run_forward(
-    plan: Plan, keys: Array, lanes: Lanes, blocks: Array, bound: Array, servers: Array, *, rows: int, kernel: str
+    plan: PastPlan, keys: Array, lanes: Lanes, blocks: Array, bound: Array, servers: Array, *, rows: int, kernel: str
 ) -> tuple[Array, Array]:
     """Run the loss system from empty, `blocks` back, beside the infinite-server queue with the same customers.
 
@@ -47,34 +96,23 @@ def run_forward(
     if all who were present at the last doubtful arrival have left. Returns the loss system's residual times, and the
     latest position at which that is seen to hold.
     """
-
-    def watch(now: _Watch, row: tuple[Array, ...]) -> tuple[_Watch, None]:
-        service, gap, next_crowded, next_position = row
-        present = jnp.maximum(now.present, service)
-        unknown, doubted = now.unknown - gap, jnp.where(now.in_doubt, present, now.doubted) - gap
-        in_doubt = next_crowded | (unknown > 0) | (next_position == 0)
-        found = jnp.where(in_doubt & (doubted <= 0), next_position, now.found)
-        return _Watch(unknown, present - gap, doubted, in_doubt, found), None
-
-    def run_block(done: Array, carry: tuple[State, Array, _Watch]) -> tuple[State, Array, _Watch]:
-        state, longest, now = carry
-        block = blocks - 1 - done
-        customers = customers_at(plan, keys, lanes, block, kernel)
-        state, _ = admit_block(state, customers, kernel)
-        longest, covered = overlap_block(longest, customers.service, customers.gap, kernel)
-        rows = customers.service, customers.gap, covered > customers.gap, positions_of(block) + 1
-        return state, longest, lax.scan(watch, now, rows, unroll=4)[0]
-
-    empty, waits = idle(servers, rows, lanes.ages.size), jnp.zeros_like(lanes.ages) + bound
-    now = _Watch(waits, waits, waits, waits > 0, jnp.full(waits.shape, NOT_FOUND, jnp.int32))
-    state, _, now = lax.fori_loop(np.int32(0), blocks, run_block, (State(empty, empty[:0]), empty, now))
-    return state.servers, now.found
+    streams = Streams(keys, jnp.asarray(lanes.numbers), kernel)
+    empty = idle(servers, rows, streams.width)
+    bounds = jnp.zeros_like(lanes.ages) + bound
+    certificate = _Certificate(bounds, bounds, bounds, bounds > 0, jnp.full(bounds.shape, NOT_FOUND, jnp.int32))
+    observers = {"dominating": Fold(_Dominating(empty, certificate), _Dominating.after)}
+    loss_system = Recursion(start=None, places=np.array(0, np.int32), place_rows=0, gaps_lead=False)
+    past = _Past(plan, lanes)
+    start = begin(loss_system, past, observers, streams, -blocks, loss_system.with_empty_room(empty))
+    end = rollout(loss_system, past, observers, streams, start, stop=0)
+    return end.state.servers, end.observed["dominating"].certificate.found
 
 
 class Present(NamedTuple):
     residuals: Array
     """The residual times of those present, newest first, for as many as fit."""
     number: Array
+    """How many are present, whether they fit or not."""
     oldest: Array
     """How long before time 0 the oldest of them arrived; if there are none, the age of the moment itself."""
     span: Array
@@ -83,12 +121,13 @@ class Present(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("rows", "kernel"))
 def look_back(
-    plan: Plan, keys: Array, lanes: Lanes, blocks: Array, moments: Array, *, rows: int, kernel: str
+    plan: PastPlan, keys: Array, lanes: Lanes, blocks: Array, moments: Array, *, rows: int, kernel: str
 ) -> Present:
     """Who is in the infinite-server queue just before the positions `moments`. `rows` may be 0."""
     columns = jnp.arange(lanes.ages.size, dtype=jnp.int32)
 
     def run_block(block: Array, carry: tuple[Present, Array]) -> tuple[Present, Array]:
+        """`since` is the time from the moment to time 0."""
         present, since = carry
         customers = customers_at(plan, keys, lanes, block, kernel)
         earlier = positions_of(block) < moments

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import threading
 from concurrent import futures
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,27 @@ from ...theory.relaxation import bulk_scv
 from .search import Search, Setup
 
 MOST_DRAWS = 10_000_000
+"""A draw's number must fit in the 24 bits under `stream.ATTEMPT_SHIFT`."""
 MOST_RESIDUALS = 2**28
+"""Of all draws together: 2 GiB of float64."""
 
 _BATCH = 1024
+"""Draws that one thread searches together. More would fill the deep passes better, and share the cores less evenly."""
 _USUAL_DEPTH = 2**21
-"""The most customers that the middle draw may need, and with the next, that all draws together may."""
+"""The most customers that the middle draw may need. These three limits trade what is refused for how long it takes."""
 _ALL_CUSTOMERS = 2**33
+"""The most that all draws together may need."""
 _RARE_DEPTH = 2**27
+"""No draw should need more for the sake of one old customer. It is three levels short of what can be numbered."""
+_RARE_DEPTH_CHANCE = 0.1
+_OVERLOAD = 3.5
+"""Deviations of the number present by which the load may pass the servers. Past that it is hardly ever under them."""
+
+
+class _Batch(NamedTuple):
+    residuals: Floats
+    ages: Floats
+    coalescence_times: Floats
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,23 +81,26 @@ def sample_stationary(queue: Queue, draws: int, *, seed: int = 0) -> StationaryD
     """
     if not isinstance(queue, Queue):
         raise InputError(f"queue must be a Queue, not {checks.shown(queue)}")
-    draws, seed = checks.whole("draws", draws, at_least=1, at_most=MOST_DRAWS), checks.seed(seed)
+    draws = checks.whole("draws", draws, at_least=1, at_most=MOST_DRAWS)
+    seed = checks.seed(seed)
     _refuse_by_shape(queue, draws)
     if queue.servers == 0 or queue.service.mean == 0:
         ages = tail_of(queue.gaps).equilibrium_quantile(np.random.default_rng(seed).standard_exponential(draws))
-        return _gathered(queue, [(np.zeros((draws, 0)), ages, np.zeros(draws))])
+        return _gathered(queue, [_Batch(np.zeros((draws, 0)), ages, np.zeros(draws))])
     setup = Setup(queue)
     _refuse_by_cost(setup, draws)
 
     stop = threading.Event()
 
-    def batch(first: int) -> tuple[Floats, Floats, Floats]:
-        search = Search(setup, seed, 0, first, min(_BATCH, draws - first))
+    def batch(first: int) -> _Batch:
+        search = Search(setup, seed, stage=0, first=first, count=min(_BATCH, draws - first))
         while search.unknown.any() and not stop.is_set():
             search.advance()
-        return search.residuals, search.ages, search.coalescence_times
+        return _Batch(search.residuals, search.ages, search.coalescence_times)
 
-    batches, bar, pool = [], ProgressBar(), futures.ThreadPoolExecutor(worker_count(), thread_name_prefix="jaxqueue")
+    batches = []
+    bar = ProgressBar()
+    pool = futures.ThreadPoolExecutor(worker_count(), thread_name_prefix="jaxqueue")
     try:
         for finished in pool.map(batch, range(0, draws, _BATCH)):
             batches.append(finished)
@@ -95,15 +113,20 @@ def sample_stationary(queue: Queue, draws: int, *, seed: int = 0) -> StationaryD
     return _gathered(queue, batches)
 
 
-def _gathered(queue: Queue, batches: list[tuple[Floats, Floats, Floats]]) -> StationaryDraws:
-    ages, times = (np.concatenate([batch[column] for batch in batches]) for column in (1, 2))
-    slots = max(batch[0].shape[1] for batch in batches) if queue.servers == math.inf else int(queue.servers)
-    residuals, busy, end = np.zeros((ages.size, slots)), np.zeros(ages.size, int), ages.size
-    # Each batch is let go as it is copied, so memory beyond the result stays small.
+def _gathered(queue: Queue, batches: list[_Batch]) -> StationaryDraws:
+    ages = np.concatenate([batch.ages for batch in batches])
+    times = np.concatenate([batch.coalescence_times for batch in batches])
+    slots = max(batch.residuals.shape[1] for batch in batches) if queue.servers == math.inf else int(queue.servers)
+    residuals = np.zeros((ages.size, slots))
+    busy = np.zeros(ages.size, int)
+    end = ages.size
+    # Each batch is let go as it is copied, so little is held beyond the result.
     while batches:
-        part = batches.pop()[0]
-        rows, end = slice(end - len(part), end), end - len(part)
-        residuals[rows, : part.shape[1]], busy[rows] = part, np.count_nonzero(part, axis=1)
+        part = batches.pop().residuals
+        rows = slice(end - len(part), end)
+        residuals[rows, : part.shape[1]] = part
+        busy[rows] = np.count_nonzero(part, axis=1)
+        end = rows.start
     return StationaryDraws(busy, residuals, ages, times)
 
 
@@ -112,14 +135,15 @@ def _too_slow(reason: str) -> InputError:
 
 
 def _refuse_by_shape(queue: Queue, draws: int) -> None:
-    load, can_fill = queue.offered_load, not never_fills(queue.gaps, queue.service, queue.servers)
+    load = queue.offered_load
+    can_fill = not never_fills(queue.gaps, queue.service, queue.servers)
     if can_fill and queue.waiting_room != 0:
         raise InputError(
             "exact draws are for queues where nobody waits; use waiting_room=0 (--waiting-room 0), "
             "infinitely many servers, or estimate()"
         )
     spread = math.sqrt(load * (1 + bulk_scv(queue.gaps)) / 2)
-    if can_fill and queue.servers and load > queue.servers + 3.5 * spread:
+    if can_fill and queue.servers and load > queue.servers + _OVERLOAD * spread:
         raise _too_slow(
             f"a load of {load:.6g} overloads {queue.servers:,} servers, so its past is hardly ever forgotten"
         )
@@ -133,13 +157,13 @@ def _refuse_by_shape(queue: Queue, draws: int) -> None:
 
 def _refuse_by_cost(setup: Setup, draws: int) -> None:
     """Decide from the model alone. Giving up on the very draws that prove slow would bias the ones returned."""
-    if draws * setup.levels.chance_beyond(_RARE_DEPTH) > 0.1:
+    if draws * setup.levels.chance_beyond(_RARE_DEPTH) > _RARE_DEPTH_CHANCE:
         raise _too_slow(
             f"the service tail is so long that one of {draws:,} draws may hold a customer "
             f"over {_RARE_DEPTH:,} arrivals old"
         )
     affordable = min(max(_USUAL_DEPTH, 16 * setup.levels.base), _ALL_CUSTOMERS // draws)
-    pilot = Search(setup, 0, 1, 0, LANES)
+    pilot = Search(setup, seed=0, stage=1, first=0, count=LANES)
     while pilot.unknown.mean() > 0.5:
         if pilot.next_customers > affordable:
             queue = setup.queue

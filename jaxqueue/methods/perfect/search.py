@@ -6,51 +6,60 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...engine.hazards import NEVER
 from ...engine.kernel import active_kernel
 from ...engine.lookup import bucket
-from ...engine.quantiles import LONGEST
+from ...engine.quantiles import LONGEST, QuantileTable
 from ...engine.sampler import LANES, width_for
 from ...engine.streams import make_keys
 from ...model.checks import Floats, InputError
+from ...model.pieces import pieces_of
 from ...model.queue import Queue
 from ...model.tail import tail_of
 from ...process.blocks import BLOCK
-from ...process.sources import CustomerSource
 from ...process.units import device_unit
 from ...theory.decay import never_fills
 from .levels import LEVELS, MOST_CUSTOMERS, Records, levels_for
 from .passes import NOT_FOUND, gap_total, look_back, run_forward
-from .stream import TILTED, Lanes, Plan
+from .stream import TILTED, Lanes, PastPlan
+
+_LOSS_BOUND_SHARE = 0.25
+"""Of a level's span. A loss system must coalesce in the time that the bound leaves over."""
+_INFINITE_BOUND_SHARE = 0.8
+"""With nothing to coalesce, the gaps need only be likely to add up to the bound."""
 
 
 class Setup:
     """What all batches of one queue share."""
 
     def __init__(self, queue: Queue) -> None:
-        self.queue, self.kernel = queue, active_kernel()
+        self.queue = queue
+        self.kernel = active_kernel()
         self.can_fill = not never_fills(queue.gaps, queue.service, queue.servers)
-        # A loss system must coalesce in the time that the bound leaves over.
-        self.levels = levels = levels_for(queue, 0.25 if self.can_fill else 0.8)
-        self.unit = device_unit(queue.gaps, queue.service)
+        self.levels = levels = levels_for(queue, _LOSS_BOUND_SHARE if self.can_fill else _INFINITE_BOUND_SHARE)
+        self.unit = unit = device_unit(queue.gaps, queue.service)
+        # Five Poisson deviations. A draw with more present is run again in a larger array.
         usual_most = queue.offered_load + 5 * math.sqrt(queue.offered_load) + 5
         self.rows = bucket(int(queue.servers if self.can_fill else usual_most))
         self.width = width_for(128, 8 * self.rows)
-        self.plan = jax.device_put(
-            Plan(
-                CustomerSource.of(queue.replace(waiting_room=0), self.unit),
-                np.array(levels.base // BLOCK, np.int32),
-                np.append(np.inf, np.minimum(levels.record_times / self.unit, LONGEST)).astype(np.float32),
-                np.append(1, np.minimum(levels.record_hazards, 1e4)).astype(np.float32),
-                np.array(levels.eta * self.unit, np.float32),
-            )
+        plan = PastPlan(
+            gaps=QuantileTable(pieces_of(queue.gaps), unit),
+            services=QuantileTable(pieces_of(queue.service), unit),
+            base_blocks=np.array(levels.base // BLOCK, np.int32),
+            record_times=np.append(np.inf, np.minimum(levels.record_times / unit, LONGEST)).astype(np.float32),
+            record_hazards=np.append(1, np.minimum(levels.record_hazards, NEVER)).astype(np.float32),
+            eta=np.array(levels.eta * unit, np.float32),
         )
+        self.plan = jax.device_put(plan)
 
 
 class Search:
     """The draws numbered from `first`. Nothing learned about a draw is ever thrown away or drawn again."""
 
     def __init__(self, setup: Setup, seed: int, stage: int, first: int, count: int) -> None:
-        self._setup, self._keys, levels = setup, make_keys(seed, stage), setup.levels
+        self._setup = setup
+        self._keys = make_keys(seed, stage)
+        levels = setup.levels
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stage, first)))
         exponentials = random.standard_exponential((count, 3 * LEVELS + 1))
         self._records = Records.draw(levels, exponentials[:, 1:].reshape(count, 3, LEVELS).swapaxes(0, 1))
@@ -62,12 +71,13 @@ class Search:
         reachable = (self._records.first_records < levels.lengths) & (2 * levels.lengths <= MOST_CUSTOMERS)
         positions = np.where(reachable, self._records.first_records - 2 * levels.lengths, 0)
         self._lanes = Lanes(
-            np.arange(first, first + count, dtype=np.uint32),
-            np.minimum(self.ages / setup.unit, LONGEST).astype(np.float32),
-            np.vstack([np.zeros(count), positions.T]).astype(np.int32),
-            np.zeros((LEVELS + 1, count), np.int32),
+            numbers=np.arange(first, first + count, dtype=np.uint32),
+            ages=np.minimum(self.ages / setup.unit, LONGEST).astype(np.float32),
+            records=np.vstack([np.zeros(count), positions.T]).astype(np.int32),
+            attempts=np.zeros((LEVELS + 1, count), np.int32),
         )
         self._settled = np.zeros(count, int)
+        """How many of each draw's levels have their gaps fixed."""
 
     @property
     def unknown(self) -> np.ndarray:
@@ -98,6 +108,7 @@ class Search:
         return [np.resize(draws[first : first + width], width) for first in range(0, draws.size, width)]
 
     def _call(self, function: Any, draws: np.ndarray, *arguments: Any, **static: int) -> Any:
+        """One of the `passes`, for some of the draws."""
         lanes = Lanes(*(array[..., draws] for array in self._lanes))
         return jax.device_get(
             function(self._setup.plan, self._keys, lanes, *arguments, kernel=self._setup.kernel, **static)
@@ -120,7 +131,8 @@ class Search:
         A suspect level proposes tilted gaps, and keeps them with their likelihood ratio over Chernoff's bound if they
         fall short. That is exactly as often as plain gaps would. Every other level is drawn until it is good.
         """
-        attempts, levels = self._lanes.attempts[level + 1], self._setup.levels
+        attempts = self._lanes.attempts[level + 1]
+        levels = self._setup.levels
         suspects = draws[self._records.suspect[draws, level]]
         attempts[suspects] = TILTED
         short = self._shortfalls(suspects, level)
@@ -131,7 +143,8 @@ class Search:
 
     def _coalesce(self, draws: np.ndarray, depth: int) -> None:
         setup = self._setup
-        bound, servers = np.float32(setup.levels.bounds[depth] / setup.unit), np.int32(setup.queue.servers)
+        bound = np.float32(setup.levels.bounds[depth] / setup.unit)
+        servers = np.int32(setup.queue.servers)
         residuals, found = self._call(run_forward, draws, self._blocks(depth), bound, servers, rows=setup.rows)
         known = found != NOT_FOUND
         if known.any():
@@ -139,7 +152,8 @@ class Search:
             self._store(draws[known], residuals[:servers, known], present.oldest[known])
 
     def _count_present(self, draws: np.ndarray, depth: int) -> None:
-        rows, now = self._setup.rows, np.zeros(draws.size, np.int32)
+        rows = self._setup.rows
+        now = np.zeros(draws.size, np.int32)
         # A full array has no room for some. The same customers then go through a larger one.
         while (present := self._call(look_back, draws, self._blocks(depth), now, rows=rows)).number.max() > rows:
             rows *= 2

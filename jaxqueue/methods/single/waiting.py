@@ -21,7 +21,7 @@ from jax import Array
 from scipy.special import logsumexp
 
 from ...engine.quantiles import LONGEST, QuantileTable
-from ...engine.streams import Stream, exponentials
+from ...engine.streams import Stream, Streams
 from ...model.checks import Floats
 from ...model.queue import Queue
 from ...theory.cumulant import cumulant
@@ -143,10 +143,12 @@ class Waiting(eqx.Module):
         self.workload = np.array(mixture.level.time / unit, np.float32)
         self.cap = np.array(min(mixture.cap / unit, LONGEST), np.float32)
 
-    def draw(self, keys: Array, replications: Array, kernel: str) -> DrawnLevels:
+    def draw(self, streams: Streams) -> DrawnLevels:
         """The level that the backlog must pass: the gaps, plus any of the workload that the services leave over."""
         others = jnp.where(self.workload > 0, self.count - 1, 0)
-        parts = jnp.split(replications, np.array([1, 2]) * (replications.size // len(_QUARTERS)))
+        parts = jnp.split(streams.replications, np.array([1, 2]) * (streams.width // len(_QUARTERS)))
+        keys = streams.keys
+        kernel = streams.kernel
         gap_sums = []
         service_sums = []
         for part, gap_table, service_table in zip(parts, self.gaps, self.services, strict=True):
@@ -154,7 +156,7 @@ class Waiting(eqx.Module):
             service_sums.append(summed(service_table, keys[Stream.SERVICES], part, others, kernel, self.cap))
         gaps = jnp.concatenate(gap_sums)
         services = jax.tree.map(lambda *sums: jnp.concatenate(sums), *service_sums)
-        last, log_ratios = self._last(exponentials(keys[Stream.PATIENCES], replications, 0, 2), services.greatest)
+        last, log_ratios = self._last(streams.exponentials(Stream.PATIENCES, 0, 2), services.greatest)
         levels = gaps + jnp.maximum(self.workload - services.total - last, 0)
         return DrawnLevels(levels, log_ratios, gaps, services.capped)
 
