@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import math
+import operator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 import jaxqueue as jq
+from jaxqueue.engine.moments import Moments
 from jaxqueue.engine.sampler import worker_count
 from jaxqueue.engine.streams import make_keys
 from jaxqueue.methods.cycles.renewal import CycleSampler
@@ -76,8 +78,9 @@ def constants(runs: int = 6, each: int = 2**13) -> None:
 
 def _mean(sampler: CycleSampler, count: int, seed: int) -> float:
     """The bare estimate, with none of the checks that would refuse it."""
-    chunks = [sampler.run(make_keys(seed), first) for first in range(0, count, sampler.width)]
-    return float(np.mean([np.exp(logs) * outcomes[0] for logs, outcomes in chunks])) * math.exp(sampler.log_scale(0))
+    chunks = (Moments.of(*sampler.run(make_keys(seed), first)) for first in range(0, count, sampler.width))
+    total = functools.reduce(operator.add, chunks)
+    return total.mean_of("answers") * math.exp(total.log_scale + sampler.log_scale(0))
 
 
 def _slotted(servers: int, phases: int, per_service: bool) -> jq.Queue:

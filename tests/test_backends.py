@@ -105,18 +105,17 @@ def test_more_programs_lower_and_stay_in_float32_with_x64_on(name, monkeypatch, 
     def capture(*arguments, **static):
         raise CalledError(arguments, static)
 
-    module, _, function = (f"jaxqueue.methods.{name}" if "." in name else RUN_PROGRAM).rpartition(".")
-    program, (queue, metric, method) = getattr(sys.modules[module], function), PROGRAMS[name]
-    monkeypatch.setattr(sys.modules[module], function, capture)
+    queue, metric, method = PROGRAMS[name]
+    monkeypatch.setattr(RUN_PROGRAM, capture)
     if method == "cycles":
         monkeypatch.setattr(selector, "drive", lambda sampler, goal: Run(sampler.name, 0, ()))
     with pytest.raises(CalledError) as called:
         jq.estimate(queue, metric, method=method) if metric else jq.loss_profile(queue)
     arguments, static = called.value.args
-    results = jax.tree.leaves(program.eval_shape(*arguments, **static))
+    results = jax.tree.leaves(run_program.eval_shape(*arguments, **static))
     assert {result.dtype.name for result in results} <= {"float32", "bool"}
     jax.config.update("jax_enable_x64", False)
-    assert_lowers(program, arguments, static)
+    assert_lowers(run_program, arguments, static)
 
 
 def assert_lowers(program, arguments, static):

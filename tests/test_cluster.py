@@ -25,6 +25,7 @@ from jaxqueue.batch import worker
 from jaxqueue.cli import main
 from jaxqueue.engine import devices, executors, sampler
 from jaxqueue.engine.driver import Run
+from jaxqueue.engine.program import run_program
 from jaxqueue.methods import selector
 
 SCENARIOS = [
@@ -271,13 +272,13 @@ def bounds(arrivals):
 
 
 LOWERED = {
-    "scores": (None, gradient(jq.Loss(), 3, 0, "crude")),
-    "pathwise": (None, gradient(jq.MeanWait(), 3, None, "crude")),
-    "tilted scores": (None, gradient(jq.Loss(), 20, 0, "tilted")),
-    "lower bound": (None, bounds("Poisson(8)")),
-    "upper bound": (None, bounds("Gamma(0.125, 2)")),
-    "varying profile": (None, lambda: jq.loss_profile(queue_of(TWO_PHASES, "Exponential(1)", 40))),
-    "slotted profile": (None, lambda: jq.loss_profile(SLOTS)),
+    "scores": gradient(jq.Loss(), 3, 0, "crude"),
+    "pathwise": gradient(jq.MeanWait(), 3, None, "crude"),
+    "tilted scores": gradient(jq.Loss(), 20, 0, "tilted"),
+    "lower bound": bounds("Poisson(8)"),
+    "upper bound": bounds("Gamma(0.125, 2)"),
+    "varying profile": lambda: jq.loss_profile(queue_of(TWO_PHASES, "Exponential(1)", 40)),
+    "slotted profile": lambda: jq.loss_profile(SLOTS),
 }
 
 
@@ -287,10 +288,7 @@ def test_the_remaining_programs_lower_for_accelerators(name, monkeypatch):
     def capture(*arguments, **static):
         raise PlannedError(arguments, static)
 
-    path, ask = LOWERED[name]
-    module, _, function = (f"jaxqueue.methods.{path}" if path else RUN_PROGRAM).rpartition(".")
-    program = getattr(sys.modules[module], function)
-    monkeypatch.setattr(sys.modules[module], function, capture)
+    monkeypatch.setattr(RUN_PROGRAM, capture)
     with pytest.raises(PlannedError) as called:
-        ask()
-    assert_lowers(program, *called.value.args)
+        LOWERED[name]()
+    assert_lowers(run_program, *called.value.args)

@@ -14,7 +14,7 @@ from ...engine.choices import choice_edges
 from ...engine.hazards import NEVER, HazardTable
 from ...engine.kernel import active_kernel
 from ...engine.lookup import bucket
-from ...engine.moments import Moments
+from ...engine.moments import Moments, Outcomes
 from ...engine.program import Sizes
 from ...engine.quantiles import QuantileTable
 from ...engine.sampler import AbstractSampler, width_for
@@ -188,10 +188,11 @@ class CycleSampler(AbstractSampler):
         )
         self.program: CycleProgram = jax.device_put(program)
 
-    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
+    def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Outcomes]:
         cycles = self.program.fetch(keys, first)
         probes = self._warm_up_bias.probes(cycles.warm_up_times * self._unit)
-        return cycles.log_ratios, np.vstack([cycles.lost, cycles.lost * probes])
+        weighted = {name: cycles.lost * probe for name, probe in probes._asdict().items()}
+        return cycles.log_ratios, {"answers": cycles.lost} | weighted
 
     def log_scale(self, answer: int) -> float:
         return -math.log(self._arrivals)
@@ -200,7 +201,7 @@ class CycleSampler(AbstractSampler):
         return min(math.exp(moments.log_scale) * float(moments.mean[0]) / self._arrivals, 1 - 1e-9)
 
     def bias(self, moments: Moments, answer: int) -> float:
-        probes = Probes(*moments.mean[1:] / max(moments.mean[0], 1e-300))
+        probes = Probes(*map(moments.share_of, Probes._fields))
         return self._warm_up_bias.bias(probes, self._start_load, self._unserved(moments))
 
     def refined(self, moments: Moments) -> "CycleSampler | None":
