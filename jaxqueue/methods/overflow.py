@@ -62,6 +62,7 @@ _VARIANCE = 20
 _TILTED_SHARE = 1 / 20
 """A path is tilted from when its arrivals, all told, have this chance of leaving someone in service at the window."""
 _WIDTH = 256
+"""Replications in a chunk on a CPU. A judgement: a wider chunk waits longer for its slowest path."""
 
 
 class _TiltedBlock(NamedTuple):

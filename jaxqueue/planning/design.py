@@ -187,6 +187,7 @@ class _Search:
         self._log_target = math.log(target)
         self.rounds = 0
         self._low, self._high = _checked_bounds(bounds, parameters)
+        # The last round's halvings and the checks come after `_MOST_ROUNDS`, so there are seeds to spare.
         self._seeds = iter(np.random.SeedSequence(goal.seed).generate_state(4 * _MOST_ROUNDS).tolist())
 
     def cost(self, values: Floats) -> float:
@@ -237,6 +238,7 @@ class _Search:
         state: Any = optimizer.init(values.astype(np.float32))
         while self.rounds < _MOST_ROUNDS and time.monotonic() < self._goal.deadline:
             strides = np.asarray(state.step_sizes, np.float64)
+            # The constraint binds if a lower cost raises the metric, and one more step could reach the target.
             is_tight = bool(local.cost_slopes @ local.slopes < 0 and local.excess + abs(local.slopes) @ strides > 0)
             base = local.project(np.zeros(values.size), is_tight)
             uphill = (base - local.project(base - _DIFFERENCE * local.cost_slopes, False)) / _DIFFERENCE
@@ -281,6 +283,7 @@ class _Search:
             local = local._replace(excess=result.log_value - self._log_target + 2 * goal.rtol)
             is_tight = bool(local.cost_slopes @ local.slopes < 0 and local.excess > -4 * _ROUGH_RTOL)
             step = local.project(np.zeros(values.size), is_tight)
+            # A long correction would rest on slopes that were taken too far away.
             if abs(step).max() > _LONGEST_STEP / 3:
                 break
             values = np.clip(values + step * local.lengths, self._low, self._high)

@@ -65,6 +65,7 @@ def constants_for(build_up: BuildUp, given: Cycles) -> dict[str, float]:
     service = build_up.service.mean
     servers = build_up.count
     every = given.check_every or float(build_up.tail.equilibrium_quantile(np.array([_CHECK_HAZARD]))[0])
+    # The floors and ranges here are judgements. They move the variance, and never the mean.
     # With exponential service, the variance of the number present over its mean is about (1 + scv) / 2.
     band = given.band or _BAND_DEVIATIONS * math.sqrt(max((1 + bulk_scv(build_up.gaps)) / 2, 0.8))
     # A horizon serves the losses from just before it, until about two customers have left.

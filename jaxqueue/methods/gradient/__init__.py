@@ -1,1 +1,1 @@
-"""Gradients by simulation: scores or pathwise derivatives that ride along with the plain and the tilted samplers."""
+"""Gradients by simulation: scores or pathwise derivatives accumulated by the plain and the tilted samplers."""

@@ -1,4 +1,7 @@
-"""Planning scores: the likelihood-ratio derivative of Glynn, and of Reiman and Weiss.
+"""Planning scores, for the likelihood-ratio derivative d E[Y] = E[Y d log(density of the draws)].
+
+That is unbiased: see `scorer`, and Reiman and Weiss, "Sensitivity Analysis for Simulations via Likelihood Ratios"
+(1989).
 
 A score exists only while a law's support stays in place. But a change of the unit of time changes no probability, so
 each direction may have any *stretch* of all times taken out of it. That moves a change of scale onto the other laws.
@@ -47,17 +50,22 @@ class Likelihood:
         """The mean lift at a residual service time. Taken from the tables, so that the start's score has mean zero."""
         if "service" not in self.lifts:
             return np.zeros(self.stretches.size)
-        tail, starts = tail_of(self.queue.service), cell_starts(self.queue.service)
-        hazards, shares = tail.hazards + tail.slopes * np.diff(tail.ages) / 2, -np.diff(tail.beyond)
+        tail = tail_of(self.queue.service)
+        starts = cell_starts(self.queue.service)
+        hazards = tail.hazards + tail.slopes * np.diff(tail.ages) / 2
+        shares = -np.diff(tail.beyond)
         shares[-1] += tail.beyond[-1]
         return np.array([np.interp(hazards, starts, row) @ shares for row in self.lifts["service"]]) / tail.beyond[0]
 
     def scorer(self, unit: float, start_load: float) -> Scorer:
         mean_busy, follows = start_response(self.queue, start_load)
         slopes = follows * self.load_slopes
-        terms = (np.asarray(term, np.float32) for term in (slopes + self.residual_lifts(), -mean_busy * slopes))
         return Scorer(
-            self.table("gaps", None), self.table("service", unit), self.table("effective_patience", unit), *terms
+            gaps=self.table("gaps", None),
+            services=self.table("service", unit),
+            patiences=self.table("effective_patience", unit),
+            per_busy=np.asarray(slopes + self.residual_lifts(), np.float32),
+            start_offset=np.asarray(-mean_busy * slopes, np.float32),
         )
 
 
@@ -69,7 +77,8 @@ def start_logs(queue: Queue, start_load: float) -> Floats:
 
 def start_response(queue: Queue, start_load: float) -> tuple[float, float]:
     """The start's mean number busy, and the derivative of the log of its load by the log of the queue's."""
-    counts, probs = np.arange(queue.servers + 1), np.exp(start_logs(queue, start_load))
+    counts = np.arange(queue.servers + 1)
+    probs = np.exp(start_logs(queue, start_load))
     mean = float(probs @ counts)
     # Where all are served, the start's load is the one at which its mean number busy is the offered load.
     return mean, mean / max(float(probs @ (counts - mean) ** 2), 1e-300) if queue.serves_everyone else 1.0
@@ -80,7 +89,8 @@ def likelihood_for(
 ) -> Likelihood:
     """Raises `NoGradientError` if some direction has no score. `stretches` overrides the choice of them."""
     directions = [_with_a_score(queue, metric, direction) for direction in directions]
-    rows, chosen = [], []
+    rows = []
+    chosen = []
     for index, direction in enumerate(directions):
         pins = _pins(queue, direction)
         pinned = _pinned_stretch(metric, pins)
@@ -92,23 +102,24 @@ def likelihood_for(
         }
         if pinned is None and stretches is None:
             stretch = _quietest_stretch(queue, row)
-            row = {role: _less(lift, stretch, getattr(queue, role)) for role, lift in row.items()}
+            row = {role: _unstretched(lift, stretch, getattr(queue, role)) for role, lift in row.items()}
         rows.append(row)
         chosen.append(stretch)
     stacked = {role: np.stack([row[role] for row in rows]) for role in rows[0]}
     return Likelihood(
-        queue,
-        {role: lift for role, lift in stacked.items() if lift.any()},
-        np.array(chosen),
-        np.array([direction.slope(lambda each: math.log(each.offered_load)) for direction in directions]),
+        queue=queue,
+        lifts={role: lift for role, lift in stacked.items() if lift.any()},
+        stretches=np.array(chosen),
+        load_slopes=np.array([direction.slope(lambda each: math.log(each.offered_load)) for direction in directions]),
     )
 
 
-def _less(lift: Floats, stretch: float, law: Any) -> Floats:
+def _unstretched(lift: Floats, stretch: float, law: Any) -> Floats:
     return lift - stretch * scale_lifts(law) if stretch and law.mean else lift
 
 
 def _pins(queue: Queue, direction: Direction) -> dict[str, float | None]:
+    """The stretch that each law's support demands: see `pinned_rate`."""
     laws: dict[str, AbstractLaw | None] = {role: getattr(queue, role) for role in ROLES}
     return {role: pinned_rate(law, direction, role) for role, law in laws.items() if law is not None}
 
@@ -145,5 +156,6 @@ def _quietest_stretch(queue: Queue, row: dict[str, Floats]) -> float:
     shared = total = 0.0
     for role in ("gaps", "service"):
         along, scale = cell_scores(GRID, np.stack([row[role], scale_lifts(getattr(queue, role))]))
-        shared, total = shared + cell_probs(GRID) @ (along * scale), total + cell_probs(GRID) @ scale**2
+        shared += cell_probs(GRID) @ (along * scale)
+        total += cell_probs(GRID) @ scale**2
     return float(shared / total)

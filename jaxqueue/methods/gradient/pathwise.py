@@ -1,7 +1,12 @@
 """Pathwise derivatives of the mean wait: infinitesimal perturbation analysis.
 
-Where everyone is served, each wait is a continuous function of the earlier gaps and services, so the derivative of
-its mean is the mean of its derivative. That holds whatever happens to the laws' supports.
+Where everyone is served, each wait is a Lipschitz function of the earlier gaps and services. With the random numbers
+held fixed, the derivative of its mean is therefore the mean of its derivative, which makes the estimate unbiased:
+
+    d E[wait] = E[sum over earlier times X of (d wait / d X) dX].
+
+That holds whatever happens to the laws' supports. See Glasserman, "Gradient Estimation via Perturbation Analysis"
+(1991).
 """
 
 from collections.abc import Sequence
@@ -26,14 +31,16 @@ from ..scorer import Derivatives, block_hazards
 from .directions import Direction, cell_starts, velocities
 
 _START_LEFT = 0.002
+"""The share of the start's customers that may outlast the warm-up. A judgement: a tenth of the default `rtol`."""
 
 
 class Tangents(NamedTuple):
-    """A rider that carries the derivative of the residual times, by each independent way in which a law moves."""
+    """The derivative accumulator of the residual times, by each independent way in which a law moves."""
 
     gaps: Cells | None
     services: Cells | None
     mix: np.ndarray
+    """How each direction is made of those ways."""
 
     @property
     def directions(self) -> int:
@@ -52,8 +59,9 @@ class Tangents(NamedTuple):
             pushes += [Customer(row, still) for row in self.services(hazards)]
 
         def pushed(residuals: Array, push: Customer) -> tuple[Array, Array]:
-            primals, tangents = (step.found, step.inputs.customers), (State(residuals, None), push)
-            state, waits = jax.jvp(lambda state, block: admit_block(state, block, "jax"), primals, tangents)[1]
+            primals = step.found, step.inputs.customers
+            tangents = State(residuals, None), push
+            _, (state, waits) = jax.jvp(lambda state, block: admit_block(state, block, "jax"), primals, tangents)
             return state.servers, waits.sum(axis=0)
 
         held, waits = jax.vmap(pushed)(held, jax.tree.map(lambda *rows: jnp.stack(rows), *pushes))
@@ -67,14 +75,14 @@ def tangents_for(queue: Queue, metric: AbstractMetric, directions: Sequence[Dire
     can_tie = all(isinstance(law, AbstractDiscreteLaw) for law in laws.values())
     if can_tie or not (queue.serves_everyone and type(metric) in (MeanWait, MeanQueueLength)):
         return None
-    tables = []
+    tables = {}
     for role, law in laws.items():
         rows = [velocities(law, direction, role) for direction in directions]
         if any(row is None for row in rows):
             return None
-        tables.append(_cells(law, np.array(rows) / unit))
-    mixes = [cells.mix for cells in tables if cells]
-    return Tangents(tables[0], tables[1], np.hstack(mixes)) if mixes else None
+        tables[role] = _cells(law, np.array(rows) / unit)
+    mixes = [cells.mix for cells in tables.values() if cells]
+    return Tangents(tables["gaps"], tables["service"], np.hstack(mixes)) if mixes else None
 
 
 def _cells(law: AbstractLaw, speeds: Floats) -> Cells | None:

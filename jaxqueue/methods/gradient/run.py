@@ -38,7 +38,7 @@ _FEW_SERVERS = 32
 _LONGER_WARM_UP = 8
 """They also need all of the start to have left. Scores are used instead if that takes this many times as long."""
 _SCORE_COST = 2
-"""A replication that carries a score takes about twice as long."""
+"""A guess at how many times longer a replication takes if it carries a score."""
 
 
 def time_power(metric: AbstractMetric, queue: Queue) -> int:

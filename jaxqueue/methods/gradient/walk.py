@@ -1,7 +1,7 @@
 """Likelihood-ratio gradients for the light-tailed walk of one server.
 
 The derivative of E[weight] is E[weight * score], where the score is the derivative of the log of the plain density of
-every draw that the walk used (see `likelihood`). The walk stops at a stopping time, so later draws have no part in it.
+every draw that the walk used (see `scorer`). The walk stops at a stopping time, so later draws have no part in it.
 The draws are made again, and scored by their times.
 """
 
@@ -79,6 +79,8 @@ class _ScoredProgram(AbstractProgram):
 
 
 class ScoredWalk(LightSampler):
+    """The light-tailed sampler, which gives derivatives too once it is `carrying` the laws' scores."""
+
     _scored: _ScoredProgram
 
     def __init__(self, queue: Queue, level: Level, gamma: float) -> None:

@@ -47,6 +47,7 @@ _CLUSTER = 4
 """Guesses at the cost of a slot whose batch is conditioned, in plain ones; at the variance over the squared mean; and
 at how many slots with an event come together in plain simulation."""
 _WIDTH = 256
+"""Replications in a chunk on a CPU. A judgement: more would fall out of cache, and fewer pay more for each call."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -50,6 +50,7 @@ compile again. Spare blocks cost little, unless a long queue reads them all."""
 _LARGE_BUFFER = 32
 """Blocks. At the full width, more would pass 32 MB, from which the C library maps memory afresh for every chunk."""
 _FLOATS_FOR_A_ROW = 12
+"""A guess at the copies of a row of the state that a step holds at once. It only sets the width of a chunk."""
 
 
 class Weighted(NamedTuple):

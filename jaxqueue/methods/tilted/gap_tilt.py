@@ -33,6 +33,7 @@ _LAST_DRAW = 64.0
 _SWITCH_BITS = 2
 """A tilt may switch at four times to each doubling. Any time is valid, so a coarse grid will do."""
 _LAST_SWITCH = 2.0**40
+"""In the device's unit of time. Times beyond this or its inverse are moved to the end of the grid."""
 _SWITCH_TIMES = float_grid(1 / _LAST_SWITCH, _LAST_SWITCH, _SWITCH_BITS)
 
 

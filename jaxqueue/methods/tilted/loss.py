@@ -33,6 +33,7 @@ _WINDOW_SCALE = 6
 those."""
 _SHORTEST_WINDOW = 16
 _LONGEST_WINDOW = 2**14
+"""Any window is unbiased. These are judgements: a short one costs next to nothing, and a long one must be run."""
 
 
 def window_for(build_up: BuildUp) -> int:

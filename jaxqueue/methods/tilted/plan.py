@@ -42,7 +42,7 @@ _MOST_LOG_CHANGE = 2
 """A build-up straight to the top is used while waits keep at most so many customers longer, and that changes the
 weights by at most this much in logs."""
 _NEGLIGIBLE = 8
-"""A way to the event that is e^8 times rarer than the tilted one is below any precision asked for."""
+"""A way to the event that is e^8 times rarer than the tilted one makes 0.03% of the answer, and is ignored."""
 _LEAST_FAVOUR = 1e-3
 """Customers are tilted back to the age at which all that are older matter this share of what one new one does."""
 
@@ -79,17 +79,18 @@ class RenewalPlan(AbstractPlan):
     @property
     def cost(self) -> float:
         each = self.depth.lead + TILTED_STEP * (self.depth.past + self.depth.future)
-        return each * (
-            _LOSS_VARIANCE if self.is_loss else _LONG_QUEUE_VARIANCE if self.queue_build_up else _DELAY_VARIANCE
-        )
+        if self.is_loss:
+            return each * _LOSS_VARIANCE
+        return each * (_LONG_QUEUE_VARIANCE if self.queue_build_up else _DELAY_VARIANCE)
 
     @property
     def plain_cost(self) -> float:
         """In plain simulation events come in clusters. Any build-up of the queue is left out."""
         slack = -math.expm1(-max(self.aimed.tilt, 1 / self.aimed.spread))
         log_chance = self.aimed.log_chance
-        if isinstance(self.metric, WaitAbove):
-            log_chance += math.log(max(float(survival(self.queue.effective_patience, self.metric.t)), 1e-300))
+        if self.metric.time_fields:
+            # A customer must be patient enough to wait that long.
+            log_chance += math.log(max(float(survival(self.queue.effective_patience, self.metric.threshold)), 1e-300))
         clusters = 2 / slack**2 * (2 if isinstance(self.metric, Loss | Abandonment) else 1)
         return clusters * math.exp(min(-log_chance, MOST_RARITY))
 

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ...model.checks import Floats
-from ...model.metrics import Abandonment, AbstractMetric, InSystemAtLeast, Loss, WaitAbove
+from ...model.metrics import Abandonment, AbstractMetric, Loss
 from ...model.queue import Queue
 from ...model.tail import tail_of
 from ...theory.decay import log_factor
@@ -68,15 +68,12 @@ class QueueBuildUp:
 def queue_build_up_for(queue: Queue, metric: AbstractMetric, growth: Growth) -> QueueBuildUp | None:
     """The build-up that `metric` needs after all servers are busy, or None if it needs none."""
     between_departures = queue.service.mean / queue.servers
-    if isinstance(metric, Loss | InSystemAtLeast):
-        waiting = queue.waiting_room if isinstance(metric, Loss) else metric.k - 1 - queue.servers
+    if metric.count or isinstance(metric, Loss):
+        waiting = metric.count - 1 - queue.servers if metric.count else queue.waiting_room
         if waiting is None or waiting <= 0:
             return None
         return _build_up_to(queue, growth, waiting * between_departures, waiting)
-    if isinstance(metric, WaitAbove):
-        wait = metric.t
-    else:
-        wait = _likeliest_abandoned_wait(queue, growth) if isinstance(metric, Abandonment) else 0.0
+    wait = _likeliest_abandoned_wait(queue, growth) if isinstance(metric, Abandonment) else metric.threshold
     return _build_up_to(queue, growth, wait, None) if wait else None
 
 

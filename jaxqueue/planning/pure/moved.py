@@ -56,8 +56,13 @@ class GridPoint(NamedTuple):
     def of(program: Any, queue: Queue, start_load: float, load: float) -> "GridPoint":
         _, tuning = split_program(program)
         _, follows = start_response(queue, start_load)
-        numbers = load, math.log(start_load), start_logs(queue, start_load), follows
-        return GridPoint(tuning, *(np.asarray(number, np.float32) for number in numbers))
+        return GridPoint(
+            tuning=tuning,
+            load=np.asarray(load, np.float32),
+            log_start_load=np.asarray(math.log(start_load), np.float32),
+            log_counts=np.asarray(start_logs(queue, start_load), np.float32),
+            follows=np.asarray(follows, np.float32),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,8 +142,7 @@ class Move:
         return observable
 
     def _reaimed(self, node: Any) -> Any:
-        """The aim's hazards also decide the start state and what is seen of a service, so they must be the true
-        ones."""
+        """The aim's hazards also decide the start state and what is seen of a service, so they must be true."""
         if not isinstance(node, PastTilt):
             return node
         hazards, slopes = hazards_at(node.aim.service.ages, self.service.log_residuals, node.lasting)

@@ -74,9 +74,8 @@ class Simulation:
         self._sizes = grid.sizes
         self._unit = grid.centre.unit
         self.method = grid.centre.name
-        self.replications = self._sizes.width * math.ceil(
-            max(grid.replications, LEAST_REPLICATIONS) / self._sizes.width
-        )
+        chunks = math.ceil(max(grid.replications, LEAST_REPLICATIONS) / self._sizes.width)
+        self.replications = chunks * self._sizes.width
         self.load_range = tuple(queue.offered_load * math.exp(edge) for edge in grid.edges[[0, -1]])
         scorer = centre.scorer(self._unit, grid.centre.start_load)
 
@@ -87,7 +86,13 @@ class Simulation:
         shaped = [axis for axis in self._axes if axis.is_shape]
         arrays = Arrays(
             law_parts=law_parts,
-            service=Shaped(None, None, None, centre.residual_lifts().astype("f4"), centre.load_slopes.astype("f4")),
+            service=Shaped(
+                log_times=None,
+                scores=None,
+                log_residuals=None,
+                residual_lifts=centre.residual_lifts().astype(np.float32),
+                load_slopes=centre.load_slopes.astype(np.float32),
+            ),
             shapes={
                 axis.role: shapes_of(axis.role, functools.partial(likelihood, axis), self._unit) for axis in shaped
             },
@@ -101,9 +106,8 @@ class Simulation:
         planned = self._queue
         where, is_planned = places(planned, traced, self._axes)
         load = lax.stop_gradient(jnp.log(traced.offered_load / planned.offered_load))
-        total = self._log_reading(where.astype(jnp.float32), load.astype(jnp.float32), keys_from(key)).astype(
-            where.dtype
-        )
+        log_reading = self._log_reading(where.astype(jnp.float32), load.astype(jnp.float32), keys_from(key))
+        total = log_reading.astype(where.dtype)
         # By Little's law, an average over time has a factor that is a product of powers of the means.
         here = log_scale(self._metric, planned, self._unit)
         for role in ("gaps", "service"):

@@ -22,9 +22,15 @@ from ...model.pieces import TO_CUBIC, pieces_on_grid
 from ...model.tail import tail_of
 
 SHAPE_REACH = math.log(1.5)
+"""How far a shape may move, in logs. A judgement: further needs more points, and the tilt planned suits it less."""
 _NODES = SHAPE_REACH * np.cos(np.pi * (np.arange(7) + 0.5) / 7)
 """Chebyshev points, between which log quantiles are good to about 1e-6."""
 _HAZARDS = pieces_on_grid(lambda hazards: hazards, 1.0, (0, math.inf)).values
+"""Those at which a `QuantileTable` is fitted, as [cell, node]."""
+_GREATEST_LOG_TIME = 690
+"""A little inside the range of float64. It stands for times of 0 and infinity, whose logs could not be interpolated."""
+_STEEPEST_RISE = 8
+"""Of the hazard within a cell. At the end of a table it jumps to `NEVER`, which no line follows."""
 
 
 class Shaped(NamedTuple):
@@ -42,11 +48,13 @@ def shapes_of(role: str, likelihood_at: Callable[[float], Likelihood], unit: flo
 
     def logs(quantile: Callable[[Floats], Floats]) -> Floats:
         with np.errstate(all="ignore"):
-            return np.clip(np.log(quantile(_HAZARDS.ravel()) / unit), -690, 690).reshape(_HAZARDS.shape)
+            log_times = np.log(quantile(_HAZARDS.ravel()) / unit)
+        return np.clip(log_times, -_GREATEST_LOG_TIME, _GREATEST_LOG_TIME).reshape(_HAZARDS.shape)
 
     def planned(place: float) -> Shaped:
         likelihood = likelihood_at(place)
-        law, scores = getattr(likelihood.queue, role), likelihood.table(role, None)
+        law = getattr(likelihood.queue, role)
+        scores = likelihood.table(role, None)
         assert scores is not None
         residuals = logs(tail_of(law).equilibrium_quantile) if role == "service" else None
         return Shaped(logs(law.inverse_hazard), scores, residuals, likelihood.residual_lifts(), likelihood.load_slopes)
@@ -55,6 +63,7 @@ def shapes_of(role: str, likelihood_at: Callable[[float], Likelihood], unit: flo
 
 
 def interpolated(shapes: Shaped, place: Array) -> Shaped:
+    """By Lagrange's formula."""
     others = np.array([np.delete(_NODES, index) for index in range(_NODES.size)], np.float32)
     weights = jnp.prod((place - others) / (_NODES[:, None].astype(np.float32) - others), axis=1)
     # About the middle one, so that what does not depend on the shape stays exactly as it is.
@@ -75,10 +84,10 @@ def _times(log_times: Array) -> Array:
 
 
 def reshaped(table: QuantileTable, log_times: Array) -> QuantileTable:
+    """The table of the law whose log quantiles at `_HAZARDS` are `log_times`."""
     times = _times(log_times)
-    cubics = (
-        jnp.matmul(times - times[:, :1], TO_CUBIC.T.astype(np.float32), precision="highest").at[:, 0].add(times[:, 0])
-    )
+    rises = jnp.matmul(times - times[:, :1], TO_CUBIC.T.astype(np.float32), precision="highest")
+    cubics = rises.at[:, 0].add(times[:, 0])
     support = jnp.asarray(table.support).at[1].set(LONGEST)
     return replaced(table, polynomials=cubics, support=support, lookup=None, spans=None)
 
@@ -91,8 +100,9 @@ def hazards_at(ages: Any, log_times: Array, offset: Any = 0.0) -> tuple[Array, A
     """The cumulative hazard at each of `ages` plus `offset`, and its slope from there to the next."""
     times = lax.cummax(_times(log_times).ravel())
     hazards = jnp.interp(ages + offset, times, _HAZARDS.ravel().astype(np.float32), right=NEVER)
-    rises, widths = jnp.diff(hazards, append=hazards[-1:]), jnp.diff(ages, append=ages[-1:])
-    return hazards, jnp.where(widths > 1e-30, jnp.clip(rises, 0, 8) / jnp.maximum(widths, 1e-30), 0)
+    rises = jnp.diff(hazards, append=hazards[-1:])
+    widths = jnp.diff(ages, append=ages[-1:])
+    return hazards, jnp.where(widths > 1e-30, jnp.clip(rises, 0, _STEEPEST_RISE) / jnp.maximum(widths, 1e-30), 0)
 
 
 def rehazarded(table: HazardTable, log_times: Array, offset: Any = 0.0) -> HazardTable:
