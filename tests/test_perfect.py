@@ -208,6 +208,8 @@ def test_systems_with_nothing_to_draw():
         (queue_of("Poisson(1)", "Exponential(1)", 5, None), 10, "waiting_room=0"),
         (queue_of("Poisson(1)", "Exponential(1)", 5), 0, "draws must be 1 or more"),
         (queue_of("Poisson(1000)", "Exponential(1)", math.inf), 10**6, "too many"),
+        (jq.Queue(jq.Poisson(1), jq.Exponential(1), jq.Schedule([2, 3], 1), 0), 10, "not a Schedule"),
+        (jq.Queue(jq.Batches(jq.Poisson(1), 2), jq.Exponential(1), 5, 0), 10, "independent gaps"),
     ],
 )
 def test_refusals(queue, draws, cause):

@@ -12,7 +12,7 @@ from ...engine.progress import ProgressBar
 from ...engine.sampler import LANES, worker_count
 from ...model import checks
 from ...model.checks import Floats, InputError
-from ...model.queue import MOST_SIMULATED, Queue
+from ...model.queue import MOST_SIMULATED, Queue, fixed_queue
 from ...model.tail import tail_of
 from ...theory.decay import never_fills
 from ...theory.relaxation import bulk_scv
@@ -79,8 +79,7 @@ def sample_stationary(queue: Queue, draws: int, *, seed: int = 0) -> StationaryD
     >>> sample_stationary(Queue(Gamma(mean=0.1, scv=2), Uniform(0, 1), 8, waiting_room=0), 1000).residuals.shape
     (1000, 8)
     """
-    if not isinstance(queue, Queue):
-        raise InputError(f"queue must be a Queue, not {checks.shown(queue)}")
+    queue = fixed_queue(queue)
     draws = checks.whole("draws", draws, at_least=1, at_most=MOST_DRAWS)
     seed = checks.seed(seed)
     _refuse_by_shape(queue, draws)
