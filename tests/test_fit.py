@@ -24,7 +24,7 @@ MONDAY = pd.Timestamp("2024-03-04").timestamp()
 
 def log_of(times, durations=1.0, **options):
     table = pd.DataFrame({"at": MONDAY + times, "d": durations})
-    return jq.read_log(table, "at", "d", time_zone="UTC", **options)
+    return jq.read_log(table, "at", "d", time_zone="UTC", duration_unit="s", **options)
 
 
 def poisson_times(rng, rates, width=3600):
@@ -140,7 +140,7 @@ def test_the_bootstrap_matches_the_spread_between_logs(kind):
 def test_the_command_holds_the_model_against_the_replay_and_prints_it_ready_to_paste(tmp_path, capsys):
     gaps, durations = np.random.default_rng(0).exponential([[30], [120]], (2, 20_000))
     pd.DataFrame({"at": MONDAY + gaps.cumsum(), "d": durations}).to_csv(tmp_path / "log.csv")
-    flags = ["--log", str(tmp_path / "log.csv"), "--start=at", "--duration=d"]
+    flags = ["--log", str(tmp_path / "log.csv"), "--start=at", "--duration=d", "--duration-unit=s"]
     assert main(["fit", *flags, "--json"]) == 0
     record = json.loads(capsys.readouterr().out)
     assert (record["rows"], record["usable"], record["warnings"], len(record["trials"])) == (20_000, 20_000, [], 4)
@@ -162,7 +162,7 @@ def test_estimate_advises_periodic_arrivals_and_then_prints_each_hour(tmp_path, 
     times = poisson_times(np.random.default_rng(0), np.resize([20] * 12 + [120] * 12, 24 * 10))
     pd.DataFrame({"at": pd.to_datetime(MONDAY + times, unit="s"), "d": 120}).to_csv(tmp_path / "log.csv")
     flags = ["estimate", "--log", str(tmp_path / "log.csv"), "--start=at", "--duration=d", "--hours=11-13"]
-    flags += ["--servers=6", "--waiting-room=0", "--metric=Loss", "--rtol=0.1"]
+    flags += ["--duration-unit=s", "--servers=6", "--waiting-room=0", "--metric=Loss", "--rtol=0.1"]
     main([*flags, "--arrivals=Poisson"])
     error = capsys.readouterr().err
     assert "give --arrivals Periodic" in error and "probably too low" in error
@@ -180,7 +180,7 @@ def test_the_real_logs():
         return jq.fit(jq.read_log(SHARED / "data" / name, *columns, **options), servers=())
 
     bank = ("bank_calls_1999.txt", "date+vru_exit", "ser_time", None, "outcome=AGENT")
-    assert "the rate changes through the day" in fitted(*bank).warnings[0]
+    assert "the rate changes through the day" in fitted(*bank, duration_unit="s").warnings[0]
     window = fitted(*bank, hours="10-11", weekdays="Sun-Thu")
     assert (failed(window.checks), window.arrivals.rate * 3600) == ([], pytest.approx(102.8))
     fire = fitted("fire_dispatches.csv", "incident_date+dispatch_time", "time_in_service")

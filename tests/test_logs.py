@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from truth import SHARED, needs_shared
 
-from jaxqueue import parse, read_log, replay
+from jaxqueue import Queue, parse, read_log
 from jaxqueue.cli import main
-from jaxqueue.logs.fitting.compare import replayed
+from jaxqueue.logs.fitting.compare import Replay
 
 # Each is three arrivals, 90 s and then 30 s apart, that last 60, 45 and 5 s.
 SPELLINGS = {
@@ -132,7 +132,7 @@ def test_averages_over_time_leave_out_the_closed_hours(tmp_path, metric):
     """Calls of 10 minutes at 10:00, 10:20 and 10:40 on two days: 50 of 100 minutes are busy, up to the last call."""
     rows = [f"2024-03-{day} {clock},600" for day in (13, 14) for clock in ("10:00", "10:20", "10:40", "15:00")]
     log = read_log(write(tmp_path, "\n".join(["t,d", *rows])), "t", "d", hours="10-11")
-    seen = replayed(replay(log.times, log.durations, 1), parse(metric), log)
+    seen = Replay(log, log.service).measure(Queue(log.gaps, log.service, 1), parse(metric))
     assert seen.value == pytest.approx(0.25 if "Work" in metric else 0.5)
 
 

@@ -6,12 +6,13 @@ from typing import Any
 import typer
 
 from ..estimate import checked_goal, estimate
+from ..logs.fitting.answers import estimates_for
 from ..planning.elasticities import drivers
 from ..series import step_estimate
 from . import log_flags, options, picture
 from .cache import use_private_cache
-from .flags import question_from
-from .report import Answer, beside_log, check_bootstrap, print_answers, spreads
+from .flags import Question, question_from
+from .report import Answer, answer_to, check_bootstrap, print_answers, spreads
 from .sensitivity import Flag as SensitivityFlag
 
 NOT_CONVERGED = 3
@@ -22,11 +23,14 @@ def estimate_command(
     *,
     arrivals: options.Arrivals = None,
     service: options.Service = None,
-    servers: options.Servers,
+    servers: options.AnyServers = None,
     waiting_room: options.WaitingRoom = None,
     patience: options.Patience = None,
+    model: options.Model = None,
     metric: options.Metrics,
     log: log_flags.LogFlags,
+    traffic: options.Traffic = None,
+    growth: options.Growth = None,
     bootstrap: options.Bootstrap = None,
     sensitivity: SensitivityFlag = False,
     plot: picture.File = None,
@@ -38,9 +42,10 @@ def estimate_command(
     max_seconds: options.MaxSeconds = 60,
     as_json: options.Json = False,
 ) -> None:
-    """Estimate steady-state metrics of a queue, given by its laws or by a log.
+    """Estimate steady-state metrics of a queue, given by its laws or by a log, or of a network.
 
-    Exit status: 0 done, 2 bad input, 3 precision not reached (the result is still printed).
+    Exit status: 0 done, 2 bad input, 3 precision not reached, or the log does not support the result (which is
+    still printed).
     """
     settings: dict[str, Any] = {
         "rtol": rtol,
@@ -59,19 +64,21 @@ def estimate_command(
         waiting_room=waiting_room,
         patience=patience,
         metrics=metric,
+        traffic=traffic,
+        growth=growth,
+        model_file=model,
     )
     check_bootstrap(bootstrap, question)
     kind = picture.checked_kind(plot, plot_kind, question, sensitivity)
 
     use_private_cache()
-    results = estimate(question.queue, question.metrics, **settings)
-    answers = beside_log([Answer(*pair) for pair in zip(question.metrics, results, strict=True)], question)
+    question, answers = _answered(question, settings)
     if bootstrap is not None:
         rough = settings | {"rtol": max(rtol, 0.05), "max_seconds": max(max_seconds / bootstrap, 2)}
         found = spreads(
             question,
             lambda queue: [each.value for each in step_estimate(queue, question.metrics, **rough)],
-            [result.value for result in results],
+            [answer.result.value for answer in answers],
             bootstrap,
             confidence,
             seed,
@@ -86,3 +93,17 @@ def estimate_command(
         picture.draw_answers(plot, kind, answers, question, settings)
     if not all(each.result.converged and (each.drivers is None or each.drivers.converged) for each in answers):
         raise typer.Exit(NOT_CONVERGED)
+
+
+def _answered(question: Question, settings: dict[str, Any]) -> tuple[Question, list[Answer]]:
+    """The question with the traffic that was chosen for it, and its answers."""
+    queue = question.queue
+    metrics = question.metrics
+    if question.model is None:
+        results = estimate(queue, metrics, **settings)
+        return question, [answer_to(question, *pair, None) for pair in zip(metrics, results, strict=True)]
+    chosen, found = estimates_for(question.model, queue, metrics, question.traffic, settings)
+    question = question.answered_by(chosen, queue.replace(arrivals=chosen.arrivals))
+    return question, [
+        answer_to(question, metric, each, each.replay) for metric, each in zip(metrics, found, strict=True)
+    ]

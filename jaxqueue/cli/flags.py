@@ -3,37 +3,45 @@
 import dataclasses
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from ..logs.fitting.models import ARRIVAL_KINDS, SERVICE_KINDS, LogModel
+from ..logs.fitting.resampling import checked_growth
+from ..logs.fitting.traffic import Traffic, checked_traffic
 from ..logs.reading.log import Log
-from ..model.arrivals import ARRIVALS
+from ..model.arrivals import ARRIVALS, grown
 from ..model.checks import InputError, shown
 from ..model.laws import AbstractLaw
+from ..model.laws.gamma import Exponential
 from ..model.metrics import AbstractMetric
-from ..model.quantities import UnitCheck
+from ..model.model_file import read_model
+from ..model.quantities import UnitCheck, with_units
 from ..model.queue import Queue, place_count, server_count
-from ..model.text import parse_part, parse_time
+from ..model.schedule import Schedule
+from ..model.text import Kind, parse_part, parse_time
+from ..model.trace import Trace
 from .log_flags import LogFlags, log_from
 
-_KINDS: dict[str, tuple[tuple[type, ...], str]] = {
-    "--arrivals": ((AbstractLaw, *ARRIVALS), "arrivals, such as 'Poisson(rate=10)' or a law of gaps"),
-    "--service": ((AbstractLaw, list), "a law, such as 'Exponential(mean=1)'"),
-    "--patience": ((AbstractLaw,), "a law, such as 'Exponential(mean=1)'"),
-    "--metric": ((AbstractMetric,), "a metric, such as Loss or 'WaitAbove(0)'"),
+_KINDS: dict[str, tuple[Kind, tuple[type, ...], str]] = {
+    "--arrivals": ("arrivals", (AbstractLaw, *ARRIVALS), "arrivals, such as 'Poisson(rate=10)' or a law of gaps"),
+    "--service": ("law", (AbstractLaw, list), "a law, such as 'Exponential(mean=1)'"),
+    "--patience": ("law", (AbstractLaw,), "a law, such as 'Exponential(mean=1)'"),
+    "--metric": ("metric", (AbstractMetric,), "a metric, such as Loss or 'WaitAbove(0)'"),
+    "--servers": ("servers", (Schedule,), "a whole number, inf or a schedule, such as 'Schedule([8, 16], width=4h)'"),
 }
 
 
 def term(flag: str, text: str | None, units: UnitCheck | None = None) -> Any:
-    """The law, arrivals or metric that a flag names, or None if the flag was not given."""
+    """The law, arrivals, metric or schedule that a flag names, or None if the flag was not given."""
     if text is None:
         return None
+    kind, classes, wanted = _KINDS[flag]
     try:
-        value = parse_part(text, units or UnitCheck())
+        value = parse_part(text, units or UnitCheck(), kind)
     except InputError as error:
         raise InputError(f"{flag}: {error}") from None
-    kinds, wanted = _KINDS[flag]
-    if not isinstance(value, kinds):
+    if not isinstance(value, classes):
         raise InputError(f"{flag} takes {wanted}, not {shown(value)}")
     return value
 
@@ -56,18 +64,48 @@ def _count(flag: str, text: str | None) -> float | None:
     return int(value) if value.is_integer() else value
 
 
+def _patience(text: str | None, units: UnitCheck) -> tuple[Any, list[str]]:
+    """A law, or the mean of an exponential one as in `staff`; and a note that says so."""
+    if text is None or text.lstrip()[:1].isalpha():
+        return term("--patience", text, units), []
+    mean = time("--patience", text, units)
+    if not mean > 0:
+        raise InputError(f"--patience must be above 0, not {shown(text)}; if nobody waits, give --waiting-room 0")
+    fixed = f"Deterministic({text.strip()})"
+    return Exponential(mean), [f"patience: exponential with a mean of {text.strip()}; for a fixed limit write {fixed}"]
+
+
 @dataclasses.dataclass(frozen=True)
 class Question:
-    """What the flags ask. `model` holds the parts of the queue that came from a log, if there is one."""
+    """What the flags ask.
 
-    queue: Queue
+    Attributes:
+        queue: a `Queue`, or the `Network` of a model file.
+        model: the parts of the queue that came from a log, if there is one.
+        notes: how the flags were understood, where they could be taken in another way.
+        traffic: the value of --traffic.
+        chosen: what came of it, once the queue has those arrivals.
+    """
+
+    queue: Any
     metrics: list[Any]
     model: LogModel | None
     units: UnitCheck
+    notes: tuple[str, ...] = ()
+    growth: float = 1.0
+    traffic: str = "auto"
+    chosen: Traffic | None = None
 
     @property
     def log(self) -> Log | None:
         return None if self.model is None else self.model.log
+
+    @property
+    def is_in_seconds(self) -> bool:
+        return self.model is not None or self.units.has_units
+
+    def answered_by(self, chosen: Traffic, queue: Any) -> "Question":
+        return dataclasses.replace(self, chosen=chosen, queue=queue)
 
     def time(self, flag: str, text: str) -> float:
         """A further time, such as a target for the mean wait, written as the model's times are."""
@@ -79,25 +117,57 @@ def question_from(
     *,
     arrivals: str | None,
     service: str | None,
-    servers: str,
+    servers: str | None,
     waiting_room: str | None = None,
     patience: str | None = None,
     metrics: Sequence[str] = (),
+    traffic: str | None = None,
+    growth: float | None = None,
+    model_file: Path | None = None,
 ) -> Question:
     """Every other flag is checked before the log is read."""
     units = UnitCheck()
-    kinds = (_kind(arrivals, ARRIVAL_KINDS), _kind(service, SERVICE_KINDS)) if log.log else (None, None)
-    gaps, services = (
-        term("--arrivals", None if kinds[0] else arrivals, units),
-        term("--service", None if kinds[1] else service, units),
-    )
-    patiences, asked = term("--patience", patience, units), [term("--metric", text, units) for text in metrics]
-    sizes = server_count(_count("--servers", servers)), place_count(_count("--waiting-room", waiting_room))
+    if model_file is not None:
+        own = {"arrivals": arrivals, "service": service, "servers": servers, "waiting_room": waiting_room}
+        others = own | {"patience": patience, "traffic": traffic, "growth": growth} | vars(log)
+        for name in (name for name, value in others.items() if value not in (None, [])):
+            raise InputError(
+                f"--model holds the whole model, so leave out --{name.replace('_', '-')} and edit the file"
+            )
+        network = read_model(model_file, units)
+        return Question(network, [term("--metric", text, units) for text in metrics], None, units)
+    if servers is None:
+        raise InputError("give --servers, or a network with --model FILE")
+    arrivals_kind = _kind(arrivals, ARRIVAL_KINDS) if log.log else None
+    service_kind = _kind(service, SERVICE_KINDS) if log.log else None
+    gaps = term("--arrivals", None if arrivals_kind else arrivals, units)
+    services = term("--service", None if service_kind else service, units)
+    patiences, notes = _patience(patience, units)
+    asked = [term("--metric", text, units) for text in metrics]
+    count = term("--servers", servers, units) if "(" in servers else server_count(_count("--servers", servers))
+    places = place_count(_count("--waiting-room", waiting_room))
+    if traffic is not None and not log.log:
+        raise InputError("--traffic says how to draw from a log; give --log FILE")
+    # Asking for Empirical by name asks for independent draws.
+    traffic = checked_traffic(traffic or ("auto" if arrivals is None else "independent"))
+    factor = 1.0 if growth is None else checked_growth(growth)
+    if factor != 1:
+        notes.append(f"growth: arrivals come {factor:g} times as fast; services and batch sizes stay as they are")
+
+    if isinstance(gaps, Trace) and service is None and not log.log:
+        services = gaps.service
     recorded = log_from(log, gaps is None, services is None)
-    model = None if recorded is None else LogModel(recorded, *kinds)
+    model = None if recorded is None else LogModel(recorded, arrivals_kind, service_kind, factor)
+    if gaps is not None and factor != 1:
+        gaps = grown(gaps, factor)
     if model is not None:
-        gaps, services = gaps or model.arrivals, services or model.service
-    return Question(Queue(gaps, services, *sizes, patiences), asked, model, units)
+        gaps = gaps or model.arrivals
+        services = services or model.service
+    if patiences is None and recorded is not None and recorded.patience is not None:
+        patiences = recorded.patience
+        notes.append(f"patience: {with_units(patiences)}, fitted to those who hung up")
+    queue = Queue(gaps, services, count, places, patiences)
+    return Question(queue, asked, model, units, tuple(notes), factor, traffic)
 
 
 def _kind(text: str | None, kinds: Sequence[str]) -> str | None:

@@ -10,6 +10,7 @@ from .. import plot
 from ..logs.write import check_output, replace_file
 from ..model.checks import InputError, shown, suggestion
 from ..model.metrics import AbstractMetric
+from ..model.network import Network
 from ..plot.canvas import figure_size, require_matplotlib
 from ..profile import loss_profile
 from ..theory.levels import is_gi_g_1, level_of
@@ -48,7 +49,10 @@ def checked_kind(path: Path | None, kind: str | None, question: Question, has_dr
         if kind is not None:
             raise InputError("--plot-kind needs --plot FILE")
         return None
-    queue, are_tails = question.queue, all(map(level_of, question.metrics))
+    queue = question.queue
+    if isinstance(queue, Network) or queue.schedule:
+        raise InputError("--plot needs one queue with a fixed number of servers")
+    are_tails = all(map(level_of, question.metrics))
     has_one_size = is_gi_g_1(queue) or queue.servers == math.inf
     kind = (kind or ("elasticities" if has_drivers else "tail" if are_tails and has_one_size else "servers")).lower()
     if kind not in KINDS:
@@ -66,18 +70,25 @@ def checked_kind(path: Path | None, kind: str | None, question: Question, has_dr
 
 def draw_answers(path: Path, kind: str, answers: list[Answer], question: Question, settings: dict[str, Any]) -> None:
     """One picture for each metric. `settings` are those of `estimate`."""
-    queue, rough = question.queue, rough_settings(settings)
+    queue = question.queue
+    rough = rough_settings(settings)
     answers = answers[:1] if kind == "build-up" else answers
     with picture(path, len(answers)) as axes:
         for ax, answer in zip(axes, answers, strict=True):
             if kind == "servers":
-                plot.servers(queue, answer.metric, log=question.log if answer.replayed else None, ax=ax, **rough)
+                plot.servers(queue, answer.metric, ax=ax, **marks(question, answer), **rough)
             elif kind == "tail":
                 plot.tail(queue, _levels(answer.metric, queue.service.mean), ax=ax, **rough)
             elif kind == "build-up":
                 plot.build_up(loss_profile(queue, seed=settings["seed"], max_seconds=settings["max_seconds"]), ax=ax)
             elif answer.drivers:
                 plot.elasticities(answer.drivers, ax=ax).set_ylabel(repr(answer.metric).removesuffix("()"))
+
+
+def marks(question: Question, answer: Answer) -> dict[str, Any]:
+    """The arguments of `plot.servers` that name the unit and mark the replay."""
+    unit = {"unit": "s" if question.is_in_seconds else None}
+    return unit | ({"log": question.log} if answer.replayed and question.growth == 1 else {})
 
 
 def rough_settings(settings: dict[str, Any]) -> dict[str, Any]:

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from ..logs.fitting import compare
-from ..logs.fitting.models import LogModel, Spread
+from ..logs.fitting.models import Spread
+from ..logs.fitting.traffic import Traffic
 from ..model import checks
 from ..model.metrics import AbstractMetric, Loss
 from ..model.quantities import with_units
 from ..model.queue import Queue
 from ..model.varying import Periodic
-from ..paths import replay
 from ..planning.elasticities import Drivers
 from ..result import Estimate, json_value, written
 from .flags import Question
@@ -23,10 +23,14 @@ from .sensitivity import driver_lines, driver_record
 FORMAT_VERSION = 1
 """Of everything that --json prints, since people store it."""
 
+_OWN = (None, "Empirical")
+"""The kinds of arrivals or service that are not fitted."""
+_LENGTHS = {"days": 86_400, "h": 3600, "min": 60}
+
 
 @dataclasses.dataclass(frozen=True)
 class Answer:
-    """`intervals` names those of `Periodic` arrivals. `of_log` are the warnings that any metric would have."""
+    """`intervals` names those of `Periodic` arrivals."""
 
     metric: AbstractMetric
     result: Estimate
@@ -34,67 +38,25 @@ class Answer:
     erlang: tuple[str, Estimate] | None = None
     spread: Spread | None = None
     intervals: list[str] | None = None
-    of_log: tuple[str, ...] = ()
     drivers: Drivers | None = None
+    is_in_seconds: bool = False
 
 
-def beside_log(answers: list[Answer], question: Question) -> list[Answer]:
-    """Add the names of any intervals to each answer and, with a log, its replay, Erlang's formula and its warnings."""
-    queue, model = question.queue, question.model
-    answers = [dataclasses.replace(answer, intervals=_interval_names(question)) for answer in answers]
-    if model is None:
-        return answers
-    log, seed, table = model.log, answers[0].result.seed, None
-    has_durations = log.durations is not None or model.arrivals_kind is not None
-    if log.times is not None and has_durations and (queue.servers or queue.waiting_room == 0):
-        durations = compare.durations_for(log, queue.service, seed)
-        table = replay(
-            log.times, durations, queue.servers, waiting_room=queue.waiting_room, patience=queue.patience, seed=seed
-        )
-    is_all_the_logs = model.arrivals_kind is not None and (model.service_kind is not None or log.durations is None)
-    is_resampled = is_all_the_logs and not _fitted(model)
-    of_log, completed = (*log.warnings, *_advice(model)), []
-    for answer in answers:
-        seen = None if table is None else compare.replayed(table, answer.metric, log)
-        clash = None
-        if seen and is_resampled and answer.result.method != "exact":
-            clash = compare.contradiction(queue, answer.metric, answer.result, seen)
-        elif seen and is_all_the_logs and (side := compare.miss(answer.result, seen)):
-            clash = (
-                f"the replay contradicts the model: it gives {seen.value:.3g}, so the estimate is probably too {side}"
-            )
-        result = dataclasses.replace(
-            answer.result, warnings=(*of_log, *answer.result.warnings, *([clash] if clash else []))
-        )
-        erlang = compare.erlang(queue, answer.metric)
-        completed.append(dataclasses.replace(answer, result=result, replayed=seen, erlang=erlang, of_log=of_log))
-    return completed
-
-
-def _advice(model: LogModel) -> list[str]:
-    """What the log shows that the arrivals in use leave out."""
-    if model.arrivals_kind is None:
-        return []
-    found, kind = model.diagnosis, type(model.arrivals).__name__
-    if found.has_batches and kind in ("Poisson", "Exponential", "Periodic"):
-        return [f"{found.checks['batches'].finding}. {kind} arrivals have none; leave out --arrivals to keep them"]
-    if found.advised not in (None, kind):
-        reason = found.checks["correlation" if found.checks["rate"].passed else "rate"].finding
-        window = ", or pick the busy time with --hours and --weekdays" if found.follows_clock else ""
-        return [f"{reason}. This model leaves that out; give --arrivals {found.advised} to fit it{window}"]
-    if kind == "Empirical" and found.checks["batches"].passed is False and not found.has_batches:
-        return [f"{found.checks['batches'].finding}; give --arrivals Poisson if they come at random"]
-    return []
+def answer_to(question: Question, metric: AbstractMetric, result: Estimate, seen: compare.Replayed | None) -> Answer:
+    """A result with the names of any intervals and, if there is a log, its replay and Erlang's formula."""
+    erlang = None if question.model is None else compare.erlang(question.queue, metric)
+    is_in_seconds = metric.is_time and question.is_in_seconds
+    return Answer(metric, result, seen, erlang, intervals=_interval_names(question), is_in_seconds=is_in_seconds)
 
 
 def _interval_names(question: Question) -> list[str] | None:
-    arrivals = question.queue.arrivals
+    arrivals = getattr(question.queue, "arrivals", None)
     if not isinstance(arrivals, Periodic):
         return None
     width = arrivals.width
     starts = [index * width for index in range(arrivals.rates.size)]
-    if (question.model or question.units.has_units) and width % 60 == 0:
-        return (question.model and question.model.interval_names) or [
+    if question.is_in_seconds and width % 60 == 0:
+        return (question.model and question.model.interval_names()) or [
             f"{each // 3600:.0f}:{each % 3600 / 60:02.0f}" for each in starts
         ]
     return [f"{each:g}" for each in starts]
@@ -132,8 +94,9 @@ def print_answers(answers: list[Answer], question: Question, as_json: bool) -> N
         print(json.dumps(records if len(records) > 1 else records[0], allow_nan=False))
     else:
         print(*log_lines(question), *(line for answer in answers for line in answer_lines(answer)), sep="\n")
+    shared = set.intersection(*(set(answer.result.warnings) for answer in answers))
     warn(
-        f"{_name(answer.metric)}: {warning}" if len(answers) > 1 and warning not in answer.of_log else warning
+        warning if len(answers) == 1 or warning in shared else f"{name_of(answer.metric)}: {warning}"
         for answer in answers
         for warning in (*answer.result.warnings, *(answer.drivers.warnings if answer.drivers else ()))
     )
@@ -145,32 +108,53 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 def log_lines(question: Question) -> list[str]:
-    """What was read from the log and what was fitted to it, if there is one."""
-    queue, model = question.queue, question.model
+    """What was read from the log and made of it, if there is one, and how the flags were understood."""
+    model = question.model
     if model is None:
-        return []
-    log, means = model.log, f"mean gap {queue.mean_gap:.6g} s, mean service {queue.service.mean:.6g} s"
+        return list(question.notes)
+    queue = question.queue
+    log = model.log
+    means = f"mean gap {queue.mean_gap:.6g} s, mean service {queue.service.mean:.6g} s"
     unit = f"; durations read as {log.duration_unit}" if log.duration_unit else ""
     lines = [f"{log.usable:,} of {log.rows:,} rows: {means}, load {queue.offered_load:.4g} erlangs{unit}"]
-    return lines + [f"fitted {name}: {with_units(term)}" for name, term in _fitted(model).items()]
+    lines += [f"fitted {name}: {with_units(term)}" for name, term in _fitted(question).items()]
+    return [*lines, *_traffic_lines(question.chosen), *question.notes]
 
 
-def _fitted(model: LogModel) -> dict[str, Any]:
-    kinds = {"arrivals": model.arrivals_kind, "service": model.service_kind}
-    return {name: getattr(model, name) for name, kind in kinds.items() if kind not in (None, "Empirical")}
+def _traffic_lines(chosen: Traffic | None) -> list[str]:
+    if chosen is None or chosen.kind not in ("independent", "trace"):
+        return []
+    if chosen.kind == "independent":
+        return ["traffic: independent draws from the log"]
+    block = chosen.arrivals.block
+    unit, seconds = next(((unit, size) for unit, size in _LENGTHS.items() if block >= size), ("s", 1))
+    why = chosen.rejected and f", since independent draws are too {chosen.rejected.side}: {chosen.rejected.finding}"
+    return [f"traffic: a trace of the log in blocks of {block / seconds:.4g} {unit}{why or ''}"]
 
 
-def _name(metric: AbstractMetric) -> str:
+def _fitted(question: Question) -> dict[str, Any]:
+    model = question.model
+    assert model is not None
+    is_fitted = {
+        "arrivals": question.chosen.kind == "fitted" if question.chosen else model.arrivals_kind not in _OWN,
+        "service": model.service_kind not in _OWN,
+    }
+    return {name: getattr(question.queue, name) for name in is_fitted if is_fitted[name]}
+
+
+def name_of(metric: AbstractMetric) -> str:
     return repr(metric).removesuffix("()")
 
 
 def answer_lines(answer: Answer) -> list[str]:
-    lines = [f"{_name(answer.metric)}: {answer.result}"]
+    lines = [f"{name_of(answer.metric)}: {answer.result}{', in seconds' * answer.is_in_seconds}"]
     if seen := answer.replayed:
         what = " lost" if isinstance(answer.metric, Loss) else ""
         count = "" if seen.count is None else f" ({seen.count:,}{what} of {seen.customers:,})"
         windows = "; each window starts empty" if seen.by_window else ""
         lines.append(f"  replay of the log: {seen.value:.4g}{count}{windows}")
+        if getattr(answer.result, "traffic", None) == "trace" and seen.std_error > 0:
+            lines.append(f"  the log's shortness leaves a standard error of about {seen.std_error:.1g}")
     if answer.erlang:
         lines.append(f"  {answer.erlang[0]}: {written(answer.erlang[1].log_value, 4)}")
     if answer.spread:
@@ -207,7 +191,8 @@ def answer_record(answer: Answer, question: Question) -> dict[str, Any]:
     record = {"format_version": FORMAT_VERSION, "metric": repr(answer.metric), **answer.result.to_dict()}
     if model is not None:
         record["log"] = model.log.to_dict() | {"mean_gap": queue.mean_gap, "mean_duration": queue.service.mean}
-        record["fitted"] = {name: repr(term) for name, term in _fitted(model).items()}
+        record["fitted"] = {name: repr(term) for name, term in _fitted(question).items()}
+        record["traffic"] = question.chosen and question.chosen.kind
         seen = answer.replayed
         record["replay"] = seen and {name: json_value(value) for name, value in vars(seen).items()}
         record["erlang"] = answer.erlang and {
@@ -216,6 +201,8 @@ def answer_record(answer: Answer, question: Question) -> dict[str, Any]:
             "log_value": json_value(answer.erlang[1].log_value),
         }
         record["bootstrap"] = spread_record(answer.spread)
+    if question.notes:
+        record["notes"] = list(question.notes)
     if answer.drivers:
         record["sensitivity"] = driver_record(answer.drivers, answer.result)
     return record

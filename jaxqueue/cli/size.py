@@ -2,15 +2,19 @@
 
 import dataclasses
 import json
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ..estimate import checked_goal
+from ..logs.fitting.answers import shown_replay
+from ..logs.fitting.models import Spread
 from ..model.checks import InputError, shown
-from ..model.metrics import AbstractMetric, MeanWait
+from ..model.metrics import AbstractMetric
 from ..model.queue import Queue
-from ..planning.sizing import size, with_servers
+from ..planning.from_log import sizing_for
+from ..planning.sizing import Sizing, checked_find, size
 from ..plot import servers as draw_servers
 from . import log_flags, options, picture
 from .cache import use_private_cache
@@ -21,14 +25,21 @@ from .report import (
     Answer,
     answer_lines,
     answer_record,
-    beside_log,
+    answer_to,
     check_bootstrap,
     log_lines,
+    name_of,
     spread_line,
     spread_record,
     spreads,
     warn,
 )
+
+_METRIC = (
+    "What to keep down: Loss, WaitAbove(t), ResponseAbove(t), MeanWait, MeanResponse, WaitQuantile(q), "
+    "ResponseQuantile(q) or Abandonment. Or what to keep up: ServiceLevel(t)."
+)
+_TARGET = "The most that the metric may be, such as 1e-6, 2% or 20s. For ServiceLevel, the least."
 
 
 @log_flags.with_log_flags
@@ -38,10 +49,15 @@ def size_command(
     service: options.Service = None,
     waiting_room: options.WaitingRoom = None,
     patience: options.Patience = None,
-    metric: Annotated[str, flag("TEXT", "What to keep down: Loss, WaitAbove(t), MeanWait or Abandonment.")],
-    target: Annotated[str, flag("X", "The most that the metric may be, such as 1e-6 or 2%.")],
-    servers: Annotated[str | None, typer.Option(hidden=True)] = None,
+    model: options.Model = None,
+    metric: Annotated[str, flag("TEXT", _METRIC)],
+    target: Annotated[str, flag("X", _TARGET)],
+    find: Annotated[str, flag("WHAT", "servers, waiting-room or arrival-rate.")] = "servers",
+    servers: Annotated[str | None, flag("N", "The number of servers, to find a waiting room or a rate.")] = None,
+    station: Annotated[str | None, flag("NAME", "In a network, the station whose servers or room to find.")] = None,
     log: log_flags.LogFlags,
+    traffic: options.Traffic = None,
+    growth: options.Growth = None,
     bootstrap: options.Bootstrap = None,
     plot: picture.File = None,
     rtol: Annotated[float, flag("X", "The finest precision at which to tell a count from the target.")] = 0.005,
@@ -51,9 +67,10 @@ def size_command(
     max_seconds: options.MaxSeconds = 60,
     as_json: options.Json = False,
 ) -> None:
-    """Find the fewest servers that bring a metric to a target or below.
+    """Find the fewest servers, the fewest waiting places or the most traffic that meets a target.
 
-    Exit status: 0 done, 2 bad input, 3 search not finished (what is known is still printed).
+    Exit status: 0 done, 2 bad input, 3 search not finished, or the log does not support the answer (what is known is
+    still printed).
     """
     settings: dict[str, Any] = {
         "rtol": rtol,
@@ -64,63 +81,122 @@ def size_command(
     }
     checked_goal(**settings)
     picture.check_plot(plot)
+    find = checked_find(find)
+    unused = [] if model else _unused_flags(find, servers, waiting_room, plot)
+    if station is not None and model is None:
+        raise InputError("--station names a station of a network; give --model FILE")
     question = question_from(
         log,
         arrivals=arrivals,
         service=service,
-        servers="1",
+        servers=servers if model or find != "servers" else "1",
         waiting_room=waiting_room,
         patience=patience,
         metrics=[metric],
+        traffic=traffic,
+        growth=growth,
+        model_file=model,
     )
     (asked,) = question.metrics
     check_bootstrap(bootstrap, question)
+    level = _target(question, asked, target)
 
     use_private_cache()
-    result = size(question.queue, asked, _target(question, asked, target), **settings)
-    question = dataclasses.replace(question, queue=with_servers(question.queue, result.servers))
-    (answer,) = beside_log([Answer(asked, result.estimate)], question)
-    about_log = [warning for warning in answer.result.warnings if warning not in result.estimate.warnings]
-    result = dataclasses.replace(result, warnings=(*about_log, *result.warnings))
-    spread = None
-    if bootstrap is not None:
-        rough: dict[str, Any] = settings | {"rtol": max(rtol, 0.05), "max_seconds": max(max_seconds / bootstrap, 2)}
-
-        def resized(queue: Queue) -> list[float]:
-            return [size(queue, asked, result.target, **rough).servers]
-
-        (spread,) = spreads(question, resized, [result.servers], bootstrap, confidence, seed)
+    search = settings | {"find": find, "station": station}
+    question, result = _sized(question, asked, level, search)
+    result = dataclasses.replace(result, warnings=(*unused, *result.warnings))
+    answer = _beside_the_replay(question, asked, result)
+    spread = None if bootstrap is None else _redrawn(question, asked, result, bootstrap, search)
     if as_json:
-        of_estimate = result.estimate.to_dict()
-        shared = {name: value for name, value in answer_record(answer, question).items() if name not in of_estimate}
-        print(
-            json.dumps(
-                shared | result.to_dict() | ({"bootstrap": spread_record(spread)} if spread else {}), allow_nan=False
-            )
-        )
+        print(json.dumps(_record(question, result, answer, spread), allow_nan=False))
     else:
-        first, *rest = answer_lines(answer)
-        fewer = (
-            [f"With {result.servers - 1:,}, {answer_lines(Answer(asked, result.one_fewer))[0]}"]
-            if result.one_fewer
-            else []
-        )
-        redrawn = [spread_line(spread, ".0f")] if spread else []
-        print(*log_lines(question), result, *redrawn, f"With {result.servers:,}, {first}", *rest, *fewer, sep="\n")
+        print(*_lines(question, result, answer, spread), sep="\n")
     warn(result.warnings)
-    if plot:
+    if plot and not model:
         with picture.picture(plot) as (ax,):
-            log_drawn, quick = question.log if answer.replayed else None, picture.rough_settings(settings)
-            draw_servers(question.queue, asked, target=result.target, log=log_drawn, ax=ax, **quick)
+            drawing = picture.marks(question, answer) | picture.rough_settings(settings)
+            draw_servers(question.queue, asked, target=result.target, chosen=result.servers, ax=ax, **drawing)
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
 
 
+def _unused_flags(find: str, servers: str | None, waiting_room: str | None, plot: Path | None) -> list[str]:
+    """Warnings for a flag that gives the very thing sought. Raises if one is missing, or cannot be served."""
+    if find == "servers":
+        return ["--servers is not used, since size finds it"] * (servers is not None)
+    name = find.replace("_", "-")
+    if servers is None:
+        raise InputError(f"--find {name} needs --servers")
+    if plot:
+        raise InputError(f"--plot draws the metric against the servers, so it does not go with --find {name}")
+    return ["--waiting-room is not used, since size finds it"] * (find == "waiting_room" and waiting_room is not None)
+
+
 def _target(question: Question, metric: AbstractMetric, text: str) -> float:
-    if isinstance(metric, MeanWait):
+    if metric.is_time:
         return question.time("--target", text)
     is_percent = metric.is_probability and text.strip().endswith("%")
     try:
         return float(text.strip().removesuffix("%")) / 100 if is_percent else float(text)
     except ValueError:
         raise InputError(f"--target must be a number, not {shown(text)}") from None
+
+
+def _sized(
+    question: Question, metric: AbstractMetric, target: float, search: dict[str, Any]
+) -> tuple[Question, Sizing]:
+    """The sizing, and the question with the queue at its answer."""
+    if question.model is None:
+        result = size(question.queue, metric, target, **search)
+        return dataclasses.replace(question, queue=result.model), result
+    chosen, result = sizing_for(question.model, question.queue, metric, target, question.traffic, search)
+    model = question.model
+    if result.find == "arrival_rate" and result.arrival_rate:
+        model = dataclasses.replace(model, growth=model.growth * result.arrival_rate * question.queue.mean_gap)
+    return dataclasses.replace(question.answered_by(chosen, result.model), model=model), result
+
+
+def _beside_the_replay(question: Question, metric: AbstractMetric, result: Sizing) -> Answer:
+    replay = None if question.model is None else shown_replay(question.model, question.queue, result.estimate.seed)
+    seen = None if replay is None else replay.measure(question.queue, metric)
+    return answer_to(question, metric, result.estimate, seen)
+
+
+def _redrawn(
+    question: Question, metric: AbstractMetric, result: Sizing, resamples: int, search: dict[str, Any]
+) -> Spread | None:
+    seconds = max(search["max_seconds"] / resamples, 2)
+    rough: dict[str, Any] = search | {"rtol": max(search["rtol"], 0.05), "max_seconds": seconds}
+
+    def resized(queue: Queue) -> list[float]:
+        return [getattr(size(queue, metric, result.target, **rough), result.find)]
+
+    centre = [getattr(result, result.find)]
+    return spreads(question, resized, centre, resamples, search["confidence"], search["seed"])[0]
+
+
+def _record(question: Question, result: Sizing, answer: Answer, spread: Spread | None) -> dict[str, Any]:
+    of_estimate = result.estimate.to_dict()
+    shared = {name: value for name, value in answer_record(answer, question).items() if name not in of_estimate}
+    return shared | result.to_dict() | ({"bootstrap": spread_record(spread)} if spread else {})
+
+
+def _lines(question: Question, result: Sizing, answer: Answer, spread: Spread | None) -> list[str]:
+    lines = [*log_lines(question), repr(result)]
+    is_rate = result.find == "arrival_rate"
+    if is_rate and question.is_in_seconds and result.arrival_rate:
+        of_log = f", {question.model.growth:.3g} times the log's" if question.model and question.model.log.gaps else ""
+        lines.append(f"  the rate is per second: {3600 * result.arrival_rate:.6g} an hour{of_log}")
+    if spread:
+        lines.append(spread_line(spread, ".4g" if is_rate else ".0f"))
+    labels = [f"{result.servers - fewer:,}" for fewer in (0, 1)] if result.find == "servers" else result.labels
+    first, *rest = answer_lines(answer)
+    if getattr(result, "is_floor", False) and not result.estimate.converged:
+        first = f"{name_of(answer.metric)} is finer than the log can show"
+    lines += [f"With {labels[0]}, {first}", *rest]
+    if result.abandonment:
+        lines.append(f"  Abandonment: {result.abandonment}")
+    if result.one_fewer:
+        one_fewer = Answer(answer.metric, result.one_fewer, is_in_seconds=answer.is_in_seconds)
+        lines.append(f"With {labels[1]}, {answer_lines(one_fewer)[0]}")
+    return lines

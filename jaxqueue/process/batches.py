@@ -29,9 +29,8 @@ class BatchSizes(eqx.Module):
         more_than = np.cumsum(np.bincount(values.astype(np.intp), probs)[::-1])[::-1][1:]
         self.sizes = QuantileTable(pieces_of(size), 1.0)
         # Counted from 1, since a table needs a positive mean.
-        self.behind = QuantileTable(
-            pieces_of(Discrete(1.0 + np.arange(more_than.size), more_than / more_than.sum())), 1.0
-        )
+        behind = Discrete(np.arange(1, more_than.size + 1, dtype=np.float64), more_than / more_than.sum())
+        self.behind = QuantileTable(pieces_of(behind), 1.0)
 
     def start(self, streams: Streams, from_time_zero: bool) -> Array:
         """Between groups at time 0, and otherwise as a random customer finds it."""

@@ -1,33 +1,32 @@
-"""An estimate beside the replay of its log and the Erlang formula."""
+"""What stands beside an estimate: the replay of its log, and the Erlang formula."""
 
+import copy
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...engine.streams import Stream
 from ...estimate import estimate
-from ...methods.plain import short_run_values
 from ...model.checks import Floats, InputError
 from ...model.laws import AbstractLaw
-from ...model.metrics import Abandonment, AbstractMetric, Loss, MeanBusy, MeanQueueLength, MeanWait, WaitAbove
+from ...model.metrics import AbstractMetric
 from ...model.queue import Queue
-from ...paths.replay import draws
+from ...paths.measure import Measured, measure
+from ...paths.replay import draws, replay
 from ...result import Estimate
-from ...theory.levels import level_of
 from ...theory.textbook import erlang_model, erlang_name
+from ..reading.hours import MONDAY
 from ..reading.log import Log
 
 if TYPE_CHECKING:
     import pandas as pd
 
 ENOUGH_EVENTS = 20
+"""Fewer than this say little of a share, even if they come one at a time."""
 
 _STRETCHES = 20
-_SIMULATED_LOGS = 256
-_LONGEST_SIMULATED = 2**20
-_WORTH_A_WARNING = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,57 +44,90 @@ class Replayed:
     by_window: bool = False
 
 
+class Replay:
+    """A log with arrival times, ready to be run through the servers, room and patience of any queue.
+
+    Args:
+        service: the law to draw durations from, if the log has none.
+        growth: every gap is divided by this.
+    """
+
+    def __init__(self, log: Log, service: AbstractLaw, growth: float = 1.0, seed: int = 0) -> None:
+        assert log.times is not None
+        self.log = log
+        self.growth = growth
+        self.seed = seed
+        recorded = log.times[log._order]
+        self._first = recorded[0]
+        self.times = recorded if growth == 1 else (recorded - self._first) / growth
+        self.durations = durations_for(log, service, seed)[log._order]
+
+    def grown(self, factor: float) -> "Replay":
+        """The same customers, `factor` times as fast."""
+        faster = copy.copy(self)
+        faster.growth = self.growth * factor
+        faster.times = (self.times - self.times[0]) / factor
+        return faster
+
+    def read(self, queue: Queue, metric: AbstractMetric) -> Measured | None:
+        """The metric with each customer's reading. None for a question that a replay cannot answer."""
+        if not metric.is_steady_state or (queue.servers == 0 and queue.waiting_room != 0):
+            return None
+        if queue.schedule is None:
+            return measure(self._table(self.times, queue), metric, self._watched)
+        if self.growth != 1:
+            # A faster log would slip against the schedule.
+            return None
+        return measure(self._table(self._on_the_cycle(), queue), metric)
+
+    def measure(self, queue: Queue, metric: AbstractMetric) -> Replayed | None:
+        """The metric's value, with its count and error if it is a share of arrivals."""
+        measured = self.read(queue, metric)
+        return None if measured is None else _summary(measured, self.log)
+
+    def _table(self, times: Floats, queue: Queue) -> "pd.DataFrame":
+        room = queue.waiting_room
+        return replay(times, self.durations, queue.servers, waiting_room=room, patience=queue.patience, seed=self.seed)
+
+    def _on_the_cycle(self) -> Floats:
+        """The arrivals on the clock of a fitted `Periodic`: from a Monday's midnight, in the hours kept."""
+        log = self.log
+        if log._hours is not None:
+            return log._hours.open_before(log._clock) - log._hours.open_before(np.array([float(MONDAY)]))
+        return log._clock - MONDAY if log._dated else log._clock
+
+    def _watched(self, times: Floats) -> Floats:
+        return _open_time(self.log, self._first + (times - self.times[0]) * self.growth)
+
+
+def replayed(table: "pd.DataFrame", metric: AbstractMetric, log: Log) -> Replayed | None:
+    """Measure a metric on the table of a log's replay, if it is a long-run average."""
+    measured = measure(table, metric, lambda times: _open_time(log, times))
+    return None if measured is None else _summary(measured, log)
+
+
+def _open_time(log: Log, times: Floats) -> Floats:
+    """A clock that stops between the windows of a filter."""
+    if log._hours is None or log.times is None:
+        return times
+    # The offset is that of the latest arrival, so that windows follow summer time.
+    latest = np.maximum(np.searchsorted(log.times[log._order], times, side="right") - 1, 0)
+    return log._hours.open_before(times + np.broadcast_to(log._offsets, log.times.shape)[log._order[latest]])
+
+
 def durations_for(log: Log, service: AbstractLaw, seed: int) -> Floats:
     """The log's durations or, if it has none, draws from `service`."""
     return draws(service, log.usable, seed, Stream.SERVICES) if log.durations is None else log.durations
 
 
-def replayed(table: "pd.DataFrame", metric: AbstractMetric, log: Log) -> Replayed | None:
-    """Measure a metric on the table of a log's replay, if it is a long-run average."""
-    seen = _measured(table, metric, log)
-    return seen and dataclasses.replace(seen, by_window=log._hours is not None)
-
-
-def _measured(table: "pd.DataFrame", metric: AbstractMetric, log: Log) -> Replayed | None:
-    """Averages over time run from the first arrival to the last, but for the hours that a filter left out."""
-    if isinstance(metric, Loss | Abandonment | WaitAbove):
-        outcome = "lost" if isinstance(metric, Loss) else "abandoned"
-        hits = (table["wait"] > metric.t if isinstance(metric, WaitAbove) else table["outcome"] == outcome).to_numpy()
-        parts = [part.mean() for part in np.array_split(hits[log._order], min(_STRETCHES, hits.size))]
-        error = float(np.std(parts, ddof=1)) / math.sqrt(len(parts))
-        return Replayed(float(hits.mean()), int(hits.sum()), hits.size, error)
-    if isinstance(metric, MeanWait):
-        return Replayed(float(table["wait"].mean()), None, len(table))
-
-    def offsets(times: Floats) -> Floats:
-        """Those of the latest arrival, so that windows follow summer time."""
-        latest = np.searchsorted(arrivals[log._order], times, side="right") - 1
-        return np.broadcast_to(log._offsets, arrivals.shape)[log._order[latest]]
-
-    def watched(times: Floats) -> Floats:
-        """On a clock that stops at the last arrival, and between windows."""
-        times = np.minimum(times, arrivals.max())
-        return times if log._hours is None else log._hours.open_before(times + offsets(times))
-
-    arrivals, departures = table["arrival"].to_numpy(), table["departure"].to_numpy()
-    if isinstance(metric, MeanBusy | MeanQueueLength):
-        leave_queue = watched(arrivals + table["wait"].to_numpy())
-        total: Any = np.sum(
-            watched(departures) - leave_queue if isinstance(metric, MeanBusy) else leave_queue - watched(arrivals)
-        )
-    elif level := level_of(metric):
-        changes = np.concatenate([arrivals, departures])
-        order = np.argsort(changes, kind="stable")
-        begins, ends, arrives = changes[order[:-1]], changes[order[1:]], order[:-1] < arrivals.size
-        if level.time:
-            # At one server, the work present lasts until the last of those present leaves.
-            clear = np.maximum.accumulate(np.where(arrives, departures[order[:-1] % arrivals.size], -np.inf))
-            ends = np.clip(clear - level.time, begins, ends)
-        total = (watched(ends) - watched(begins)) @ (np.cumsum(np.where(arrives, 1, -1)) > level.behind)
-    else:
-        return Replayed(1.0, None, len(table)) if getattr(metric, "k", None) == 0 else None
-    span = np.ptp(watched(np.array([arrivals.min(), arrivals.max()])))
-    return Replayed(float(total / span) if span else math.nan, None, len(table))
+def _summary(measured: Measured, log: Log) -> Replayed:
+    readings = measured.readings
+    by_window = log._hours is not None
+    if readings.dtype != bool:
+        return Replayed(measured.value, None, readings.size, by_window=by_window)
+    parts = [part.mean() for part in np.array_split(readings, min(_STRETCHES, readings.size))]
+    error = float(np.std(parts, ddof=1)) / math.sqrt(len(parts))
+    return Replayed(measured.value, int(readings.sum()), readings.size, error, by_window)
 
 
 def erlang(queue: Queue, metric: AbstractMetric) -> tuple[str, Estimate] | None:
@@ -104,37 +136,3 @@ def erlang(queue: Queue, metric: AbstractMetric) -> tuple[str, Estimate] | None:
         return erlang_name(queue), estimate(erlang_model(queue), metric, method="exact")
     except InputError:
         return None
-
-
-def _side(result: Estimate, seen: Replayed) -> str | None:
-    """Says "low" or "high" if the estimate is that by enough to matter."""
-    low, high = result.interval
-    if seen.value > _WORTH_A_WARNING * high:
-        return "low"
-    return "high" if seen.value < low / _WORTH_A_WARNING and not seen.by_window else None
-
-
-def miss(result: Estimate, seen: Replayed) -> str | None:
-    """The side on which any model's share of arrivals is both far from the replay's and past its noise."""
-    # A single cluster of events is all noise by the stretches' account, yet a model may all but rule it out.
-    is_past_noise = abs(seen.value - result.value) > 2 * seen.std_error or seen.value > 10 * result.interval[1]
-    return _side(result, seen) if (seen.count or 0) >= ENOUGH_EVENTS and is_past_noise else None
-
-
-def contradiction(queue: Queue, metric: AbstractMetric, result: Estimate, seen: Replayed) -> str | None:
-    """A warning if the replay is far from the estimate, and outside all of many logs simulated from the model.
-
-    Events come in clusters, so a Poisson test of their count would cry wolf.
-    """
-    if not (side := _side(result, seen)):
-        return None
-    customers = min(seen.customers, _LONGEST_SIMULATED)
-    values = short_run_values(queue, metric, customers, _SIMULATED_LOGS, result.seed)
-    values = result.value + (values - result.value) * math.sqrt(customers / seen.customers)
-    if values.min() - 1e-9 * result.value <= seen.value <= values.max():
-        return None
-    return (
-        f"the replay contradicts the model: it gives {seen.value:.3g}, outside the range of {_SIMULATED_LOGS} logs "
-        f"simulated from the model ({max(values.min(), 0):.2g} to {values.max():.2g}). The log's gaps and durations "
-        f"are not independent draws, so the estimate is probably too {side}"
-    )

@@ -65,6 +65,12 @@ class Diagnosis:
         is_bursty = self.checks["rate"].passed is False or self._gaps_cluster
         return "MarkovModulated" if is_bursty else None
 
+    @property
+    def dependence(self) -> str | None:
+        """What was found against the rows being independent draws, if anything."""
+        failed = (self.checks[name] for name in ("rate", "correlation") if self.checks[name].passed is False)
+        return next((check.finding for check in failed), None)
+
     @functools.cached_property
     def modulated(self) -> MarkovModulated | None:
         return two_phases(self.gaps) if self.log.usable >= FEWEST else None

@@ -1,7 +1,6 @@
 """`fit`: a model of a log, the checks that chose it, and how it fares against the replay."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,17 +14,22 @@ from ...model.metrics import Loss
 from ...model.quantities import with_units
 from ...model.queue import MOST_SIMULATED, Queue
 from ...model.varying import MarkovModulated, Periodic
-from ...paths import replay
 from ...result import Estimate, json_value, written
-from ...search import Look, fewest
 from ...series import step_estimate
 from ...theory import log_erlang_b
 from ..reading.log import Log
-from .compare import ENOUGH_EVENTS, Replayed, durations_for, miss, replayed
+from .compare import ENOUGH_EVENTS, Replay, Replayed
+from .contradiction import FAR, contradiction, most_servers_losing
 from .diagnose import FEWEST, Check, Diagnosis
 from .laws import Candidate, ranked_laws
 
 _SERVER_COUNTS = 4
+_USE_THE_LOG = "Give estimate or size the log itself (--log), and they will choose traffic that its replay bears out"
+_HEADINGS = {
+    True: "The fitted model, which the replay bears out as far as the log reaches:",
+    False: f"The replay contradicts the fitted model, so do not size from it. {_USE_THE_LOG}.\nThe fitted model:",
+    None: "The fitted model, which has not been held against the replay:",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Fit:
         modulated: two phases, calm and busy. None for under 50 rows.
         checks: "rate", "batches" and "correlation", each with `passed`, `finding` and `p_value`.
         trials: the model beside the replay, at each number of servers.
+        is_borne_out: whether the model passed against the replay. None if it was not tried, or the log is too short.
     """
 
     log: Log
@@ -73,6 +78,12 @@ class Fit:
     checks: dict[str, Check]
     trials: tuple[Trial, ...]
     warnings: tuple[str, ...]
+    is_borne_out: bool | None = None
+
+    @property
+    def patience(self) -> AbstractLaw | None:
+        """The law fitted to those who hung up, if the log was read with `wait` and `abandoned`."""
+        return self.log.patience
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON values, with laws and arrivals in the text form."""
@@ -91,6 +102,7 @@ class Fit:
             "duration_scv": self.log.service and self.log.service.scv,
             "checks": {name: vars(each) | {"p_value": json_value(each.p_value)} for name, each in self.checks.items()},
             "trials": [each.to_dict() for each in self.trials],
+            "is_borne_out": self.is_borne_out,
             "warnings": list(self.warnings),
         }
 
@@ -111,7 +123,11 @@ class Fit:
         lines += ["", *(f"{name:12}{marks[each.passed]:6}{each.finding}" for name, each in self.checks.items())]
         others = [each for each in (self.periodic, self.modulated) if each is not None and each != self.arrivals]
         if others := [each for each in others if each.rates.size > 1]:
-            lines += ["", "Other models of the arrivals:", *(f"  {with_units(each)}" for each in others)]
+            lines += [
+                "",
+                "Other models of the arrivals, not held against the replay:",
+                *(f"  {with_units(each)}" for each in others),
+            ]
         if self.trials:
             lines += ["", "Share lost with no waiting room:"]
             lines.append(
@@ -126,7 +142,9 @@ class Fit:
         model = f'--arrivals "{with_units(self.arrivals)}"'
         if self.service_laws:
             model += f' --service "{with_units(self.service)}"'
-        return "\n".join([*lines, "", "The fitted model:", model])
+        if self.patience is not None:
+            model += f' --patience "{with_units(self.patience)}"'
+        return "\n".join([*lines, "", _HEADINGS[self.is_borne_out], model])
 
 
 def fit(
@@ -145,7 +163,7 @@ def fit(
     >>> from jaxqueue import read_log
     >>> rng = np.random.default_rng(0)
     >>> calls = pd.DataFrame({"at": rng.uniform(0, 3600, 500), "talk": rng.lognormal(4, 1, 500)})
-    >>> model = fit(read_log(calls, start="at", duration="talk"), servers=())
+    >>> model = fit(read_log(calls, start="at", duration="talk", start_unit="s", duration_unit="s"), servers=())
     >>> type(model.arrivals).__name__, type(model.service).__name__, model.warnings
     ('Poisson', 'LogNormal', ())
     """
@@ -169,11 +187,22 @@ def fit(
     for name, best in (("gaps", () if found.advised else gap_laws[:1]), ("durations", service_laws[:1])):
         # Past Kolmogorov's 1% point, and large enough to matter.
         if best and best[0].distance > max(1.63 / math.sqrt(log.usable), 0.02):
-            warnings.append(f"no law fits the {name} closely (distance {best[0].distance:.2g}); prefer the log's own")
-    trials = _trials(log, arrivals, service, servers, seed) if service and service.mean else ()
+            warnings.append(f"no law fits the {name} closely (distance {best[0].distance:.2g}); prefer the log itself")
+    trials: tuple[Trial, ...] = ()
+    is_borne_out = None
     if service is None:
         warnings.append("the log has no durations, so the model was not held against a replay; give --service")
-    warnings += _misses(trials)
+    elif service.mean and servers != []:
+        loss_system = Queue(arrivals, service, 1, 0)
+        replay = Replay(log, service, seed=seed)
+        trials = _trials(loss_system, replay, servers)
+        if objection := _objection(loss_system, replay, trials, bool(found.dependence)):
+            is_borne_out = False
+            warnings.append(f"{objection}. {_USE_THE_LOG}")
+        elif log.usable >= FEWEST:
+            is_borne_out = True
+    if rough := [str(each.servers) for each in trials if not (each.fitted.converged and each.resampled.converged)]:
+        warnings.append(f"the estimates at {', '.join(rough)} servers did not converge, and are rough")
     return Fit(
         log,
         arrivals,
@@ -185,53 +214,55 @@ def fit(
         found.checks,
         trials,
         tuple(warnings),
+        is_borne_out,
     )
 
 
-def _trials(
-    log: Log, arrivals: Any, service: AbstractLaw, servers: Sequence[int] | None, seed: int
-) -> tuple[Trial, ...]:
-    own = Queue(log.gaps, log.service or service, 1, 0)
-    durations = functools.cache(lambda: durations_for(log, service, seed))
-
-    @functools.cache
-    def seen_at(count: int) -> Any:
-        return replayed(replay(log.times, durations(), count, waiting_room=0), Loss(), log)
-
-    def look(count: int) -> Look:
-        lost = seen_at(count).count
-        return Look(lost < ENOUGH_EVENTS, math.log(max(lost, 0.5) / ENOUGH_EVENTS))
-
+def _trials(loss_system: Queue, replay: Replay, servers: Sequence[int] | None) -> tuple[Trial, ...]:
+    log = replay.log
+    own = loss_system.replace(arrivals=log.gaps, service=log.service or loss_system.service)
     if servers is None:
-        load = own.offered_load
-        most = (fewest(look, 1, MOST_SIMULATED, math.ceil(load + 2 * math.sqrt(load))) or 1) - 1
-        spaced = np.linspace(min(load, most / 2), most, _SERVER_COUNTS + 1)[1:]
+        most = most_servers_losing(ENOUGH_EVENTS, own, replay)
+        spaced = np.linspace(min(own.offered_load, most / 2), most, _SERVER_COUNTS + 1)[1:]
         servers = sorted({math.ceil(count - 1e-9) for count in spaced} - {0})
+
+    def loss(queue: Queue, count: int) -> Estimate:
+        return step_estimate(queue.replace(servers=count), Loss(), rtol=0.05, seed=replay.seed, max_seconds=10)
+
     trials = []
     for count in servers:
-        fitted, resampled = (
-            step_estimate(Queue(gaps, law, count, 0), Loss(), rtol=0.05, seed=seed, max_seconds=10)
-            for gaps, law in ((arrivals, service), (own.arrivals, own.service))
-        )
-        trials.append(Trial(count, seen_at(count), fitted, resampled, log_erlang_b(own.offered_load, count)))
+        seen = replay.measure(own.replace(servers=count), Loss())
+        assert seen is not None
+        erlang = log_erlang_b(own.offered_load, count)
+        trials.append(Trial(count, seen, loss(loss_system, count), loss(own, count), erlang))
     return tuple(trials)
 
 
-def _misses(trials: Sequence[Trial]) -> list[str]:
-    """A warning for the trial at which the fitted model misses the replay by most."""
+def _miss(trial: Trial) -> str | None:
+    """The side on which the fitted model's loss is both far from the replay's and past its noise."""
+    seen = trial.replay
+    low, high = trial.fitted.interval
+    # A single cluster of events is all noise by the stretches' account, yet a model may all but rule it out.
+    is_past_noise = abs(seen.value - trial.fitted.value) > 2 * seen.std_error or seen.value > 10 * high
+    if (seen.count or 0) < ENOUGH_EVENTS or not is_past_noise:
+        return None
+    if seen.value > FAR * high:
+        return "low"
+    return "high" if seen.value < low / FAR and not seen.by_window else None
+
+
+def _objection(loss_system: Queue, replay: Replay, trials: Sequence[Trial], is_suspect: bool) -> str | None:
+    """The trial at which the fitted model misses the replay by most or, failing that, a miss in its far tail."""
 
     def distance(trial: Trial, result: Estimate) -> float:
         return abs(math.log(trial.replay.value) - result.log_value)
 
-    warnings = []
-    if missed := [each for each in trials if miss(each.fitted, each.replay)]:
+    if missed := [each for each in trials if _miss(each)]:
         worst = max(missed, key=lambda each: distance(each, each.fitted))
-        closer = "; the log's own gaps come closer" * (distance(worst, worst.resampled) < distance(worst, worst.fitted))
-        warnings.append(
-            f"the fitted model is too {miss(worst.fitted, worst.replay)} at {worst.servers:,} servers: it loses "
-            f"{written(worst.fitted.log_value, 3)} where the replay loses {worst.replay.value:.3g}{closer}. "
-            "Trust the replay where it has enough events"
+        return (
+            f"the fitted model is too {_miss(worst)} at {worst.servers:,} servers: it loses "
+            f"{written(worst.fitted.log_value, 3)} where the replay loses {worst.replay.value:.3g}"
         )
-    if rough := [str(each.servers) for each in trials if not (each.fitted.converged and each.resampled.converged)]:
-        warnings.append(f"the estimates at {', '.join(rough)} servers did not converge, and are rough")
-    return warnings
+    never_full = loss_system.replace(servers=most_servers_losing(1, loss_system, replay) + 1)
+    clash = contradiction([(never_full, Loss())], replay, is_suspect=is_suspect)
+    return clash and f"the fitted model is too {clash.side}: {clash.finding}"

@@ -10,17 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from ...model.arrivals import Poisson
+from ...model.arrivals import Poisson, grown
 from ...model.checks import Floats, InputError
 from ...model.laws.discrete import Empirical
 from ...model.queue import Queue
-from ...model.varying import Periodic
+from ...model.trace import Trace
+from ...model.varying import MarkovModulated, Periodic
 from ..reading.hours import MONDAY
 from ..reading.log import Log
 from ..reading.times import DAY
 from . import laws
 from .bursts import two_phases
 from .diagnose import FEWEST, Diagnosis
+from .resampling import Cuts
 
 SERVICE_KINDS = ("best", "Empirical", *laws.NAMES)
 ARRIVAL_KINDS = (*SERVICE_KINDS, "Poisson", "Periodic", "MarkovModulated")
@@ -42,21 +44,43 @@ class Spread:
 
 @dataclasses.dataclass(frozen=True)
 class LogModel:
-    """The parts of a queue that a log gives. A kind is None for a part that it does not give."""
+    """The parts of a queue that a log gives, with every gap divided by `growth`.
+
+    A kind is None for a part that the log does not give, and "Empirical" for independent draws of its own values.
+    """
 
     log: Log
     arrivals_kind: str | None
     service_kind: str | None
+    growth: float = 1.0
 
     @functools.cached_property
     def diagnosis(self) -> Diagnosis:
         return Diagnosis(self.log)
 
     @functools.cached_property
+    def cuts(self) -> Cuts:
+        return Cuts(self.diagnosis)
+
+    @functools.cached_property
     def arrivals(self) -> Any:
-        if self.arrivals_kind in (None, "Empirical"):
-            return self.arrivals_kind and self.log.gaps
-        return self.diagnosis.best() if self.arrivals_kind == "best" else self._arrivals(str(self.arrivals_kind))
+        return None if self.arrivals_kind is None else self.arrivals_of(self.arrivals_kind)
+
+    def arrivals_of(self, kind: str) -> Any:
+        """The arrivals of one of `ARRIVAL_KINDS`, or "Trace"."""
+        if kind == "Trace":
+            return self._grown(self.cuts.trace(with_durations=self.service_kind == "Empirical"))
+        if kind == "Empirical":
+            return self._grown(self.log.gaps)
+        return self._grown(self.diagnosis.best() if kind == "best" else self._arrivals(kind))
+
+    def _grown(self, arrivals: Any) -> Any:
+        if self.growth == 1:
+            return arrivals
+        if isinstance(arrivals, MarkovModulated):
+            # Bursts speed up with the rest, as they do in the replay. Only a cycle stays on the clock.
+            return MarkovModulated(arrivals.rates * self.growth, arrivals.generator * self.growth)
+        return grown(arrivals, self.growth)
 
     @functools.cached_property
     def service(self) -> Any:
@@ -65,10 +89,9 @@ class LogModel:
         assert self.log.durations is not None
         return _law(str(self.service_kind), self.log.durations)
 
-    @property
     def interval_names(self) -> list[str] | None:
-        """The clock time at which each interval of fitted `Periodic` arrivals begins."""
-        if not isinstance(self.arrivals, Periodic) or self.diagnosis.calendar is None:
+        """The clock time at which each interval begins, if the cycle was fitted to the log."""
+        if self.arrivals_kind is None or self.diagnosis.calendar is None:
             return None
         return self.diagnosis.calendar.cycle(self.diagnosis.is_weekly)[1]
 
@@ -86,6 +109,21 @@ class LogModel:
         if kind == "Poisson":
             return Poisson(found.poisson.rate * (found.gaps.mean() / gaps.mean()))
         return _law(kind, gaps)
+
+    def load_reach(self, confidence: float, with_rate: bool) -> float:
+        """The half-width of the interval for the load's logarithm, by batch means over the parts that the log gives."""
+        log = self.log
+        errors = np.zeros(log.usable)
+        if self.service_kind and log.durations is not None and log.durations.any():
+            errors += (log.durations if log.times is None else log.durations[log._order]) / log.durations.mean() - 1
+        if with_rate and self.arrivals_kind and log.mean_gap:
+            errors[:-1] -= np.diff(self.cuts.times) / log.mean_gap - 1
+        starts = self.cuts.stretches() if log.mean_gap else np.unique(np.arange(_STRETCHES) * log.usable // _STRETCHES)
+        sums = np.add.reduceat(errors, starts)
+        if sums.size < 2:
+            return 0.0
+        error = float(sums.std(ddof=1)) * math.sqrt(sums.size) / log.usable
+        return float(special.stdtrit(sums.size - 1, (1 + confidence) / 2)) * error
 
     def spread(
         self,
@@ -136,17 +174,20 @@ class LogModel:
     def _redrawn(self, queue: Queue, blocks: NDArray[np.intp], drawn: NDArray[np.intp]) -> Queue:
         log, arrivals, service = self.log, queue.arrivals, queue.service
         rows = np.concatenate([np.arange(*np.searchsorted(blocks, [block, block + 1])) for block in drawn])
-        if self.arrivals_kind:
+        if isinstance(arrivals, Trace) and self.arrivals_kind:
+            times = np.append(0, np.cumsum(arrivals.following_gaps()[rows[:-1]]))
+            durations = None if arrivals.durations is None else arrivals.durations[rows]
+            arrivals = Trace(times, durations, arrivals.block, arrivals.step)
+        elif self.arrivals_kind:
             times, counted = log._timeline
             before = rows[rows > 0] - 1
             days = len(self.diagnosis.calendar.counts) if self.diagnosis.calendar else 0
             weights = np.bincount(drawn, minlength=days).astype(float)
-            arrivals = self._arrivals(
-                type(arrivals).__name__, np.diff(times)[before[counted[before]]].round(6), weights
-            )
+            gaps = np.diff(times)[before[counted[before]]].round(6)
+            arrivals = self._grown(self._arrivals(type(arrivals).__name__, gaps, weights))
         if self.service_kind and log.durations is not None:
             service = _law(type(service).__name__, log.durations[rows if log.times is None else log._order[rows]])
-        return Queue(arrivals, service, queue.servers, queue.waiting_room, queue.patience)
+        return queue.replace(arrivals=arrivals, service=service)
 
 
 def _law(kind: str, samples: Floats) -> Any:
