@@ -10,8 +10,10 @@ from .batch import load_results as load_results
 from .comparison import ComparisonBounds as ComparisonBounds
 from .comparison import comparison_bounds as comparison_bounds
 from .estimate import estimate as estimate
+from .logs.fitting.answers import estimate_log as estimate_log
 from .logs.fitting.fit import Fit as Fit
 from .logs.fitting.fit import fit as fit
+from .logs.fitting.resampling import trace_of as trace_of
 from .logs.reading.log import Log as Log
 from .logs.reading.read import read_log as read_log
 from .methods.cycles import Cycles as Cycles
@@ -68,6 +70,7 @@ from .planning import differentiable as differentiable
 from .planning import optimize as optimize
 from .planning import sensitivity as sensitivity
 from .planning import size as size
+from .planning.from_log import size_log as size_log
 from .planning.staff import staff as staff
 from .process.simulator import Simulator as Simulator
 from .profile import LossProfile as LossProfile
