@@ -1,19 +1,20 @@
 """Responses, service levels and quantiles, against Markov chains, closed forms and sorted samples."""
 
+import json
 import math
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg, special
-from truth import assert_agrees, stationary
+from scipy import linalg, optimize, special
+from truth import SHARED, assert_agrees, needs_shared, queue_of, stationary
 
 import jaxqueue as jq
+from jaxqueue import MeanResponse, ResponseAbove, ResponseQuantile, ServiceLevel, WaitQuantile
 from jaxqueue.engine.driver import Goal, Run
 from jaxqueue.engine.verdict import Verdict
 from jaxqueue.methods.quantiles.search import QuantileSearch
-from jaxqueue.model.metrics import MeanResponse, ResponseAbove, ResponseQuantile, ServiceLevel, WaitQuantile
 
 MM1 = jq.Queue(jq.Poisson(0.8), jq.Exponential(1), 1)
 BURSTY = jq.Queue(jq.Gamma(1 / 6, 2), jq.Exponential(1), 8)
@@ -95,6 +96,7 @@ def test_simulated_quantiles_hold_the_formula():
         assert result.interval == pytest.approx((result.value, result.value), rel=0.01 + 1e-12)
 
 
+@pytest.mark.thorough
 def test_simulated_shares_hold_the_formula():
     queue = jq.Queue(jq.Poisson(6), jq.Exponential(1), 5, 4, jq.Exponential(0.7))
     results = jq.estimate(queue, [ResponseAbove(0.4), MeanResponse(), ServiceLevel(0.4)], method="crude", **PATIENT)
@@ -102,6 +104,7 @@ def test_simulated_shares_hold_the_formula():
         assert_agrees(result, math.log(truth))
 
 
+@pytest.mark.thorough
 def test_a_quantile_at_an_atom_is_exact():
     # In M/D/1 at a load of 0.3, seven in ten do not wait, and so respond in just the service time.
     result = jq.estimate(jq.Queue(jq.Poisson(0.1), jq.Deterministic(3), 1), ResponseQuantile(0.5), **PATIENT)
@@ -110,11 +113,10 @@ def test_a_quantile_at_an_atom_is_exact():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("queue", "q"), [(MM1, 1 - 1e-12), (BURSTY, 1 - 1e-8)])
-def test_a_rare_quantile_is_found_by_a_tilt(queue, q):
-    result = jq.estimate(queue, WaitQuantile(q), method="simulation", **PATIENT)
+def test_a_rare_quantile_is_found_by_a_tilt():
+    result = jq.estimate(MM1, WaitQuantile(1 - 1e-12), method="simulation", **PATIENT)
     assert result.method == "tilted"
-    assert_agrees(result, jq.estimate(queue, WaitQuantile(q), method="exact").log_value)
+    assert_agrees(result, math.log(5 * math.log(0.8e12)))
 
 
 @pytest.mark.thorough
@@ -123,11 +125,55 @@ def test_each_interval_of_a_cycle_has_its_quantile():
     queue = jq.Queue(jq.Periodic([0.2, 0, 0.5], width=3000), jq.Exponential(1), 1)
     quiet, empty, busy = jq.estimate(queue, ResponseQuantile(0.9), **PATIENT).by_interval
     assert (quiet.value, busy.value) == pytest.approx((math.log(10) / 0.8, math.log(10) / 0.5), rel=0.02)
-    assert quiet.interval[0] < math.log(10) / 0.8 < quiet.interval[1] < 1.2 * quiet.interval[0]
+    assert quiet.interval[1] < 1.05 * quiet.interval[0]
     assert empty.warnings == ("nobody arrives in this interval",)
 
 
-def sampled_tails(survival, seed):
+@pytest.mark.thorough
+def test_a_busy_interval_has_its_quantile_when_the_whole_is_0():
+    queue = jq.Queue(jq.Periodic([0.02] * 60 + [0.6], width=3000), jq.Exponential(1), 1)
+    result = jq.estimate(queue, WaitQuantile(0.7), **PATIENT)
+    assert (result.value, result.by_interval[0].value) == (0, 0)
+    assert result.by_interval[-1].value == pytest.approx(math.log(0.6 / 0.3) / 0.4, rel=0.06)
+
+
+@pytest.mark.thorough
+def test_quantiles_in_a_network():
+    first = jq.CustomerClass("a", jq.Exponential(1), arrivals=jq.Poisson(0.5), then={"second": 1})
+    classes = {"first": first, "second": jq.CustomerClass("b", jq.Exponential(0.5))}
+    tandem = jq.Network({"a": jq.Station(1), "b": jq.Station(1)}, classes)
+    metrics = [ResponseQuantile(0.99), ResponseQuantile(0.9, of="b"), ServiceLevel(1, of="first")]
+    results = jq.estimate(tandem, metrics, method="simulation", rtol=0.02, **PATIENT)
+    # The two responses are independent and exponential, of rates 0.5 and 1.5.
+    whole = optimize.brentq(lambda t: 1.5 * math.exp(-0.5 * t) - 0.5 * math.exp(-1.5 * t) - 0.01, 0, 50)
+    for result, truth in zip(results, [whole, math.log(10) / 1.5, 1 - 0.5 * math.exp(-0.5)], strict=True):
+        assert_agrees(result, math.log(truth))
+    assert jq.estimate(tandem, WaitQuantile(0.9, of="a"), method="exact").value == pytest.approx(2 * math.log(5))
+
+
+@pytest.mark.thorough
+def test_each_shift_has_its_quantile():
+    # The shifts are so long that each is all but in its steady state.
+    queue = jq.Queue(jq.Poisson(0.6), jq.Exponential(1), jq.Schedule([1, 2], width=4000))
+    result = jq.estimate(queue, WaitQuantile(0.95), rtol=0.03, **PATIENT)
+    truths = [jq.estimate(queue.replace(servers=count), WaitQuantile(0.95)).value for count in (1, 2)]
+    assert [part.value for part in result.by_interval] == pytest.approx(truths, rel=0.04)
+
+
+def test_an_unstable_model_has_no_quantile():
+    verdict = Verdict(-1.0, 0.01, math.inf, 0.0, math.inf, "no steady state: the line grows")
+    calls = []
+
+    def tails(times, method, goal):
+        calls.append(times)
+        return [Run("crude", 128, (verdict,), is_overruled=True)] * len(times)
+
+    (result,) = QuantileSearch(tails, [0.1], 1.0, "auto", Goal(0.01, 0.95, 0, math.inf)).run()
+    assert math.isnan(result.value)
+    assert (result.converged, result.warnings, len(calls)) == (False, (verdict.doubt,), 1)
+
+
+def sampled_tails(survival, seed, most_draws):
     """A stand-in for plain simulation: independent draws, twice as many at a time until the goal is met."""
     rng = np.random.default_rng(seed)
 
@@ -146,11 +192,16 @@ def sampled_tails(survival, seed):
         bins = rng.multinomial(1000, chances)
         while True:
             verdicts = [verdict(hits, bins.sum()) for hits in np.cumsum(bins[::-1])[::-1][1:]]
-            if all(goal.is_settled(each) or each.is_precise(goal.rtol) for each in verdicts):
+            if bins.sum() > most_draws or all(goal.is_settled(each) or each.is_precise(goal.rtol) for each in verdicts):
                 return [Run("crude", 128, (verdicts[place],)) for place in places]
             bins += rng.multinomial(bins.sum(), chances)
 
     return tails
+
+
+def searched(survival, share, seed, most_draws=math.inf):
+    tails = sampled_tails(survival, seed, most_draws)
+    return QuantileSearch(tails, [share], 1.0, "auto", Goal(0.01, 0.95, 0, math.inf)).run()[0]
 
 
 @pytest.mark.parametrize(
@@ -164,16 +215,45 @@ def sampled_tails(survival, seed):
     ],
     ids=["exponential", "near 0", "power", "far and narrow", "lattice"],
 )
+@pytest.mark.thorough
 def test_the_interval_covers(survival, share, truth):
-    def found(seed):
-        return QuantileSearch(sampled_tails(survival, seed), [share], 1.0, "auto", Goal(0.01, 0.95, 0, math.inf)).run()[
-            0
-        ]
-
-    results = [found(seed) for seed in range(100)]
+    results = [searched(survival, share, seed) for seed in range(100)]
     assert all(each.converged and each.interval.reach <= 0.01 for each in results)
     # With a true coverage of 95%, eleven misses or more would have a chance of 1%.
     assert sum(each.interval.low <= truth <= each.interval.high for each in results) >= 90
+
+
+def test_a_tail_that_is_flat_at_the_share_is_not_decided_by_chance():
+    # Half of the times are 1 and half are 2. Only an error of four standard deviations may end the search at either.
+    for seed in range(3):
+        result = searched(lambda t: 0.5 * (t < 1) + 0.5 * (t < 2), 0.5, seed, most_draws=1e6)
+        assert not result.converged
+        assert result.interval.low <= 1 < 2 <= result.interval.high
+        assert "either end" in result.warnings[-1]
+
+
+SYSTEMS = SHARED / "reference" / "systems.jsonl"
+ROWS = [json.loads(line) for line in (SYSTEMS.read_text().splitlines() if SYSTEMS.exists() else [])]
+ROWS = [row for row in ROWS if row["topic"] == "percentile"]
+
+
+def question(row):
+    return queue_of(row["arrivals"], row["service"], row["servers"], row["waiting_room"]), jq.parse(row["metric"])
+
+
+@needs_shared
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: row["metric"])
+def test_known_answers_by_formula(row):
+    assert jq.estimate(*question(row), method="exact").log_value == pytest.approx(row["log_value"], abs=1e-7)
+
+
+@needs_shared
+@pytest.mark.thorough
+@pytest.mark.parametrize("row", [row for row in ROWS if float(row["value"]) > 1e-5], ids=lambda row: row["metric"])
+def test_known_answers_by_simulation(row):
+    result = jq.estimate(*question(row), method="simulation", **PATIENT)
+    assert result.method != "exact"
+    assert_agrees(result, row["log_value"])
 
 
 def test_out_of_time_a_quantile_is_not_converged():

@@ -2,21 +2,21 @@
 
 import statistics
 from collections.abc import Sequence
-from typing import Any
 
 from ...engine.driver import Goal, Run
 from ...model.checks import InputError
 from ...model.metrics.base import Exact
 from ...model.metrics.quantiles import AbstractQuantile
-from ...model.network import Network
+from ...model.network import Model, Network
 from .. import questions, selector
 from ..cycles import Cycles
 from .formula import quantile_by_formula
-from .search import Quantile, QuantileSearch
+from .reading import Quantile
+from .search import QuantileSearch
 
 
 def answer_quantiles(
-    model: Any, metrics: Sequence[AbstractQuantile], method: str | Cycles, goal: Goal
+    model: Model, metrics: Sequence[AbstractQuantile], method: str | Cycles, goal: Goal
 ) -> list[Exact | Quantile]:
     """An answer to each of some checked quantiles, which differ only in `q`."""
     tail = metrics[0].tail
@@ -39,6 +39,6 @@ def answer_quantiles(
     return [exact[metric] or simulated[metric] for metric in metrics]
 
 
-def _typical_service(model: Any) -> float:
+def _typical_service(model: Model) -> float:
     kinds = model.classes.values() if isinstance(model, Network) else [model]
     return statistics.geometric_mean([kind.service.mean for kind in kinds if kind.service.mean] or [1.0])

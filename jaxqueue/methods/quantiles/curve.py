@@ -1,10 +1,15 @@
 """What is known of a tail P(T > t) at some times, and so of where it crosses a share."""
 
+import collections
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+
+from ...engine.driver import Run
 from ...engine.verdict import Verdict
+from ...model.metrics.base import Exact
 
 _CLEAR = 2.0
 """An interval this many times as wide as usual fails too seldom to matter, however often it is looked at."""
@@ -28,6 +33,13 @@ class Point(NamedTuple):
         logs = (verdict.log_value, verdict.log_lower, verdict.log_upper)
         value, low, high = (math.exp(min(log, 700)) for log in logs)
         return Point(time, value, low, high, verdict.doubt)
+
+    @staticmethod
+    def of_answer(time: float, answer: Exact | Run) -> "Point":
+        if isinstance(answer, Run):
+            return Point.of(time, answer.verdicts[0])
+        value = math.exp(answer.log_value)
+        return Point(time, value, value, value)
 
     @property
     def reach(self) -> float:
@@ -106,9 +118,20 @@ class TailCurve:
     def interval(self) -> Bracket:
         """The confidence interval. Only the latest run is taken at face value, since earlier ones were chosen from."""
         window = self.window
-        latest = _bracket(self.latest, self.share, 1.0)
+        plateau = self.plateau
+        latest = _bracket([point for point in self.latest if point not in plateau], self.share, 1.0)
         interval = Bracket(max(window.low, latest.low), min(window.high, latest.high))
         return interval if interval.low < interval.high else window
+
+    @property
+    def plateau(self) -> list[Point]:
+        """The latest points that nobody's time falls between, and whose common tail is not clear of the share.
+
+        One chance error there would move the quantile from one end to the other, so they are not taken at face value.
+        """
+        near = [point for point in self.latest if point.doubt is None and not point.is_clear_of(self.share)]
+        counts = collections.Counter(point.value for point in near)
+        return [point for point in near if counts[point.value] > 1]
 
     @property
     def is_at_jump(self) -> bool:
@@ -158,6 +181,11 @@ class TailCurve:
         shape = math.log(other_hazard / near_hazard) / math.log(other.time / nearest.time)
         log_time = math.log(nearest.time) + math.log(hazard / near_hazard) / shape
         return Aim(math.exp(min(log_time, math.log(_FURTHEST * latest))), shape * hazard, nearest)
+
+
+def grid(low: float, high: float, size: int) -> list[float]:
+    """Times from `low` to `high`, in equal ratios if they can be."""
+    return list(map(float, (np.geomspace if low else np.linspace)(low, high, size)))
 
 
 def _bracket(points: list[Point], share: float, widening: float) -> Bracket:

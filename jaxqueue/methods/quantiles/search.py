@@ -12,14 +12,15 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.driver import Goal, Run
 from ...engine.verdict import Verdict
 from ...model.metrics.base import Exact
-from .curve import Bracket, Point, TailCurve
+from .curve import Point, TailCurve, grid
+from .cycle import CycleCurves
+from .reading import Quantile, may_be_atom, read_quantile, without_steady_state
 
 Tails = Callable[[Sequence[float], str, Goal], Sequence[Exact | Run]]
 """The tail at each of some times, by a method."""
@@ -39,28 +40,17 @@ _MOST_GAIN = 3.0
 """A run is at most this many times as precise as the last, so that its grid is still fine beside its noise."""
 _AFFORDABLE_PILOTS = 64
 """A plain run of this many pilots takes about as long as compiling a rare-event sampler."""
+_COMMON = 0.02
+"""A share this large is no rare event, and is left to plain simulation however finely it must be known."""
 _NEAR = 0.5
 """From a tail within this of the share, in logarithms, a secant aims well enough to close in."""
 _PAIR_SPAN = 0.8
 """A pair of looks lies this share of `rtol` to each side of the aim."""
-_ATOM_REACH = 1e-5
-"""A jump of the tail is narrowed down to this, which is still well above the rounding of float32."""
+_WIDEST_SPAN = 0.5
+"""A pair on the way there lies at most this far to each side."""
 _MOST_RUNS = 40
-_MOST_INTERVALS = 336
-"""A week of half hours. With more, judging every threshold in each interval would outlast the runs."""
-
-
-class Quantile(NamedTuple):
-    """A simulated quantile. `parts` has that of each interval of a cycle, or None where nobody arrives."""
-
-    value: float
-    interval: Bracket
-    converged: bool
-    warnings: tuple[str, ...]
-    method: str
-    replications: int
-    interrupted: bool
-    parts: tuple["Quantile | None", ...] = ()
+_CYCLE_RUNS = 2
+"""The plain runs that the intervals of a cycle get after the pilot, even if the whole needs none."""
 
 
 @dataclasses.dataclass
@@ -69,6 +59,9 @@ class _Level:
 
     curve: TailCurve
     tail_rtol: float = _ROUGHEST
+    runs: int = 0
+    is_pair_final: bool = False
+    """Whether the last pair of looks was close enough together to end the search."""
     last_run: Run = Run("crude", 0, ())  # noqa: RUF009 (it is frozen)
 
 
@@ -82,9 +75,8 @@ class QuantileSearch:
         self._goal = goal
         self._levels = [_Level(TailCurve(share)) for share in shares]
         self._is_interrupted = False
-        self._cycle_times: list[float] = []
-        """With a cycle, times that span the quantiles of all its intervals. They ride along with each grid."""
-        self._cycle_answers: list[dict[float, Exact | Run]] = []
+        self._unstable: Run | None = None
+        self._cycle = CycleCurves(shares)
 
     def run(self) -> list[Quantile]:
         may_be_plain = self._method in ("auto", "simulation", "crude")
@@ -97,27 +89,19 @@ class QuantileSearch:
             if not self._close_in(level, deadline):
                 plain.append(level)
         self._sweep(plain)
-        return [self._quantile(level) for level in self._levels]
+        return [self._quantile(number) for number in range(len(self._levels))]
 
     def _pilot(self) -> None:
         times = (self._scale * _PILOT_TIMES).tolist()
-        goal = dataclasses.replace(self._goal, is_settled=lambda verdict: True)
-        answers = self._ask(times, "crude", goal)
+        answers = self._ask(times, "crude", self._goal_for([], self._goal.deadline))
         for level in self._levels:
             _take(level, times, answers)
-        if not 0 < _cycle_length(answers) <= _MOST_INTERVALS:
-            return
-        self._cycle_answers = [answers]
-        windows = [curve.window for level in self._levels for curve in self._cycle_curves(level) if curve]
-        if ends := [end for window in windows for end in window if 0 < end < math.inf]:
-            # An interval that has no upper end yet most likely crosses within two more of the pilot's steps.
-            highest = max(ends) * (4 if any(window.high == math.inf for window in windows) else 1)
-            self._cycle_times = [0.0, *np.geomspace(min(ends), highest, 2 * _GRID - 1).tolist()]
+        self._cycle.add(answers)
 
     def _is_affordable(self, level: _Level) -> bool:
         """Whether plain simulation would soon do, with the relative error growing as 1 / sqrt(tail)."""
         curve = level.curve
-        if self._method == "crude" or curve.window.high == 0:
+        if self._method == "crude" or curve.window.high == 0 or curve.share >= _COMMON:
             return True
         aim = curve.aim()
         if aim is None:
@@ -130,27 +114,28 @@ class QuantileSearch:
 
     def _sweep(self, levels: list[_Level]) -> None:
         """Plain runs, each with a grid across the window of every quantile that is not yet done."""
-        for _ in range(_MOST_RUNS):
-            levels = [level for level in levels if not self._is_done(level.curve) or _may_be_atom(level.curve)]
-            if not levels or self._is_over(self._goal.deadline):
+        for runs in range(_MOST_RUNS):
+            levels = [level for level in levels if not self._is_done(level.curve) or may_be_atom(level.curve)]
+            cycle_times = self._cycle.times(self._goal.rtol)
+            if not (levels or (cycle_times and runs < _CYCLE_RUNS)) or self._is_over(self._goal.deadline):
                 return
-            size = int(np.clip(_MOST_TIMES // len(levels), _LEAST_GRID, _GRID))
+            size = int(np.clip(_MOST_TIMES // max(len(levels), 1), _LEAST_GRID, _GRID))
             grids = [self._grid(level.curve, size) for level in levels]
             for level in levels:
                 level.tail_rtol = self._grid_rtol(level.curve)
-            times = [each for grid in grids for each in grid] + self._cycle_times
+            times = [each for own in grids for each in own] + cycle_times
             answers = self._ask(times, "crude", self._goal_for(levels, self._goal.deadline))
-            for level, grid in zip(levels, grids, strict=True):
-                _take(level, grid, answers, self._goal.deadline)
-            if self._cycle_times and all(map(_has_result, answers.values())):
-                self._cycle_answers[1:] = [{each: answers[each] for each in self._cycle_times}]
+            for level, own in zip(levels, grids, strict=True):
+                _take(level, own, answers, self._goal.deadline)
+            if not self._is_over(self._goal.deadline):
+                self._cycle.add({each: answers[each] for each in cycle_times})
 
     def _grid(self, curve: TailCurve, size: int) -> list[float]:
         low, high = curve.window
         if high == math.inf:
             seen = [point.time for point in curve.points if point.value]
             high = 4 * max(seen, default=0.0) or self._scale
-        return (np.geomspace if low else np.linspace)(low, high, size).tolist()
+        return grid(low, high, size)
 
     def _grid_rtol(self, curve: TailCurve) -> float:
         low, high = curve.window
@@ -176,7 +161,7 @@ class QuantileSearch:
             if self._is_done(level.curve) or (level.curve.latest and self._is_over(deadline)):
                 break
             times = self._looks(level, pairs, is_bisecting=look % 3 == 2)
-            pairs += len(times) == 2
+            pairs += len(times) == 2 and level.is_pair_final
             answers = self._ask(times, self._method, self._goal_for([level], deadline))
             _take(level, times, answers, deadline)
             is_rare_enough = any(point.value < math.exp(_NEAR) * level.curve.share for point in level.curve.latest)
@@ -201,8 +186,11 @@ class QuantileSearch:
             return [(low + high) / 2 if high < math.inf else 2 * low or self._scale / 16]
         if not is_near:
             return [aim.time]
-        level.tail_rtol = self._needed_rtol(aim.elasticity, _PAIR_SPAN / 2) * _NOISE_SHARE ** max(pairs - 1, 0)
-        span = _PAIR_SPAN * self._goal.rtol
+        needed = self._needed_rtol(aim.elasticity, _PAIR_SPAN / 2) * _NOISE_SHARE ** max(pairs - 1, 0)
+        # A wider pair goes first if the last one is far off, so that a search cut short has something to show.
+        level.tail_rtol = min(max(needed, aim.nearest.reach / _MOST_GAIN**2), _ROUGHEST)
+        level.is_pair_final = level.tail_rtol == needed
+        span = min(_PAIR_SPAN * self._goal.rtol * level.tail_rtol / needed, _WIDEST_SPAN)
         return [aim.time * (1 - span), aim.time * (1 + span)]
 
     def _goal_for(self, levels: list[_Level], deadline: float) -> Goal:
@@ -213,88 +201,51 @@ class QuantileSearch:
             point = Point.of(0.0, verdict)
             return all(point.is_clear_of(share) or (not point.doubt and point.reach <= rtol) for share, rtol in needs)
 
-        rtol = min(level.tail_rtol for level in levels)
+        rtol = min((level.tail_rtol for level in levels), default=self._goal.rtol)
         return dataclasses.replace(self._goal, rtol=rtol, deadline=deadline, is_settled=is_settled)
 
     def _ask(self, times: list[float], method: str, goal: Goal) -> dict[float, Exact | Run]:
         answers = dict(zip(times, self._tails(times, method, goal), strict=True))
-        self._is_interrupted |= any(isinstance(answer, Run) and answer.interrupted for answer in answers.values())
+        for run in answers.values():
+            if isinstance(run, Run):
+                self._is_interrupted |= run.interrupted
+                # A run that shows the line to grow without end bounds nothing from above.
+                if run.is_overruled and run.verdicts[0].log_upper == math.inf:
+                    self._unstable = run
         return answers
 
     def _is_done(self, curve: TailCurve) -> bool:
         return curve.interval.reach <= self._goal.rtol
 
     def _is_over(self, deadline: float) -> bool:
-        return self._is_interrupted or time.monotonic() > deadline
+        return self._is_interrupted or self._unstable is not None or time.monotonic() > deadline
 
-    def _cycle_curves(self, level: _Level) -> list[TailCurve | None]:
-        """The tail in each interval of a cycle, or None where nobody arrives. Empty if there is no cycle."""
-        curves: list[TailCurve | None] = []
-        for answers in self._cycle_answers:
-            runs = {each: run for each, run in answers.items() if isinstance(run, Run) and run.parts}
-            parts = {each: run.parts[0]() for each, run in runs.items()}
-            certain = [_point(each, answer) for each, answer in answers.items() if isinstance(answer, Exact)]
-            columns = list(zip(*parts.values(), strict=True))
-            curves = curves or [TailCurve(level.curve.share) if column[0] else None for column in columns]
-            for curve, column in zip(curves, columns, strict=False):
-                if curve:
-                    curve.add(certain + [Point.of(each, verdict) for each, verdict in zip(parts, column, strict=True)])
-        return curves
-
-    def _quantile(self, level: _Level) -> Quantile:
+    def _quantile(self, number: int) -> Quantile:
+        if self._unstable:
+            return without_steady_state(self._unstable)
+        level = self._levels[number]
+        rtol = self._goal.rtol
+        run = dataclasses.replace(level.last_run, interrupted=self._is_interrupted)
         stop = "stopped by max_seconds (--max-seconds)"
         if self._is_interrupted:
             stop = "interrupted"
-        elif time.monotonic() < self._goal.deadline and len(self._levels) == 1:
-            stop = f"gave up after {_MOST_RUNS} runs"
-        parts = [
-            self._read(curve, level, "the whole cycle was done") if curve else None
-            for curve in self._cycle_curves(level)
-        ]
-        return self._read(level.curve, level, stop)._replace(parts=tuple(parts))
-
-    def _read(self, curve: TailCurve, level: _Level, stop: str) -> Quantile:
-        """What a curve says of its quantile. `stop` is why, if that is short of the precision."""
-        rtol = self._goal.rtol
-        low, high = interval = curve.interval
-        value = curve.crossing()
-        warnings = []
-        if curve.is_at_jump and interval.reach <= _ATOM_REACH:
-            interval = Bracket(low * (1 - _ATOM_REACH / 10), high * (1 + _ATOM_REACH / 10))
-            value = _roundest(interval)
-        elif self._is_done(curve):
-            value = min(max(value, high / (1 + rtol)), low / (1 - rtol))
-        else:
-            warnings.append(f"{stop} before reaching " + (f"rtol={rtol:g}" if curve.points else "any result"))
-            if curve.points and high == math.inf:
-                warnings.append(f"no time was shown to have a tail under {curve.share:.3g}, so it has no upper bound")
-            doubts = [point.doubt for point in curve.latest if point.doubt and low < point.time < high]
-            warnings += [f"for the tail near the quantile, {doubt}" for doubt in doubts[:1]]
-        run = level.last_run
-        return Quantile(
-            value, interval, not warnings, tuple(warnings), run.method, run.replications, self._is_interrupted
+        elif level.runs >= _MOST_RUNS:
+            stop = f"gave up after {level.runs} runs"
+        parts = tuple(
+            read_quantile(curve, rtol, run, "the whole cycle was done") if curve else None
+            for curve in self._cycle.of(number)
         )
-
-
-def _cycle_length(answers: dict[float, Exact | Run]) -> int:
-    """How many intervals of a cycle a run's answers are split into."""
-    return next((len(run.parts[0]()) for run in answers.values() if isinstance(run, Run) and run.parts), 0)
+        return read_quantile(level.curve, rtol, run, stop)._replace(parts=parts)
 
 
 def _has_result(answer: Exact | Run) -> bool:
     return isinstance(answer, Exact) or bool(answer.verdicts)
 
 
-def _point(time: float, answer: Exact | Run) -> Point:
-    if isinstance(answer, Run):
-        return Point.of(time, answer.verdicts[0])
-    value = math.exp(answer.log_value)
-    return Point(time, value, value, value)
-
-
 def _take(level: _Level, times: list[float], answers: dict[float, Exact | Run], deadline: float = math.inf) -> None:
     """Add a run to a level's curve, unless it was cut short and leaves the quantile less well known."""
-    points = [_point(each, answers[each]) for each in dict.fromkeys(times) if _has_result(answers[each])]
+    points = [Point.of_answer(each, answers[each]) for each in dict.fromkeys(times) if _has_result(answers[each])]
+    level.runs += 1
     if not points:
         return
     runs = [run for each in times if isinstance(run := answers[each], Run)]
@@ -304,15 +255,3 @@ def _take(level: _Level, times: list[float], answers: dict[float, Exact | Run], 
     if not is_cut_short or curve.interval.reach <= level.curve.interval.reach:
         level.curve = curve
         level.last_run = max(runs, key=lambda run: run.replications, default=level.last_run)
-
-
-def _may_be_atom(curve: TailCurve) -> bool:
-    """Whether a finer grid is worth its short run, in the hope of giving the quantile exactly."""
-    return curve.is_at_jump and curve.interval.reach > _ATOM_REACH
-
-
-def _roundest(interval: Bracket) -> float:
-    """The number of fewest digits in an interval."""
-    middle = (interval.low + interval.high) / 2
-    rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
-    return next(value for value in rounded if interval.low <= value <= interval.high)

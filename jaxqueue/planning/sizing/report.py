@@ -15,8 +15,10 @@ from .search import Search
 from .site import Site
 
 _ASIDE_RTOL = 0.02
+"""The precision of a figure that is shown with the answer but does not decide it."""
 _ASIDE_SECONDS = 10.0
-"""The precision of, and the most time for, a figure that is shown with the answer but does not decide it."""
+_ASIDE_PARTS = 4
+"""Such a figure gets these seconds, or one of this many parts of the time left if that is more."""
 _LOG_NEGLIGIBLE = math.log(1e-4)
 _NOTABLE_ABANDONMENT = 0.01
 """From this share on, or a tenth of a ceiling that is itself a share, abandonment earns a warning."""
@@ -53,7 +55,7 @@ def abandonment(site: Site, metric: AbstractMetric, goal: Goal) -> Estimate | No
 
 
 def _aside(site: Site, metric: AbstractMetric, method: str, goal: Goal, rtol: float) -> Estimate:
-    deadline = min(goal.deadline, time.monotonic() + _ASIDE_SECONDS)
+    deadline = min(goal.deadline, max(time.monotonic() + _ASIDE_SECONDS, goal.shared(_ASIDE_PARTS).deadline))
     (result,) = estimates(site.model, [metric], method, dataclasses.replace(goal, rtol=rtol, deadline=deadline))
     return result
 
