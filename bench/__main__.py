@@ -8,7 +8,20 @@ import jax
 from jaxqueue.engine.kernel import active_kernel
 from jaxqueue.engine.sampler import worker_count
 
-from . import accelerator, batches, exponents, kernel, logs, perfect, planning, processes, published, speed, tails
+from . import (
+    accelerator,
+    batches,
+    exponents,
+    kernel,
+    logs,
+    perfect,
+    planning,
+    processes,
+    published,
+    speed,
+    tails,
+    traffic,
+)
 
 if __name__ == "__main__":
     print(
@@ -41,6 +54,7 @@ if __name__ == "__main__":
         "accelerator": accelerator.accelerator,
         "costs": accelerator.costs,
         "logs": logs.reading,
+        "traffic": traffic.traffic,
     }
     if set(sys.argv[1:]) - set(parts):
         sys.exit(f"usage: python -m bench [{' | '.join(parts)}] ...")
