@@ -46,7 +46,8 @@ def comparison_bounds(
     k - n), from Theorem 2.2 of Li's thesis, or for k = n that of Theorem 2.3. The lower is Theorem 4.5. The options
     are those of `estimate`, and the two bounds share `max_seconds`.
     """
-    began, goal = time.monotonic(), checked_goal(rtol, confidence, seed, "crude", max_seconds)
+    began = time.monotonic()
+    goal = checked_goal(rtol, confidence, seed, "crude", max_seconds)
     check_question(queue, metric)
     require_gi_gi_n(queue, _NAME)
     servers = int(queue.servers)
@@ -73,7 +74,8 @@ def _lower(queue: Queue, waiting: int, goal: Goal) -> Exact | Run:
 
 
 def _upper(queue: Queue, waiting: int, goal: Goal) -> Exact | Run:
-    servers, level = int(queue.servers), waiting
+    servers = int(queue.servers)
+    level = waiting
     if not waiting:
         # Half the spare servers are set aside, and the rest must fall behind by that many.
         level = math.floor((servers - queue.offered_load) / 2 + 1e-9)

@@ -79,7 +79,8 @@ def loss_profile(
         points: how many of each, evenly spaced. With `Slotted` arrivals they are whole slots, and may be fewer.
         rtol: as for `estimate`, of the loss itself. No entry's error is then more than about that share of the servers.
     """
-    began, goal = time.monotonic(), checked_goal(rtol, 0.95, seed, "tilted", max_seconds)
+    began = time.monotonic()
+    goal = checked_goal(rtol, 0.95, seed, "tilted", max_seconds)
     if fixed_queue(queue).waiting_room != 0:
         raise InputError(f"loss_profile needs a loss system, with waiting_room=0, not {queue.waiting_room}")
     questions.check(queue, Loss())
@@ -95,7 +96,8 @@ def loss_profile(
         )
     step = checks.number("span", span, above=0) / (points - 1)
     if is_counted(queue):
-        step, points = math.ceil(step), math.ceil(span / math.ceil(step)) + 1
+        step = math.ceil(step)
+        points = math.ceil(span / step) + 1
 
     try:
         plan = select(queue, Loss(), "tilted", goal.tolerance)
@@ -106,5 +108,6 @@ def loss_profile(
     path = errors = np.full((points, points), np.nan)
     if run.moments and run.moments.mean[0]:
         path, errors = mean_counts(run.moments, points)
-    loss, grid = report(queue, Loss(), run, goal, time.monotonic() - began), step * np.arange(float(points))
+    loss = report(queue, Loss(), run, goal, time.monotonic() - began)
+    grid = step * np.arange(float(points))
     return LossProfile(grid - grid[-1], grid, path, errors, loss)

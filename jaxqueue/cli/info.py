@@ -22,7 +22,8 @@ def info_command(*, as_json: options.Json = False) -> None:
         {"name": f"{device.platform}:{device.id}", "kind": device.device_kind, "memory_bytes": memory_of(device)}
         for device in local_devices()
     ]
-    kernel, threads = active_kernel() if is_cpu() else "jax", max(worker_count(), len(devices))
+    kernel = active_kernel() if is_cpu() else "jax"
+    threads = max(worker_count(), len(devices))
     if as_json:
         print(json.dumps({"versions": installed, "devices": devices, "threads": threads, "kernel": kernel}, indent=2))
         return

@@ -123,7 +123,8 @@ def _tried(reasons: list[str], theorem: Callable[..., Found], *arguments: Any, *
 
 
 def _findings(queue: Queue, metric: AbstractMetric, settings: dict[str, Any] | None, reasons: list[str]) -> Findings:
-    limit, bounds = _tried(reasons, theory.asymptote, queue, metric), _tried(reasons, theory.bounds, queue, metric)
+    limit = _tried(reasons, theory.asymptote, queue, metric)
+    bounds = _tried(reasons, theory.bounds, queue, metric)
     if bounds == []:
         reasons.append(f"no explicit bound covers {metric!r} for these laws")
     truth = comparison = None

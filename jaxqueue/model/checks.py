@@ -52,7 +52,8 @@ def hint(word: str, choices: Iterable[str]) -> str:
 def _is_slip(typed: str, meant: str) -> bool:
     """Whether two letters are swapped or, in a word long enough to tell, one is wrong, missing or extra."""
     same = max(count for count in range(len(typed) + 1) if typed[:count] == meant[:count])
-    rest, wanted = typed[same:], meant[same:]
+    rest = typed[same:]
+    wanted = meant[same:]
     if rest[1::-1] + rest[2:] == wanted:
         return True
     return len(typed) >= 4 and (wanted[1:] in (rest, rest[1:]) or rest[1:] == wanted)

@@ -15,12 +15,17 @@ from .checks import Floats, InputError, shown
 from .laws.base import LARGEST_TIME, AbstractContinuousLaw, AbstractDiscreteLaw, AbstractLaw
 
 CELL_BITS = 5
-LEAST_HAZARD, GREATEST_HAZARD = 2.0**-100, 2.0**9
+"""2^5 cells to each doubling of the hazard."""
+LEAST_HAZARD = 2.0**-100
+GREATEST_HAZARD = 2.0**9
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_NODES = (_NODES + 1) / 2
+_WEIGHTS = _WEIGHTS / 2
 TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
+"""From a cell's values at its nodes to the coefficients of their cubic."""
 _MOST_SUMMARY_ATOMS = 2**14
+"""Planning sums over the atoms hundreds of times, so a law with more is joined into fewer first."""
 
 
 def float_grid(least: float, greatest: float, bits: int) -> Floats:
@@ -76,7 +81,8 @@ class Pieces:
 
     def log_laplace(self, rates: Floats) -> Floats:
         """log E exp(-rate X) for each rate, with full relative precision near 0 too."""
-        values, log_probs = self.values.ravel(), self.log_probs.ravel()
+        values = self.values.ravel()
+        log_probs = self.log_probs.ravel()
         probs = np.exp(log_probs)
 
         def at(rate: float) -> float:
@@ -107,7 +113,8 @@ def pieces_on_grid(quantile: Callable[[Floats], Floats], mean: float, support: t
 
 def hazard_edges(probs: Floats) -> Floats:
     """The cumulative hazard before each of some ordered probabilities. Each tail is summed from its own end."""
-    below, above = np.append(0.0, np.cumsum(probs[:-1])), np.cumsum(probs[::-1])[::-1]
+    below = np.append(0.0, np.cumsum(probs[:-1]))
+    above = np.cumsum(probs[::-1])[::-1]
     with np.errstate(divide="ignore"):
         return np.maximum.accumulate(np.where(below < 0.5, -np.log1p(-np.minimum(below, 0.5)), -np.log(above)))
 
@@ -121,8 +128,10 @@ def _refined(law: AbstractContinuousLaw) -> Pieces:
     # Transforms at high rates are decided far into the left tail, so that gets coarse cells too.
     remote = float_grid(2.0**-1000, LEAST_HAZARD, 0)[:-1]
     edges = np.concatenate([[0.0], remote, float_grid(LEAST_HAZARD, GREATEST_HAZARD, CELL_BITS)])
-    starts, ends = edges[:-1], edges[1:]
-    done_starts, done_values = [], []
+    starts = edges[:-1]
+    ends = edges[1:]
+    done_starts = []
+    done_values = []
     for halvings_left in reversed(range(17)):
         hazards = np.column_stack([_node_hazards(starts, ends), starts, ends])
         hazards[0, 4] = max(hazards[0, 4], 1e-305)
@@ -138,7 +147,8 @@ def _refined(law: AbstractContinuousLaw) -> Pieces:
         if not rough.any():
             break
         middles = (starts[rough] + ends[rough]) / 2
-        starts, ends = np.append(starts[rough], middles), np.append(middles, ends[rough])
+        starts = np.append(starts[rough], middles)
+        ends = np.append(middles, ends[rough])
     starts = np.concatenate(done_starts)
     order = np.argsort(starts)
     values = np.maximum.accumulate(np.concatenate(done_values)[order].ravel()).reshape(-1, 4)

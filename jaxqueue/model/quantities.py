@@ -50,7 +50,8 @@ def quantity(number: str, unit: str, per: str | None) -> float:
     )
     if seconds is None:
         raise InputError(f"unknown unit {shown(unit)}; {hint(unit, _UNITS)}")
-    value, count = float(number), float(per or 1)
+    value = float(number)
+    count = float(per or 1)
     if not (abs(value) < 1e200 and 1e-100 < count < 1e100):
         raise InputError(f"{shown(number + (unit if per is None else f'/{per}{unit}'))} is not a finite number")
     # Fractions keep 0.1h at exactly 360 seconds.

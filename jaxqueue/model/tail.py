@@ -63,7 +63,8 @@ def tail_of(law: AbstractLaw) -> Tail:
     """The tail of a law with a positive mean, computed once."""
     pieces = pieces_of(law).summary
     if pieces.is_discrete:
-        ages, hazards = np.append(0.0, pieces.values), pieces.edges
+        ages = np.append(0.0, pieces.values)
+        hazards = pieces.edges
         slopes = np.zeros(ages.size - 1)
     else:
         kept = (pieces.node_hazards > 2.0**-30) & (pieces.values > 1e-30 * law.mean)
@@ -72,7 +73,9 @@ def tail_of(law: AbstractLaw) -> Tail:
         with np.errstate(all="ignore"):
             slopes = np.diff(hazards) / np.diff(ages)
     wide = np.diff(ages) > 0
-    ages, hazards, slopes = np.append(ages[:-1][wide], ages[-1]), hazards[:-1][wide], slopes[wide]
+    ages = np.append(ages[:-1][wide], ages[-1])
+    hazards = hazards[:-1][wide]
+    slopes = slopes[wide]
     widths = np.diff(ages)
     areas = np.exp(-hazards) * widths * exprel(-slopes * widths)
     if not pieces.is_discrete:

@@ -34,16 +34,19 @@ def cumulant(law: AbstractLaw, tilt: float, cap: float = math.inf) -> Cumulant:
             return _DIVERGES
         return Cumulant(-math.log1p(-pull) / law.scv, law.mean / (1 - pull), law.scv * (law.mean / (1 - pull)) ** 2)
     if cap == math.inf and isinstance(law, HyperExponential):
-        probs, means = law.probs[law.probs > 0] / law.probs.sum(), law.means[law.probs > 0]
+        probs = law.probs[law.probs > 0] / law.probs.sum()
+        means = law.means[law.probs > 0]
         if tilt * means.max() >= 1:
             return _DIVERGES
         means = means / (1 - tilt * means)
-        rise, probs = tilt * float(probs @ means), probs * (1 + tilt * means)
+        rise = tilt * float(probs @ means)
+        probs = probs * (1 + tilt * means)
         mean = float(probs @ means / probs.sum())
         log_mgf = math.log1p(rise) if rise > -0.5 else math.log(probs.sum())
         return Cumulant(log_mgf, mean, float(2 * probs @ means**2 / probs.sum()) - mean**2)
     pieces = pieces_of(law)
-    times, log_probs = np.minimum(pieces.values, 1e150).ravel(), pieces.log_probs.ravel()
+    times = np.minimum(pieces.values, 1e150).ravel()
+    log_probs = pieces.log_probs.ravel()
     exponents = tilt * np.minimum(times, cap)
     log_mgf = float(logsumexp(log_probs + exponents))
     probs = np.exp(log_probs + exponents - log_mgf)

@@ -1,6 +1,6 @@
 """The likeliest way for many servers to fill, and how fast its probability falls.
 
-Blanchet and Lam, "Rare-Event Simulation for Many-Server Queues", section 3.2.
+Blanchet and Lam, "Rare-Event Simulation for Many-Server Queues" (2014), section 3.2.
 """
 
 import functools
@@ -17,8 +17,10 @@ from .growth import growth_of
 from .transform import log_one_minus_exp
 
 GREATEST_TILT = 450.0
+"""A tilt of theta draws hazards up to about theta, and a law's table ends at 512."""
 
 _GAUSS = 0.5 + np.array([[-0.5], [0.5]]) / math.sqrt(3)
+"""The two nodes of Gauss's rule, as shares of a cell."""
 
 
 class Decay(NamedTuple):
@@ -63,7 +65,10 @@ class BuildUp:
     """
 
     def __init__(self, gaps: AbstractLaw, service: AbstractLaw, count: float, lasting: float = 0.0) -> None:
-        self.gaps, self.service, self.count, self.lasting = gaps, service, count, lasting
+        self.gaps = gaps
+        self.service = service
+        self.count = count
+        self.lasting = lasting
         self.tail = tail_of(service).after(lasting) if lasting else tail_of(service)
         self.load = (float(self.tail.beyond[0]) if lasting else service.mean) / gaps.mean
         self.growth = growth_of(gaps, 2.0 ** math.floor(math.log2(1e-5 * min(self.load / count, 1))))
@@ -110,14 +115,16 @@ class BuildUp:
         return -self.exponent - math.log1p(-math.expm1(-self.tilt) * self.spread * math.sqrt(2 * math.pi))
 
     def _solve(self) -> float:
-        low, high = 0.0, 1.0
+        low = 0.0
+        high = 1.0
         while self.present(high)[0] < self.count:
             if high >= GREATEST_TILT:
                 raise InputError(
                     f"the event is too rare to simulate: each customer would need a tilt above e^{GREATEST_TILT:g}, "
                     "past the range of the laws' tables; use fewer servers"
                 )
-            low, high = high, min(2 * high, GREATEST_TILT)
+            low = high
+            high = min(2 * high, GREATEST_TILT)
         for _ in range(26):
             middle = (low + high) / 2
             low, high = (middle, high) if self.present(middle)[0] < self.count else (low, middle)

@@ -1,7 +1,11 @@
-"""How a renewal process speeds up under a tilt: psi_N of Blanchet and Lam, equation (1)."""
+"""How a renewal process speeds up under a tilt.
+
+This is psi_N of Blanchet and Lam, "Rare-Event Simulation for Many-Server Queues" (2014), equation (1).
+"""
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +14,22 @@ from ..model.laws import AbstractLaw
 from ..model.pieces import LEAST_HAZARD, pieces_of
 
 _RATIO = 1.25
+"""Between the values of eta at which the transform is summed, which is the costly part."""
+_ETAS = 1e-9 * _RATIO ** np.arange(400)
+"""They reach past 1e29, and are used only as far as needed."""
 _SHARES = np.arange(32) / 32
+"""Where a cubic fills in each step, so that points lie 0.7% apart and a line will do between them."""
+
+
+class _GridPoint(NamedTuple):
+    eta: float
+    log_factor: float
+    mean: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Growth:
-    """Gaps U tilted by exp(-eta U), for a rising ladder of eta. Time is counted in mean gaps.
+    """Gaps U tilted by exp(-eta U), for a rising grid of eta. Time is counted in mean gaps.
 
     A factor m for each arrival is balanced by the eta at which E exp(-eta U) = 1 / m.
     """
@@ -44,35 +58,40 @@ class Growth:
 
 @functools.lru_cache(maxsize=16)
 def growth_of(gaps: AbstractLaw, shortest_mean: float) -> Growth:
-    """The ladder, up to where the tilted mean gap is `shortest_mean` times the plain one."""
+    """The grid, up to where the tilted mean gap is `shortest_mean` times the plain one."""
     pieces = pieces_of(gaps).summary
     kept = pieces.is_discrete | ((pieces.edges[:-1] >= LEAST_HAZARD) & (pieces.edges[:-1] < 64))
-    values, probs = np.minimum(pieces.values[kept].ravel() / gaps.mean, 1e200), np.exp(pieces.log_probs[kept].ravel())
-    least, above = values[0], values - values[0]
-    rungs: list[tuple[float, float, float]] = []
-    for eta in 1e-9 * _RATIO ** np.arange(400):
+    values = np.minimum(pieces.values[kept].ravel() / gaps.mean, 1e200)
+    probs = np.exp(pieces.log_probs[kept].ravel())
+    least = values[0]
+    above = values - values[0]
+    points = []
+    for eta in _ETAS:
         weights = probs * np.exp(-np.minimum(eta * above, 600))
         total = weights.sum()
         log_total = np.log(total) if total < 0.999 else np.log1p(probs @ np.expm1(-eta * above))
-        rungs.append((eta, eta * least - log_total, least + weights @ above / total))
-        if rungs[-1][2] < shortest_mean or rungs[-1][1] > 1000 or total < 1e6 * LEAST_HAZARD:
+        point = _GridPoint(eta, eta * least - log_total, least + weights @ above / total)
+        points.append(point)
+        if point.mean < shortest_mean or point.log_factor > 1000 or total < 1e6 * LEAST_HAZARD:
             break
-    etas, log_factors, means = np.array(rungs).T
-    # Per rung, the log factor's slope is known: eta times the mean, times the log of the ratio.
+    etas, log_factors, means = np.array(points).T
+    # Per step of the grid, the log factor's slope is known: eta times the mean, times the log of the ratio.
     filled = _filled_in(log_factors, etas * means * np.log(_RATIO))
     log_means = np.log(np.maximum(means, 1e-300))
     fine_means = np.exp(_filled_in(log_means, np.gradient(log_means)))
     usable = np.append(True, fine_means >= shortest_mean)
     return Growth(
-        np.append(0.0, etas[:-1, None] * _RATIO**_SHARES)[usable],
-        np.maximum.accumulate(np.append(0.0, filled))[usable],
-        np.append(1.0, fine_means)[usable],
+        etas=np.append(0.0, etas[:-1, None] * _RATIO**_SHARES)[usable],
+        log_factors=np.maximum.accumulate(np.append(0.0, filled))[usable],
+        means=np.append(1.0, fine_means)[usable],
     )
 
 
-def _filled_in(rungs: Floats, slopes: Floats) -> Floats:
-    """Cubic Hermite interpolation between the rungs of a monotone curve."""
-    start, end, rise = rungs[:-1, None], rungs[1:, None], np.diff(rungs)[:, None]
+def _filled_in(points: Floats, slopes: Floats) -> Floats:
+    """Cubic Hermite interpolation between the points of a monotone curve."""
+    start = points[:-1, None]
+    end = points[1:, None]
+    rise = np.diff(points)[:, None]
     bend = (slopes[:-1, None] - rise) * (1 - _SHARES) - (slopes[1:, None] - rise) * _SHARES
     curve = start + _SHARES * (rise + (1 - _SHARES) * bend)
     return np.clip(curve, np.minimum(start, end), np.maximum(start, end)).ravel()

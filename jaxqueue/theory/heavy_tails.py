@@ -1,4 +1,4 @@
-"""GI/G/1 with subexponential service: (1.3), (1.4) and section 4 of Asmussen and Collamore."""
+"""GI/G/1 with subexponential service: (1.3), (1.4) and section 4 of Asmussen and Collamore (1999)."""
 
 import math
 
@@ -20,27 +20,39 @@ _FEW_EXCESSES = 3.0
 
 def heavy_asymptote(queue: Queue, level: Level) -> Approximation:
     """Each result is (1.3) at the size that one huge job must have."""
-    gaps, service = queue.gaps, queue.service
+    gaps = queue.gaps
+    service = queue.service
     assert isinstance(service, AbstractContinuousLaw)
-    time, count, drift = level.time, level.behind + 1, gaps.mean - service.mean
-    is_power, steady = math.isfinite(service.tail_index), math.isfinite(gaps.scv)
+    time = level.time
+    count = level.behind + 1
+    drift = gaps.mean - service.mean
+    is_power = math.isfinite(service.tail_index)
+    steady = math.isfinite(gaps.scv)
     on_boundary = math.isclose(time, count * service.mean, rel_tol=1e-7)
     kind: Kind = "asymptote"
     if not level.behind:
-        size, regime, source = time, "one huge job", "(1.3)"
+        size = time
+        regime = "one huge job"
+        source = "(1.3)"
     elif time < count * service.mean and not on_boundary:
-        size, regime, source = count * gaps.mean, "the count decides", "(4.6) and (1.4)" if time else "(1.4)"
+        size = count * gaps.mean
+        regime = "the count decides"
+        source = "(4.6) and (1.4)" if time else "(1.4)"
         # In a tail lighter than exp(-sqrt(x)), a run of short gaps does better than a longer job.
         if not (steady and (is_power or isinstance(service, LogNormal) or hazard_power(service) < 0.5)):
             kind = "asymptotic lower bound"
     else:
         require(steady, "the joint heavy-tailed asymptote", "gaps of finite variance")
         require(is_power or not on_boundary, "Proposition 4.2", "a workload above the count's mean work")
-        size, regime, source = time + count * drift, "both matter", "Corollary 4.1"
+        size = time + count * drift
+        regime = "both matter"
+        source = "Corollary 4.1"
         if not is_power and count * drift <= _FEW_EXCESSES * log_excess(service, time)[1]:
-            regime, source = "the count is of the order of the mean excess", "Theorem 4.1 and Corollary 4.2"
+            regime = "the count is of the order of the mean excess"
+            source = "Theorem 4.1 and Corollary 4.2"
         elif not is_power:
-            kind, source = "asymptotic lower bound", "Proposition 4.2"
+            kind = "asymptotic lower bound"
+            source = "Proposition 4.2"
     log_value, mean_excess = log_excess(service, size)
     log_value -= math.log(drift)
     warnings = []
@@ -51,7 +63,8 @@ def heavy_asymptote(queue: Queue, level: Level) -> Approximation:
 
 def _usual_backlog(queue: Queue, size: float) -> float:
     """Roughly the mean wait, with jobs cut off at `size`. Twice this over the mean excess is the next term of (1.3)."""
-    gaps, service = queue.gaps, queue.service
+    gaps = queue.gaps
+    service = queue.service
     ages = np.append(0.0, np.geomspace(1e-3 * service.mean, max(size, service.mean), 512))
     excess = survival_of(service).excess(ages)
     bunching = max(bulk_scv(gaps) * gaps.mean**2 - service.mean**2, 0) / 2 * queue.offered_load

@@ -19,10 +19,12 @@ from ..model.pieces import float_grid, pieces_of
 from .relaxation import bulk_scv
 from .survival import survival_of
 
-USUAL_FINENESS, GREATEST_FINENESS = 2, 4
+USUAL_FINENESS = 2
+GREATEST_FINENESS = 4
 """Each step of fineness halves the lattice's spacing and doubles its reach."""
 
 _MOST_ROUNDS = 60
+"""A limit only: the two factors are found from each other until the idle period's law stops moving."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,27 +72,34 @@ class _Lattice:
     """
 
     def __init__(self, gaps: AbstractLaw, service: AbstractLaw, fineness: int) -> None:
-        self._gaps, size = gaps, 2 ** (11 + 2 * fineness)
+        self._gaps = gaps
+        size = 2 ** (11 + 2 * fineness)
         self.step = step = _coarsest_step(gaps, service) / 2**fineness
-        points, drift = step * np.arange(2 * size + 1), gaps.mean - service.mean
-        gap_law, service_law = survival_of(gaps), survival_of(service)
-        gap_excess, service_excess = gap_law.excess(points), service_law.excess(points)
-        gap_tail, service_tail = -np.diff(gap_excess) / step, -np.diff(service_excess) / step
+        points = step * np.arange(2 * size + 1)
+        drift = gaps.mean - service.mean
+        gap_law = survival_of(gaps)
+        service_law = survival_of(service)
+        gap_excess = gap_law.excess(points)
+        service_excess = service_law.excess(points)
+        gap_tail = -np.diff(gap_excess) / step
+        service_tail = -np.diff(service_excess) / step
         self._gap_probs, service_probs = (-np.diff(tail[:size], prepend=1) for tail in (gap_tail, service_tail))
 
-        self._points, self._reach = points[:size], step * (size - 0.5)
+        self._points = points[:size]
+        self._reach = step * (size - 0.5)
         edges = self._reach * float_grid(1.0, 2.0**60, 2)
-        self._far, self._widths = np.sqrt(edges[:-1] * edges[1:]), np.diff(edges)
+        self._far = np.sqrt(edges[:-1] * edges[1:])
+        self._widths = np.diff(edges)
         shares = np.maximum(-np.diff(service_law.excess(edges)), 0) + 1e-300 * (edges[:-1] == edges[0])
         shares /= shares.sum()
         knots = np.linspace(0, self._reach, 33)
         far_idle = np.interp(self._points, knots, np.exp(-gap_law.hazard(knots[:, None] + self._far)) @ shares)
-        far_excess, far_tails = (
-            gap_law.excess(self._far) @ shares,
-            np.exp(-service_law.hazard(knots[:, None] + self._far)),
-        )
+        far_excess = gap_law.excess(self._far) @ shares
+        far_tails = np.exp(-service_law.hazard(knots[:, None] + self._far))
 
-        sojourns, beyond, before = service_probs, 0.0, np.zeros(size)
+        sojourns = service_probs
+        beyond = 0.0
+        before = np.zeros(size)
         for _ in range(_MOST_ROUNDS):
             self.idle = _correlate(gap_tail, sojourns) + beyond * far_idle
             self.mean_idle = float(sojourns @ gap_excess[:size] + beyond * far_excess)
@@ -123,7 +132,8 @@ class _Lattice:
         def kept(depths: Floats) -> Floats:
             return np.sin(np.pi * np.clip(1 - depths / self._reach, 0, 0.5)) ** 2
 
-        pieces, knots = pieces_of(self._gaps).summary, np.linspace(0.5, 1, 17) * self._reach
+        pieces = pieces_of(self._gaps).summary
+        knots = np.linspace(0.5, 1, 17) * self._reach
         later = _convolve(np.append(0.0, self._lows[1:]), self._gap_probs)
         # Rounding noise at a depth that no gap reaches would swamp a very rare record.
         later[later < 1e-10 * later.max()] = 0
@@ -149,7 +159,8 @@ def _coarsest_step(gaps: AbstractLaw, service: AbstractLaw) -> float:
 
 def _merged(depths: Floats, masses: Floats, least: float, parts: int) -> tuple[Floats, Floats]:
     """Two points for each of so many parts of a doubling in depth, which keep its mass, mean and variance."""
-    depths, masses = depths[masses > 1e-250], masses[masses > 1e-250]
+    depths = depths[masses > 1e-250]
+    masses = masses[masses > 1e-250]
     _, cells = np.unique(np.floor(parts * np.log2(np.maximum(depths, least))), return_inverse=True)
     totals = np.bincount(cells, masses)
     means = np.bincount(cells, masses * depths) / totals

@@ -20,15 +20,19 @@ from ..model.pieces import pieces_of
 from .survival import survival_of
 
 _PER_DOUBLING = 16
+"""Stretches of time. The bound holds on any grids; finer ones make it tighter, and take longer."""
 _CAPS = 2.0 ** np.arange(-1, 48)
+"""In mean services."""
 _PULLS = np.geomspace(2.0**-8, 2.0**6, 113)
 """Tilt times cap."""
 _SHARES = np.union1d(np.linspace(0, 1, 129), np.geomspace(2.0**-52, 1, 417))
+"""Of a cap: where the tail is cut into cells, evenly and then closely near 0."""
 
 
 def late_crossing(gaps: AbstractLaw, service: AbstractLaw, servers: int, level: int) -> tuple[Floats, Floats]:
     """Rising times, and for each a bound on the chance that the walk is at `level` or above at some later time."""
-    tail, caps = survival_of(service), service.mean * _CAPS[:, None]
+    tail = survival_of(service)
+    caps = service.mean * _CAPS[:, None]
     areas = np.maximum(-np.diff(tail.excess(caps * _SHARES), axis=1), 0)
     omegas = _PULLS / caps
     # E exp(omega min(V, cap)) - 1, rounded up.
@@ -38,14 +42,18 @@ def late_crossing(gaps: AbstractLaw, service: AbstractLaw, servers: int, level: 
     thetas = np.log1p(rises)
     etas = np.interp(thetas, -pieces_of(gaps).summary.log_laplace(rates), rates, right=np.inf)
     usable = np.isfinite(etas)
-    log_passing, log_first = np.log(passing[usable] + 1e-300), np.log(rises / omegas / service.mean)[usable]
-    omegas, thetas, etas = omegas[usable], thetas[usable], etas[usable]
+    log_passing = np.log(passing[usable] + 1e-300)
+    log_first = np.log(rises / omegas / service.mean)[usable]
+    omegas = omegas[usable]
+    thetas = thetas[usable]
+    etas = etas[usable]
 
     def log_chance(time: float) -> Floats:
         return etas * time - thetas * (level - 1) + servers * np.logaddexp(log_passing, log_first - omegas * time)
 
     times = service.mean * 2.0 ** np.arange(-2, 48, 1 / _PER_DOUBLING)
-    logs, before = [], log_chance(times[0])
+    logs = []
+    before = log_chance(times[0])
     for start, end in itertools.pairwise(times):
         # The log chance is convex in time, and a stretch is cut into parts of 1 / eta, over which it gains at most 1.
         after = log_chance(end)

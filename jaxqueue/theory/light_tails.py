@@ -1,4 +1,8 @@
-"""Exact asymptotics of GI/G/1 with light tails: sections 2 and 3 of Asmussen and Collamore."""
+"""Exact asymptotics of GI/G/1 with light tails.
+
+Asmussen and Collamore, "Exact Asymptotics for a Large Deviations Problem for the GI/G/1 Queue" (1999), sections 2
+and 3.
+"""
 
 import math
 from typing import NamedTuple
@@ -58,14 +62,18 @@ def cramer_lundberg(queue: Queue) -> CramerLundberg:
     [0.5, 0.5, 0.5, 0.5, 1.0, 0.0]
     """
     gamma = decay_rate(queue)
-    gaps, service = queue.gaps, queue.service
-    shortened, lengthened = cumulant(gaps, -gamma), cumulant(service, gamma)
+    gaps = queue.gaps
+    service = queue.service
+    shortened = cumulant(gaps, -gamma)
+    lengthened = cumulant(service, gamma)
     require(lengthened.log_mgf < 600, _NAME, "a z that a float can hold")
-    z, error = math.exp(shortened.log_mgf), _lattice_step(gamma, gaps, service)
+    z = math.exp(shortened.log_mgf)
+    error = _lattice_step(gamma, gaps, service)
     c_wait = z
     if not service.is_exponential:
         idle, idle_error = (z, 0.0) if gaps.is_exponential else _idle(gaps, service, gamma)
-        c_wait, error = idle * (gaps.mean - service.mean) / (lengthened.mean - shortened.mean), error + idle_error
+        c_wait = idle * (gaps.mean - service.mean) / (lengthened.mean - shortened.mean)
+        error = error + idle_error
     c_workload = c_wait * math.expm1(lengthened.log_mgf) / (gamma * gaps.mean)
     return CramerLundberg(gamma, z, c_wait, c_workload, c_workload / z, error)
 
@@ -74,7 +82,8 @@ def _idle(gaps: AbstractLaw, service: AbstractLaw, gamma: float) -> tuple[float,
     """The idle period's transform, and how far it moved from that on a coarser lattice."""
     value = idle_transform(gaps, service, gamma, USUAL_FINENESS - 1)
     for fineness in range(USUAL_FINENESS, GREATEST_FINENESS + 1):
-        before, value = value, idle_transform(gaps, service, gamma, fineness)
+        before = value
+        value = idle_transform(gaps, service, gamma, fineness)
         if abs(before / value - 1) < 1e-3:
             break
     return value, abs(before / value - 1) + 1e-6
@@ -92,35 +101,56 @@ def _lattice_step(gamma: float, *laws: AbstractLaw) -> float:
 def light_asymptote(queue: Queue, level: Level) -> Approximation:
     """(2.1), (1.1), (1.2), and Theorems 3.1 and 3.2."""
     gamma, z, c_wait, c_workload, _, error = cramer_lundberg(queue)
-    time, count, service = level.time, level.behind + 1, queue.service
-    log_workload, log_count = math.log(c_workload) - gamma * time, math.log(c_workload) + level.behind * math.log(z)
-    parameters, warnings = {"gamma": gamma, "z": z}, []
+    time = level.time
+    count = level.behind + 1
+    service = queue.service
+    log_workload = math.log(c_workload) - gamma * time
+    log_count = math.log(c_workload) + level.behind * math.log(z)
+    parameters = {"gamma": gamma, "z": z}
+    warnings = []
     if not level.over_time:
-        log_value, regime, source = math.log(c_wait) - gamma * time, "light tail", "(2.1)"
+        log_value = math.log(c_wait) - gamma * time
+        regime = "light tail"
+        source = "(2.1)"
     elif not level.behind:
-        log_value, regime, source = log_workload, "light tail", "(1.1)"
+        log_value = log_workload
+        regime = "light tail"
+        source = "(1.1)"
     elif not time:
-        log_value, regime, source = log_count, "light tail", "(1.2)"
+        log_value = log_count
+        regime = "light tail"
+        source = "(1.2)"
     else:
-        ratio, plain, tilted = time / count, cumulant(service, 0.0), cumulant(service, gamma)
+        ratio = time / count
+        plain = cumulant(service, 0.0)
+        tilted = cumulant(service, gamma)
         on_lower, on_upper = (math.isclose(ratio, end, rel_tol=1e-7) for end in (service.mean, tilted.mean))
         if on_lower or on_upper or service.mean < ratio < tilted.mean:
             error += _lattice_step(gamma, service)
         if on_lower:
-            log_value, regime, source = log_count - math.log(2), "lower boundary", "Theorem 3.2 (i)"
+            log_value = log_count - math.log(2)
+            regime = "lower boundary"
+            source = "Theorem 3.2 (i)"
         elif on_upper:
-            log_value, regime, source = log_workload - math.log(2), "upper boundary", "Theorem 3.2 (ii)"
+            log_value = log_workload - math.log(2)
+            regime = "upper boundary"
+            source = "Theorem 3.2 (ii)"
         elif ratio < service.mean:
-            log_value, regime, source = log_count, "the count decides", "Theorem 3.2 (i)"
+            log_value = log_count
+            regime = "the count decides"
+            source = "Theorem 3.2 (i)"
         elif ratio > tilted.mean:
-            log_value, regime, source = log_workload, "the workload decides", "Theorem 3.2 (ii)"
+            log_value = log_workload
+            regime = "the workload decides"
+            source = "Theorem 3.2 (ii)"
         else:
             tilt = parameters["s"] = saddlepoint(service, ratio, gamma)
             log_mgf, _, variance = cumulant(service, tilt)
             # The paper's (3.1) counts one service too many, and so is larger by a factor exp(log_mgf).
             log_value = log_count + level.behind * log_mgf - tilt * time
             log_value += math.log(gamma / (tilt * (gamma - tilt))) - math.log(2 * math.pi * count * variance) / 2
-            regime, source = "both matter", "Theorem 3.1"
+            regime = "both matter"
+            source = "Theorem 3.1"
         for end, on_it in ((plain, on_lower), (tilted, on_upper)):
             if not on_it and abs(ratio - end.mean) < 3 * math.sqrt(end.variance / count):
                 warnings.append(f"workload over count is near {end.mean:.4g}, where regimes meet and the limit is slow")
@@ -130,15 +160,24 @@ def light_asymptote(queue: Queue, level: Level) -> Approximation:
     return Approximation(log_value, "asymptote", regime, source, log_value >= 0, error, parameters, tuple(warnings))
 
 
-def climb(queue: Queue, level: Level, gamma: float) -> tuple[float, float, float]:
-    """The height that the tilted walk must usually climb, and the mean and variance of its steps."""
-    gaps, services = cumulant(queue.gaps, -gamma), cumulant(queue.service, gamma)
+class TiltedWalk(NamedTuple):
+    height: float
+    """That it must usually reach."""
+    drift: float
+    variance: float
+    """Of one step."""
+
+
+def tilted_walk(queue: Queue, level: Level, gamma: float) -> TiltedWalk:
+    """The walk with steps service - gap, under the Cramer-Lundberg tilt."""
+    gaps = cumulant(queue.gaps, -gamma)
+    services = cumulant(queue.service, gamma)
     height = level.behind * gaps.mean + max(level.time - level.behind * services.mean, 0)
-    return height, services.mean - gaps.mean, gaps.variance + services.variance
+    return TiltedWalk(height, services.mean - gaps.mean, gaps.variance + services.variance)
 
 
 def _is_low(queue: Queue, level: Level, gamma: float) -> bool:
-    height, drift, variance = climb(queue, level, gamma)
+    height, drift, variance = tilted_walk(queue, level, gamma)
     return height < 3 * cumulant(queue.service, gamma).mean or height * variance < 0.25 * drift**3
 
 

@@ -14,7 +14,11 @@ from .decay import log_factor
 from .growth import Growth
 
 FARTHEST_HAZARD = 400.0
+"""A law's table ends at a hazard of 512. A tilted law is trusted only if it stays well inside that."""
 _GREATEST_LOG_FACTOR = 70.0
+"""Ends the search where there is no root. A factor of e^70 is still within float32, which ends near e^88."""
+_BISECTIONS = 36
+"""Of log omega, whose range is some tens. That leaves omega about nine digits."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +49,8 @@ def farthest_service(queue: Queue) -> float:
 def lundberg(queue: Queue, growth: Growth, cap: float, patience_hazard: float = 0.0) -> Lundberg:
     """The tilt when each arrival stays with probability exp(-patience_hazard). The load must be under the servers."""
     pieces = pieces_of(queue.service).summary
-    times, log_probs = np.minimum(pieces.values, cap).ravel(), pieces.log_probs.ravel()
+    times = np.minimum(pieces.values, cap).ravel()
+    log_probs = pieces.log_probs.ravel()
 
     def log_z(omega: float) -> float:
         if omega * cap < 1e-3:
@@ -57,13 +62,15 @@ def lundberg(queue: Queue, growth: Growth, cap: float, patience_hazard: float = 
         speed_up = growth.eta(log_factor(log, np.array([patience_hazard])))[0] / queue.gaps.mean
         return log > _GREATEST_LOG_FACTOR or speed_up > queue.servers * omega
 
-    low, high = math.log(1e-6 / cap), math.log(2000 / queue.service.mean)
-    for _ in range(36):
+    low = math.log(1e-6 / cap)
+    high = math.log(2000 / queue.service.mean)
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         low, high = (low, middle) if is_past_root(math.exp(middle)) else (middle, high)
     omega = math.exp(low)
     probs: Floats = np.exp(log_probs + omega * times - log_z(omega))
-    mean, far = float(probs @ times), times > cap / 2
+    mean = float(probs @ times)
+    far = times > cap / 2
     with np.errstate(over="ignore", invalid="ignore"):
         variance = float(probs @ np.minimum(times - mean, 1e150) ** 2)
     return Lundberg(omega, cap, log_z(omega), mean, variance, float(probs[far] @ times[far]) / mean)

@@ -51,7 +51,8 @@ def scaling(queue: Queue) -> Scaling:
     Scaling(regime='Halfin-Whitt', alpha=2.0, spare=2.0, scale=10.0, exponent=None, power=None)
     """
     require_gi_gi_n(queue, _NAME)
-    gaps, service = queue.gaps, queue.service
+    gaps = queue.gaps
+    service = queue.service
     index = 2.0 if math.isfinite(gaps.scv) else gaps.tail_index
     require(math.isfinite(gaps.scv) or 1 < index < 2, _NAME, "gaps of finite variance, or a tail index under 2")
     scale = queue.servers ** (1 / index)
@@ -89,7 +90,8 @@ def many_server_asymptote(queue: Queue, metric: AbstractMetric) -> Approximation
         kind: Kind = "exponent bound"
         if queue.service.scv == 0 if is_reed else queue.gaps.is_exponential:
             kind = "exponent"
-        source, x = f"{THESIS}, Theorem {4.2 if is_reed else 4.1}", waiting / scale
+        source = f"{THESIS}, Theorem {4.2 if is_reed else 4.1}"
+        x = waiting / scale
         warning = "only the logarithm is right, and only in the limit: this can be orders of magnitude out"
         return Approximation(exponent * x**power, kind, regime, source, False, 0, {"B": spare, "x": x}, (warning,))
     require(queue.service.is_exponential, _NAME, "exponential service, or a tail index between 1 and 2")

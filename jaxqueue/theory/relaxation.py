@@ -11,6 +11,7 @@ from ..model.queue import Queue
 from ..model.tail import tail_of
 
 _POINTS = 2048
+"""Of the grid of waits. The result only sizes a warm-up, so it need not be precise."""
 
 
 def survival(law: AbstractLaw | None, times: Floats | float) -> Floats:
@@ -37,7 +38,8 @@ def backlog_time(queue: Queue) -> float:
     """
     if queue.waiting_room == 0:
         return 0.0
-    load, each = queue.offered_load / queue.servers, queue.service.mean / queue.servers
+    load = queue.offered_load / queue.servers
+    each = queue.service.mean / queue.servers
     variance = each * min(load, 1) * (bulk_scv(queue.gaps) + bulk_scv(queue.service) + (queue.patience is not None))
     variance = max(variance, 1e-3 * each)
     ceiling = math.inf if queue.waiting_room is None else (queue.waiting_room + 1) * each
@@ -50,6 +52,7 @@ def backlog_time(queue: Queue) -> float:
         if top == ceiling or logs[-1] < logs.max() - 10:
             break
     logs -= np.logaddexp.reduce(logs)
-    below, above = np.logaddexp.accumulate(logs), np.logaddexp.accumulate(logs[::-1])[::-1]
+    below = np.logaddexp.accumulate(logs)
+    above = np.logaddexp.accumulate(logs[::-1])[::-1]
     passages = np.exp(below + above - logs) * 2 * (top / _POINTS) ** 2 / variance
     return float(passages[above > math.log(1e-3)].sum())

@@ -13,7 +13,8 @@ from ..model.tail import Tail, tail_of
 from .scope import require
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_NODES = (_NODES + 1) / 2
+_WEIGHTS = _WEIGHTS / 2
 
 
 def subdivided(edges: Floats, parts: int) -> Floats:
@@ -66,7 +67,8 @@ def survival_of(law: AbstractLaw) -> SmoothTail | Tail:
 
 def log_excess(law: AbstractContinuousLaw, age: float) -> tuple[float, float]:
     """log E max(X - age, 0) for an unbounded law, and the mean excess E[X - age | X > age], even beyond its table."""
-    tail, at = survival_of(law), np.array([age])
+    tail = survival_of(law)
+    at = np.array([age])
     hazard = float(tail.hazard(at)[0])
     if hazard < 400:
         mean = float(tail.excess(at)[0]) * math.exp(hazard)

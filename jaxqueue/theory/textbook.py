@@ -16,7 +16,8 @@ def erlang_name(queue: Queue) -> str:
 def erlang_model(queue: Queue, thinning: float = 1.0) -> Queue:
     """The model, with one arrival in `thinning` kept. Raises `InputError` if a mean is zero."""
     patience = queue.effective_patience and Exponential(queue.effective_patience.mean)
-    gaps, service = Exponential(queue.mean_gap * thinning), Exponential(queue.service.mean)
+    gaps = Exponential(queue.mean_gap * thinning)
+    service = Exponential(queue.service.mean)
     return Queue(gaps, service, queue.servers, queue.waiting_room, patience)
 
 

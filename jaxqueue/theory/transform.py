@@ -10,7 +10,9 @@ from ..model.pieces import pieces_of
 from .scope import NoFormulaError
 
 _ONE_BY_ONE = 64
+"""A shorter doubling would hardly have more rates than the interpolant has nodes."""
 _DEGREE = 24
+"""Seen from one doubling, a singularity at rate 0 lets the error fall by 3 + sqrt(8) a degree: 1e-18 in all."""
 
 
 def log_laplace(law: AbstractLaw, rates: Floats) -> Floats:

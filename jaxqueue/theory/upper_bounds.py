@@ -1,4 +1,7 @@
-"""Upper bounds for GI/GI/n: Kingman's, and chapters 2 and 3 of Li."""
+"""Upper bounds for GI/GI/n: Kingman's, and Li's.
+
+Li, "Stochastic Comparison Approach to Multi-Server Queues" (thesis, 2017), chapters 2 and 3.
+"""
 
 import contextlib
 import dataclasses
@@ -61,21 +64,27 @@ def _waiting(queue: Queue, metric: AbstractMetric, least: float) -> float:
 
 def _kingman_mean(queue: Queue, metric: AbstractMetric) -> Approximation:
     """Kingman's bound for one server that takes every nth arrival, who wait no less on average. Tails by Markov's."""
-    gaps, service, servers = queue.gaps, queue.service, queue.servers
+    gaps = queue.gaps
+    service = queue.service
+    servers = queue.servers
     require(math.isfinite(gaps.scv + service.scv), "Kingman's bound", "finite variances")
     load = queue.offered_load
     waiting = (servers * gaps.scv + load**2 * service.scv) / (2 * (servers - load))
     if isinstance(metric, MeanWait | MeanQueueLength):
-        value, source = waiting * (gaps.mean if isinstance(metric, MeanWait) else 1), "Kingman"
+        value = waiting * (gaps.mean if isinstance(metric, MeanWait) else 1)
+        source = "Kingman"
     elif isinstance(metric, WaitAbove) and metric.t > 0:
-        value, source = waiting * gaps.mean / metric.t, "Kingman, with Markov's inequality"
+        value = waiting * gaps.mean / metric.t
+        source = "Kingman, with Markov's inequality"
     else:
-        value, source = waiting / _waiting(queue, metric, 1), "Kingman, with Markov's inequality"
+        value = waiting / _waiting(queue, metric, 1)
+        source = "Kingman, with Markov's inequality"
     return Approximation(math.log(value) if value else -math.inf, "upper bound", "finite variances", source)
 
 
 def _kingman_tail(queue: Queue, metric: AbstractMetric) -> Approximation:
-    gamma, level = decay_rate(queue), level_of(metric)
+    gamma = decay_rate(queue)
+    level = level_of(metric)
     if level is None:
         raise NoFormulaError(f"Kingman's exponential bound does not give {metric!r}")
     log_bound, _ = log_chernoff(queue, level, gamma)
@@ -90,7 +99,8 @@ def _least(log_bound: Callable[[Floats], Floats], low: float, high: float) -> tu
     for _ in range(3):
         logs = log_bound(points)
         best = int(logs.argmin())
-        least, at = float(logs[best]), float(points[best])
+        least = float(logs[best])
+        at = float(points[best])
         points = np.linspace(points[max(best - 1, 0)], points[min(best + 1, points.size - 1)], 17)
     require(math.isfinite(least), "this bound", "more finite moments")
     return least, at
@@ -132,8 +142,11 @@ def _li_moment(queue: Queue, power: float) -> Approximation:
 
 def _li_heavy_service(queue: Queue, metric: AbstractMetric) -> Approximation:
     """Theorem 3.1 as the last display of its proof has it, since the statement has lost the gaps' variance."""
-    gaps, service, root = queue.gaps, queue.service, math.sqrt(queue.servers)
-    x, spare = _waiting(queue, metric, 16 * root) / root, (queue.servers - queue.offered_load) / root
+    gaps = queue.gaps
+    service = queue.service
+    root = math.sqrt(queue.servers)
+    x = _waiting(queue, metric, 16 * root) / root
+    spare = (queue.servers - queue.offered_load) / root
     require(math.isfinite(gaps.scv) and root > 2 * spare, "Theorem 3.1", "a finite variance and a load over half")
     log_ending = math.log(-math.expm1(log_laplace(service, np.array([1 / service.mean]))[0]))
     constant = 92 * _LOG_TEN - 5 * log_ending + math.log(1 / spare + 1 / spare**2)
@@ -151,5 +164,6 @@ def _li_heavy_service(queue: Queue, metric: AbstractMetric) -> Approximation:
 def _li_heavy_gaps(queue: Queue, metric: AbstractMetric) -> Approximation:
     regime, index, spare, scale, exponent, _ = scaling(queue)
     require(index < 2 and queue.service.tail_index > 1, "Corollary 3.2", "gaps with a tail index between 1 and 2")
-    x, source = _waiting(queue, metric, 1) / scale, f"{THESIS}, Corollary 3.2"
+    x = _waiting(queue, metric, 1) / scale
+    source = f"{THESIS}, Corollary 3.2"
     return Approximation((exponent or 0) * x, "asymptotic upper bound", regime, source, parameters={"B": spare, "x": x})

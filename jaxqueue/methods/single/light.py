@@ -37,7 +37,7 @@ from ...process.rollout import begin, rollout
 from ...process.units import device_unit
 from ...theory.cumulant import cumulant
 from ...theory.levels import Level
-from ...theory.light_tails import climb, log_chernoff
+from ...theory.light_tails import log_chernoff, tilted_walk
 from .sums import summed, tilted_table
 
 MOST_STEPS = 2**24
@@ -131,7 +131,7 @@ class WalkLength(NamedTuple):
 
 
 def walk_length(queue: Queue, level: Level, gamma: float) -> WalkLength:
-    height, drift, variance = climb(queue, level, gamma)
+    height, drift, variance = tilted_walk(queue, level, gamma)
     # The drift outweighs two deviations of noise after 4 variance / drift^2 steps.
     return WalkLength(level.behind + height / drift + 4 * variance / drift**2, gamma * math.sqrt(variance))
 

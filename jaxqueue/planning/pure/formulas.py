@@ -134,8 +134,8 @@ def _log_transform(queue: Queue, busy: Any) -> Array:
         probs = law.probs / law.probs.sum()
         logs = -jnp.log1p(rates[..., None] * law.means)
     elif isinstance(law, AbstractDiscreteLaw):
-        times, probs = law.listed_atoms()
-        logs = -rates[..., None] * times
+        atoms, probs = law.listed_atoms()
+        logs = -rates[..., None] * atoms
     else:
         with np.errstate(all="ignore"):
             times = jnp.minimum(law.inverse_hazard(_NODES.node_hazards.ravel()), 1e20 * law.mean)
