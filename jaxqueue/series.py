@@ -3,10 +3,10 @@
 from typing import Any
 
 from .estimate import estimate
-from .model.queue import Queue
+from .model.network import Model
 
 
-def step_estimate(queue: Queue, metric: Any, **options: Any) -> Any:
+def step_estimate(queue: Model, metric: Any, **options: Any) -> Any:
     """`estimate`, but Ctrl-C ends the whole series, where `estimate` would take it to end this one alone."""
     found = estimate(queue, metric, **options)
     results: Any = found if isinstance(found, list) else [found]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..model.checks import InputError, shown
 from ..result import Estimate
 from .results import checked_path, estimate_in, read_records
-from .scenario import Record, or_inf
+from .scenario import OPTIONAL, Record, or_inf
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +28,7 @@ def load_results(path: str | os.PathLike[str]) -> "pd.DataFrame":
     """A results file as a DataFrame, with the latest result of each name. A batch may still be writing to it.
 
     The columns are `name`, the scenario's, the `Estimate`'s fields, `error` and `package_version`. `method` is the one
-    that ran, and `method_asked` the option.
+    that ran, and `method_asked` the option. `schedule` and `model` are there if any row has one.
     """
     found = checked_path(path)
     try:
@@ -42,7 +42,9 @@ def load_results(path: str | os.PathLike[str]) -> "pd.DataFrame":
 def as_frame(records: Iterable[Record]) -> "pd.DataFrame":
     import pandas as pd
 
-    return pd.DataFrame(list(map(_row, records)), columns=list(_COLUMNS))
+    rows = list(map(_row, records))
+    used = [key for key in OPTIONAL if any(key in row for row in rows)]
+    return pd.DataFrame(rows, columns=[*_COLUMNS, *used])
 
 
 def _row(record: Record) -> dict[str, Any]:
@@ -50,6 +52,7 @@ def _row(record: Record) -> dict[str, Any]:
     return {
         **asked,
         **{key: or_inf(asked[key]) for key in ("servers", "waiting_room", "max_seconds")},
+        **(dict.fromkeys(("servers", "waiting_room"), math.nan) if "model" in asked else {}),
         **(_FAILURE if "error" in record else vars(estimate_in(record))),
         **{key: record.get(key) for key in ("name", "error", "package_version")},
         "method_asked": asked["method"],

@@ -14,11 +14,11 @@ from typing import IO, Any
 
 from ..model.checks import InputError, shown
 from ..result import Estimate
-from .scenario import FORMAT, VERSION, Record, Scenario
+from .scenario import FORMAT, OPTIONAL, VERSION, Record, Scenario
 
 _LONGEST_LINE = 2**28
 _OPENING = json.dumps({"format": FORMAT, "format_version": VERSION, "name": ""}).encode()[:-2]
-_ASKED = {field.name for field in dataclasses.fields(Scenario)}
+_ASKED = {field.name for field in dataclasses.fields(Scenario)} - set(OPTIONAL)
 
 
 def checked_path(path: Any) -> Path:

@@ -11,6 +11,7 @@ import re
 import unicodedata
 import zipfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from ..estimate import check_estimable, checked_goal
@@ -20,16 +21,13 @@ from ..logs.reading.table import TOTAL, Table, listed, read_table
 from ..model.checks import InputError, shown
 from ..model.laws import as_law
 from ..model.quantities import UnitCheck
-from ..model.queue import Queue
-from ..model.text import parse_part
-from .scenario import Scenario
+from .models import LOG_COLUMNS, SOURCES, UNLIMITED, Models, is_call, term
+from .scenario import OPTIONAL, Scenario
 
 MOST_ROWS = 1_000_000
 
-_COLUMNS = ("name", *(field.name for field in dataclasses.fields(Scenario)))
-_NEEDED = ("arrivals", "service", "servers", "metric")
-_NUMBERS = ("servers", "waiting_room", "rtol", "confidence", "seed", "max_seconds")
-_UNLIMITED = ("inf", "+inf", "infinity", "infinite", "unlimited", "none", "\u221e")
+_COLUMNS = ("name", *(field.name for field in dataclasses.fields(Scenario) if field.name not in OPTIONAL))
+_NUMBERS = ("servers", "waiting_room", "rtol", "confidence", "seed", "max_seconds", "growth")
 _MISSING = ("", "-", "\u2013", "\u2014", "na", "n/a", "nan", "null")
 _ERRORS_SHOWN = 10
 
@@ -49,7 +47,7 @@ def read_scenarios(
     decimal = checked_decimal(decimal)
     table = read_table(
         _with_own_laws(source),
-        recognises=lambda cell: _key(cell) is not None,
+        recognises=lambda cell: _key(cell, (*_COLUMNS, *SOURCES)) is not None,
         sheet=sheet,
         encoding=encoding,
         most_lines=MOST_ROWS,
@@ -60,20 +58,22 @@ def read_scenarios(
     scenarios: dict[str, Scenario] = {}
     lines: dict[str, int] = {}
     errors = []
+    models = Models(Path(source).expanduser().parent if isinstance(source, str | os.PathLike) else Path())
     for index, line in enumerate(table.lines.tolist()):
         row = {key: values[index] for key, values in cells.items()}
         name = unicodedata.normalize("NFC", row.pop("name", ""))
         row = {key: cell for key, cell in row.items() if not isinstance(cell, str) or folded(cell) not in _MISSING}
-        if not {"arrivals", "service"} & set(row) and (TOTAL.fullmatch(folded(name)) or not (name or row)):
+        if not {"arrivals", "service", *SOURCES} & set(row) and (TOTAL.fullmatch(folded(name)) or not (name or row)):
             continue
         try:
-            scenario = _scenario({**options, **row})
+            scenario = _scenario({**options, **row}, models)
             name = name or _digest(scenario)
             if lines.setdefault(name, line) != line:
                 raise InputError(f"line {lines[name]} has this name too; give each row its own")
             scenarios[name] = scenario
         except InputError as error:
             errors.append(f"line {line}{f' ({shown(name)})' if name else ''}: {error}")
+    _warn(*models.warnings)
     if errors:
         more = [f"and {len(errors) - _ERRORS_SHOWN:,} more bad rows"] * (len(errors) > _ERRORS_SHOWN)
         raise InputError(f"{table.name} " + ".\n".join(errors[:_ERRORS_SHOWN] + more))
@@ -122,28 +122,31 @@ def _letters(title: str) -> str:
     return re.sub(r"[\W_]", "", folded(title))
 
 
-def _key(title: str) -> str | None:
-    return next((key for key in _COLUMNS if _letters(key) == _letters(title)), None)
+def _key(title: str, known: tuple[str, ...]) -> str | None:
+    return next((key for key in known if _letters(key) == _letters(title)), None)
 
 
 def _columns(table: Table) -> dict[str, Column]:
     """A misspelt column would quietly take its default, so one that is nearly ours is an error."""
+    titles = {_letters(column.name) for column in table.columns}
+    known = (*_COLUMNS, *SOURCES, *(LOG_COLUMNS if "log" in titles else ()))
     columns: dict[str, Column] = {}
     for column in table.columns:
-        if (key := _key(column.name)) and columns.setdefault(key, column) is not column:
+        if (key := _key(column.name, known)) and columns.setdefault(key, column) is not column:
             raise InputError(f"{table.name} has more than one column named {key}; rename one")
     absent = {_letters(key): key for key in _COLUMNS if key not in columns}
-    others = [column.name for column in table.columns if not _key(column.name) and any(column)]
+    others = [column.name for column in table.columns if not _key(column.name, known) and any(column)]
     for title in others:
         bare = _letters(re.sub(r"[(\[].*", "", title))[:100]
         for near in difflib.get_close_matches(bare, absent, n=1, cutoff=0.8):
             raise InputError(
                 f"{table.name} has a column {shown(title)}; rename it {absent[near]}, or to something less like that"
             )
-    if missing := [key for key in _NEEDED if key not in columns]:
+    needed = ["metric"] if titles & set(SOURCES) else ["arrivals", "servers", "metric"]
+    if missing := [key for key in needed if key not in columns]:
         raise InputError(
-            f"{table.name} has no column {' or '.join(missing)}; it needs {', '.join(_NEEDED)}, and its columns are "
-            + (", ".join(listed([column.name for column in table.columns])) or "none")
+            f"{table.name} has no column {' or '.join(missing)}; it needs metric, and arrivals, service and servers, "
+            "or model. Its columns are " + (", ".join(listed([column.name for column in table.columns])) or "none")
         )
     if unread := listed(others):
         _warn(f"these columns of {table.name} are not read: {', '.join(unread)}")
@@ -152,8 +155,9 @@ def _columns(table: Table) -> dict[str, Column]:
 
 def _numbers(table: Table, column: Column, decimal: str | None) -> list[Any]:
     """Each cell's number, or else its text, for the checks to refuse."""
-    cells, bare = list(map(folded, column)), Column(column.name)
-    bare.extend([cell.removesuffix("%") for cell in cells])
+    cells = [cell if is_call(cell) else folded(cell) for cell in column]
+    bare = Column(column.name)
+    bare.extend(["" if is_call(cell) else cell.removesuffix("%") for cell in cells])
     values, warnings = numbers(table, bare, decimal)
     _warn(*warnings)
 
@@ -162,39 +166,25 @@ def _numbers(table: Table, column: Column, decimal: str | None) -> list[Any]:
             # A seed can have more digits than a float holds.
             return int(cell)
         if math.isnan(value):
-            return math.inf if cell in _UNLIMITED else cell
+            return math.inf if cell in UNLIMITED else cell
         return float(f"{value / 100:.15g}") if cell.endswith("%") else value
 
     return list(map(read, cells, values.tolist()))
 
 
-def _scenario(row: Mapping[str, Any]) -> Scenario:
-    for key in _NEEDED:
-        if key not in row:
-            raise InputError(f"{key} is empty; every row needs {', '.join(_NEEDED)}")
+def _scenario(row: Mapping[str, Any], models: Models) -> Scenario:
     units = UnitCheck()
-
-    def term(key: str) -> Any:
-        try:
-            return parse_part(row[key].replace("\xa0", " "), units)
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from None
-
-    arrivals, service, metric = map(term, ("arrivals", "service", "metric"))
-    patience = None if folded(row.get("patience", "none")) in _UNLIMITED else term("patience")
+    model = models.of(row, units)
+    metric = term(row, "metric", "metric", units)
     if isinstance(metric, list):
         raise InputError("metric is a list; give each metric its own row")
-    queue = Queue(arrivals, service, row["servers"], row.get("waiting_room"), patience)
-    check_estimable(queue, metric)
-    method, seconds = folded(row["method"]), row["max_seconds"]
+    check_estimable(model, metric)
+    method = folded(row["method"])
+    seconds = row["max_seconds"]
     goal = checked_goal(row["rtol"], row["confidence"], row["seed"], method, seconds)
-    return Scenario(
-        arrivals=repr(arrivals),
-        service=repr(service),
-        servers=None if queue.servers == math.inf else int(queue.servers),
-        waiting_room=queue.waiting_room,
-        patience=None if patience is None else repr(patience),
-        metric=repr(metric),
+    return Scenario.of(
+        model,
+        metric,
         rtol=goal.rtol,
         confidence=goal.confidence,
         seed=goal.seed,
@@ -205,4 +195,4 @@ def _scenario(row: Mapping[str, Any]) -> Scenario:
 
 def _digest(scenario: Scenario) -> str:
     """A name for a row that has none. Its line's number would change when the rows were sorted."""
-    return hashlib.sha256(json.dumps(vars(scenario) | {"max_seconds": None}).encode()).hexdigest()[:12]
+    return hashlib.sha256(json.dumps(scenario.to_dict() | {"max_seconds": None}).encode()).hexdigest()[:12]

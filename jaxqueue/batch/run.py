@@ -40,7 +40,7 @@ def batch(
 
     Args:
         scenarios: a CSV, TSV or xlsx file, a DataFrame or a list of dicts, with the columns name, arrivals, service,
-            servers, waiting_room, patience and metric.
+            servers, waiting_room, patience and metric. A column model may name a network's file, and log a log.
         out: a file that gets each result as a JSON line when it finishes. Results already there are not made again.
         scheduler: a Dask scheduler's address, or a `dask.distributed.Client`. With None, all runs in this process.
         rtol, confidence, seed, method, max_seconds: as for `estimate`, for each row. A column of that name overrides.

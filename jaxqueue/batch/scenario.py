@@ -6,12 +6,17 @@ import math
 from typing import Any
 
 from ..model.checks import InputError
+from ..model.metrics import AbstractMetric
+from ..model.network import Network
 from ..model.queue import Queue
+from ..model.schedule import Schedule, most_servers
 from ..model.text import parse
+from ..model.trace import Trace
 from ..series import step_estimate
 
 FORMAT = "jaxqueue-results"
 VERSION = 1
+OPTIONAL = ("schedule", "model")
 
 Record = dict[str, Any]
 """One line of a results file."""
@@ -19,11 +24,16 @@ Record = dict[str, Any]
 
 @dataclasses.dataclass(frozen=True)
 class Scenario:
-    """Laws and the metric are in the text that their `repr` prints. None is unlimited."""
+    """Laws and the metric are in the text that their `repr` prints. None is unlimited.
 
-    arrivals: str
-    service: str
+    It holds all that a file named in its row did, so a worker needs no file, and a changed file is another scenario.
+    """
+
+    arrivals: str | None
+    service: str | None
+    """None for a trace that has its own durations."""
     servers: int | None
+    """With a schedule, the most on duty."""
     waiting_room: int | None
     patience: str | None
     metric: str
@@ -32,11 +42,48 @@ class Scenario:
     seed: int
     method: str
     max_seconds: float | None
+    schedule: str | None = None
+    model: str | None = None
+    """A network. The fields of a queue are then None."""
+
+    @staticmethod
+    def of(model: Queue | Network, metric: AbstractMetric, **options: Any) -> "Scenario":
+        if isinstance(model, Network):
+            return Scenario(None, None, None, None, None, repr(metric), model=repr(model), **options)
+        most = most_servers(model.servers)
+        has_own_service = isinstance(model.arrivals, Trace) and model.service == model.arrivals.service
+        return Scenario(
+            arrivals=repr(model.arrivals),
+            service=None if has_own_service else repr(model.service),
+            servers=None if most == math.inf else int(most),
+            waiting_room=model.waiting_room,
+            patience=None if model.patience is None else repr(model.patience),
+            metric=repr(metric),
+            schedule=repr(model.servers) if isinstance(model.servers, Schedule) else None,
+            **options,
+        )
+
+    def built(self) -> Queue | Network:
+        """The model that it was made from."""
+
+        def term(text: str | None) -> Any:
+            return None if text is None else parse(text)
+
+        servers = term(self.schedule) or or_inf(self.servers)
+        network: Network | None = term(self.model)
+        return network or Queue(
+            term(self.arrivals), term(self.service), servers, self.waiting_room, term(self.patience)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """As a results file holds it: an `OPTIONAL` field is there only if it is used."""
+        return {key: value for key, value in vars(self).items() if value is not None or key not in OPTIONAL}
 
     def is_answered_by(self, record: Record) -> bool:
         """More time changes only a result that had not converged. A failure may have been the machine's."""
         earlier = record["scenario"]
-        if "error" in record or any(earlier[key] != value for key, value in vars(self).items() if key != "max_seconds"):
+        is_same = all(earlier.get(key) == value for key, value in vars(self).items() if key != "max_seconds")
+        if "error" in record or not is_same:
             return False
         return bool(record["converged"] or or_inf(earlier["max_seconds"]) >= or_inf(self.max_seconds))
 
@@ -48,12 +95,8 @@ def or_inf(value: float | None) -> float:
 def computed(name: str, scenario: Scenario) -> Record:
     """The scenario's result, or else its error. Only Ctrl-C is raised."""
     try:
-        patience = scenario.patience and parse(scenario.patience)
-        queue = Queue(
-            parse(scenario.arrivals), parse(scenario.service), or_inf(scenario.servers), scenario.waiting_room, patience
-        )
         result = step_estimate(
-            queue,
+            scenario.built(),
             parse(scenario.metric),
             rtol=scenario.rtol,
             confidence=scenario.confidence,
@@ -75,5 +118,5 @@ def failed(name: str, scenario: Scenario, error: str) -> Record:
 def _record(name: str, scenario: Scenario, outcome: dict[str, Any]) -> Record:
     # The package imports this module before it has set its version.
     version = importlib.import_module("jaxqueue").__version__
-    head = {"format": FORMAT, "format_version": VERSION, "name": name, "scenario": dataclasses.asdict(scenario)}
+    head = {"format": FORMAT, "format_version": VERSION, "name": name, "scenario": scenario.to_dict()}
     return head | outcome | {"package_version": version}

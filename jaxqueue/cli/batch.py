@@ -24,7 +24,8 @@ def batch_command(
         typer.Argument(
             metavar="SCENARIOS",
             help="A CSV, TSV or xlsx table with the columns name, arrivals, service, servers, waiting_room, patience "
-            "and metric. A column rtol, confidence, seed, method or max_seconds overrides that flag.",
+            "and metric; or model, a TOML file; or log, start and duration in place of arrivals and service. "
+            "A column rtol, confidence, seed, method or max_seconds overrides that flag.",
         ),
     ],
     *,
