@@ -129,3 +129,14 @@ def test_without_matplotlib_the_extra_is_named(tmp_path, monkeypatch, capsys):
 def test_importing_leaves_the_heavy_libraries_alone():
     code = "import sys, jaxqueue.plot, jaxqueue.cli; print({'pandas', 'matplotlib', 'openpyxl'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_a_quantile_of_0_and_a_service_level_are_drawn_on_a_linear_axis():
+    queue = jq.Queue(jq.Poisson(10), jq.Exponential(1), 15)
+    waits = jq.plot.servers(queue, jq.WaitQuantile(0.8), target=0)
+    levels = jq.plot.servers(queue, jq.ServiceLevel(0.1), target=0.8)
+    assert waits.get_yscale() == levels.get_yscale() == "linear"
+    assert waits.lines[0].get_ydata()[-1] == pytest.approx(0, abs=1e-200)
+    assert waits.lines[0].get_ydata()[0] == pytest.approx(
+        jq.estimate(queue.replace(servers=11), jq.WaitQuantile(0.8)).value
+    )

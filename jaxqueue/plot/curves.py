@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..logs.fitting import compare
+from ..logs.fitting.resampling import checked_growth
 from ..logs.reading.log import Log
 from ..model import checks
 from ..model.checks import InputError
-from ..model.metrics import AbstractMetric
+from ..model.metrics import AbstractMetric, ResponseAbove
+from ..model.metrics.quantiles import AbstractQuantile
 from ..model.queue import MOST_SERVERS, Queue
-from ..paths import replay
 from ..planning.sizing import with_servers
 from ..planning.sizing.result import counted
 from ..result import Estimate
@@ -37,6 +38,7 @@ def servers(
     target: float | None = None,
     chosen: int | None = None,
     log: Log | None = None,
+    growth: float = 1.0,
     unit: str | None = None,
     ax: Any = None,
     **options: Any,
@@ -48,19 +50,24 @@ def servers(
         target: a level to mark.
         chosen: a count to mark, by default the queue's own if it is among those drawn.
         log: its replay is marked too, where it has any events.
+        growth: the factor by which that replay's traffic has grown.
         unit: the name of the unit of time, such as "s".
         options: for `estimate`. Each point has `rtol=0.05` and `max_seconds=10` unless they say otherwise.
     """
     require_matplotlib()
     check_question(queue, metric)
-    level = [] if target is None else [math.log(checks.number("target", target, above=0))]
+    # A logarithmic axis can show neither a share just under 1 nor a quantile of 0.
+    is_linear = metric.target_is_floor or isinstance(metric, AbstractQuantile)
+    if target is not None:
+        target = checks.number("target", target, at_least=0) if is_linear else checks.number("target", target, above=0)
+    level = [] if target is None else [_log(target)]
     centre = queue.servers if chosen is None else checks.whole("chosen", chosen, at_most=MOST_SERVERS)
     results = _estimates(queue, metric, _counts(centre, servers), _ROUGH | options)
     counts = list(results)
-    replayed = [] if log is None or log.times is None else _replayed(queue, metric, counts, log)
+    replayed = [] if log is None or log.times is None else _replayed(queue, metric, counts, log, growth)
 
     ax = axes(ax)
-    axis = LogAxis(ax, [*_anchors(results.values()), *level, *replayed])
+    axis = LogAxis(ax, [*_anchors(results.values()), *level, *replayed], is_linear)
     axis.estimates(counts, list(results.values()), _label(results.values()))
     textbook = [compare.erlang(with_servers(queue, count), metric) for count in counts]
     if any(textbook):
@@ -92,15 +99,15 @@ def _estimates(
     return results
 
 
-def _replayed(queue: Queue, metric: AbstractMetric, counts: list[int], log: Log) -> list[float]:
+def _replayed(queue: Queue, metric: AbstractMetric, counts: list[int], log: Log, growth: float) -> list[float]:
     """The log of the metric in the replay with each count of servers."""
-    durations = compare.durations_for(log, queue.service, 0)
-    logs = []
-    for count in counts:
-        table = replay(log.times, durations, count, waiting_room=queue.waiting_room, patience=queue.patience)
-        seen = compare.replayed(table, metric, log)
-        logs.append(math.nan if seen is None else math.log(seen.value) if seen.value > 0 else -math.inf)
-    return logs
+    replay = compare.Replay(log, queue.service, checked_growth(growth))
+    measured = (replay.read(with_servers(queue, count), metric) for count in counts)
+    return [math.nan if each is None else _log(each.value) for each in measured]
+
+
+def _log(value: float) -> float:
+    return math.log(value) if value > 0 else -math.inf
 
 
 def _counts(centre: float, given: Iterable[int] | None) -> Iterable[int]:
@@ -136,12 +143,16 @@ def tail(
     """
     require_matplotlib()
     metrics = list(metrics) if isinstance(metrics, Iterable) else []
-    if len(set(metrics)) < 2 or len(set(map(type, metrics))) > 1 or not all(map(level_of, metrics)):
+    are_tails = all(level_of(each) or isinstance(each, ResponseAbove) for each in metrics)
+    if len(set(metrics)) < 2 or len(set(map(type, metrics))) > 1 or not are_tails:
         raise InputError("tail takes two or more tails of one kind, such as [WaitAbove(t) for t in (1, 2, 3)]")
     name = next(name for name in metrics[0].arguments() if len({getattr(each, name) for each in metrics}) > 1)
     metrics = sorted(metrics, key=lambda each: getattr(each, name))
     levels = [getattr(each, name) for each in metrics]
-    results = [step_estimate(queue, each, **_ROUGH | options) for each in metrics]
+    options = _ROUGH | options
+    if options["max_seconds"] != math.inf:
+        options["max_seconds"] = checks.number("max_seconds", options["max_seconds"], above=0) * len(metrics)
+    results = step_estimate(queue, metrics, **options)
 
     curves: dict[str, list[float]] = {}
     for place, metric in enumerate(metrics):
