@@ -88,7 +88,7 @@ def in_turn(*contenders: Callable[[int], Timing]) -> list[Timing]:
     return [Timing.pooled(column) for column in zip(*timings, strict=True)]
 
 
-def _timed(run: Callable[[], list[float]], customers: int) -> Timing:
+def timed(run: Callable[[], list[float]], customers: int) -> Timing:
     began = time.perf_counter()
     values = run()
     seconds, mean = time.perf_counter() - began, statistics.fmean(values)
@@ -103,7 +103,7 @@ def _on_all_cores(
     with pool:
         list(pool.map(run, *zip(*[(model, 1, 100, 0)] * 4 * worker_count(), strict=True)))
         jobs = [(model, warm_up, customers, seed) for seed in seeds]
-        return _timed(lambda: list(pool.map(run, *zip(*jobs, strict=True))), warm_up + customers)
+        return timed(lambda: list(pool.map(run, *zip(*jobs, strict=True))), warm_up + customers)
 
 
 def numba(model: Model, seed: int) -> Timing:
@@ -128,16 +128,16 @@ def numba_tilt(sampler: Sampler, seed: int, jobs: int = 64, each: int = 5000) ->
 def cimba(model: Model) -> Timing:
     warm_up, customers = WARM_UP_PER_SERVER * model.servers, 200_000
     cimba_model.run_all(model, 1, 100, 2, worker_count())
-    return _timed(lambda: cimba_model.run_all(model, warm_up, customers, 100, worker_count()), warm_up + customers)
+    return timed(lambda: cimba_model.run_all(model, warm_up, customers, 100, worker_count()), warm_up + customers)
 
 
-def _processes() -> futures.Executor:
+def processes() -> futures.Executor:
     return futures.ProcessPoolExecutor(worker_count(), mp_context=multiprocessing.get_context("spawn"))
 
 
 def simpy(model: Model) -> Timing:
-    return _on_all_cores(_processes(), python_models.run_simpy, model, 200_000, range(16))
+    return _on_all_cores(processes(), python_models.run_simpy, model, 200_000, range(16))
 
 
 def ciw(model: Model) -> Timing:
-    return _on_all_cores(_processes(), python_models.run_ciw, model, 50_000, range(8))
+    return _on_all_cores(processes(), python_models.run_ciw, model, 50_000, range(8))

@@ -16,7 +16,7 @@ CRUDE_MODELS = (Model(10, 0.9), Model(100, 0.9), Model(100, 0.9, waits=True), Mo
 CUSTOMERS_FOR_ONE_PERCENT = 4.6e11
 """What plain simulation needs on the paper's example: (1.96 / 0.01)^2 / 5.665e-7, times 6.8 since losses cluster."""
 
-_NEVER_REACHED = 1e-4
+NEVER_REACHED = 1e-4
 
 
 @contextmanager
@@ -38,7 +38,7 @@ def crude() -> None:
     with shown("Plain simulation, by variance times wall time", *columns) as table:
         for model in CRUDE_MODELS:
             wait = compiling(model, "crude")
-            run = functools.partial(ours, model, "crude", _NEVER_REACHED, seconds=3)
+            run = functools.partial(ours, model, "crude", NEVER_REACHED, seconds=3)
             loop, kernel = in_turn(functools.partial(contenders.numba, model), run)
             pure = "not run"
             if model.servers <= 1000:
