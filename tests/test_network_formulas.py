@@ -68,6 +68,10 @@ def test_a_jackson_network_agrees_with_its_chain():
         jq.MeanQueueLength(of="a"): waiting,
         jq.MeanWait(): (waiting + np.maximum(b - 1, 0)) / 0.6,
         jq.MeanWait(of="again"): waiting / 0.8,
+        jq.MeanResponse(): (a + b) / 0.6,
+        jq.MeanResponse(of="b"): b / 0.8,
+        jq.ServiceLevel(1.5, of="first"): stats.poisson.sf(a - 2, 3),
+        jq.ServiceLevel(1.5, of="first").shortfall: stats.poisson.cdf(a - 2, 3),
         jq.MeanBusy(): np.minimum(a, 2) + (b > 0),
         jq.WaitAbove(1.5, of="first"): stats.poisson.cdf(a - 2, 3),
     }
@@ -135,6 +139,9 @@ def test_kaufman_roberts_agrees_with_a_sum_over_states(seed):
     lost = np.array([probs @ (busy + need > servers).any(axis=1) for need in needs])
     assert [value(network, jq.Loss(of=name)) for name in classes] == pytest.approx(lost, rel=1e-10)
     assert value(network, jq.Loss()) == pytest.approx(rates @ lost / rates.sum(), rel=1e-10)
+    assert value(network, jq.ServiceLevel(1, of="c1")) == pytest.approx(1 - lost[1], rel=1e-10)
+    assert value(network, jq.ServiceLevel(1, of="c1").shortfall) == pytest.approx(lost[1], rel=1e-10)
+    assert value(network, jq.MeanResponse(of="c1")) == pytest.approx((1 - lost[1]) / 2, rel=1e-10)
     assert value(network, jq.MeanBusy(of="s0")) == pytest.approx(probs @ busy[:, 0], rel=1e-10)
     assert value(network, jq.MeanBusy()) == pytest.approx(probs @ busy.sum(axis=1), rel=1e-10)
 
@@ -163,6 +170,7 @@ def test_a_loss_far_below_the_least_float_is_kept():
         (feedback(Station(2, 3)), jq.MeanWait()),
         (feedback(Station(Schedule([2, 3], 1))), jq.MeanWait()),
         (feedback(), jq.WaitAbove(1)),
+        (feedback(), jq.ServiceLevel(1)),
         (feedback(), jq.InSystemAtLeast(2, of="again")),
         (feedback(), jq.WorkloadAbove(1, of="b")),
         (feedback(), jq.Abandonment()),
@@ -185,9 +193,7 @@ def test_what_a_formula_does_not_name_it_does_not_answer(network, metric):
 def test_the_reference_values():
     rows = map(json.loads, (SHARED / "reference" / "systems.jsonl").read_text("utf-8").splitlines())
     sources = ("Cobham's formula", "M/M/s with priority", "product form", "Jackson's product form")
-    rows = [
-        row for row in rows if row["topic"] == "network" and row["source"] in sources and "Resp" not in row["metric"]
-    ]
+    rows = [row for row in rows if row["topic"] == "network" and row["source"] in sources]
     found = [log_network_formula(network_from(row["model"], UnitCheck()), jq.parse(row["metric"])) for row in rows]
     assert len(rows) >= 5
     assert found == pytest.approx([row["log_value"] for row in rows], abs=1e-8)

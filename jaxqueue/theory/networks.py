@@ -5,7 +5,7 @@ Each formula says what a visit of each class meets. The metrics are then sums ov
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -15,6 +15,8 @@ from ..model.checks import Floats
 from ..model.laws import AbstractLaw
 from ..model.laws.gamma import Exponential
 from ..model.metrics import AbstractMetric, InSystemAtLeast, Loss, MeanBusy, MeanQueueLength, MeanWait, WaitAbove
+from ..model.metrics.means import MeanResponse
+from ..model.metrics.service_level import LateOrUnserved, ServiceLevel
 from ..model.network import Network
 from ..model.queue import Queue
 from ..model.schedule import Schedule
@@ -22,7 +24,7 @@ from .birth_death import log_birth_death
 from .delay import log_erlang_c
 from .loss_networks import log_blocking
 from .scope import NoFormulaError, require
-from .transform import log_poisson
+from .transform import log_one_minus_exp, log_poisson
 
 _ANY = "a formula for networks"
 _MOST_PRODUCTS = 50_000_000
@@ -49,6 +51,8 @@ def log_network_formula(network: Network, metric: AbstractMetric) -> float:
       means, `WaitAbove(0)`, and with that law `WaitAbove` of the first priority.
     - Kaufman-Roberts: no lines and no routing, with any service laws and needs. Covers `Loss` and the means.
 
+    `ServiceLevel` is covered wherever `WaitAbove` or `Loss` is.
+
     Raises:
         NoFormulaError: for any other network or metric.
     """
@@ -68,7 +72,7 @@ def log_network_formula(network: Network, metric: AbstractMetric) -> float:
     return float(log_total - log_rate if metric.is_per_arrival else log_total)
 
 
-def _reading(network: Network, metric: AbstractMetric, visits: dict[str, Visit]) -> Callable[[str], float]:
+def _reading(network: Network, metric: Any, visits: dict[str, Visit]) -> Callable[[str], float]:
     """The log of the mean of what the metric reads from one visit, by class."""
 
     def log_service(name: str) -> float:
@@ -82,14 +86,18 @@ def _reading(network: Network, metric: AbstractMetric, visits: dict[str, Visit])
     def log_wait_above(name: str) -> float:
         require(metric.of is not None or not _has_routing(network), _ANY, "of=, for the tail of a wait")
         decay = visits[name].decay
-        require(decay is not None or metric.threshold == 0, _ANY, "a wait that is exponential, for its tail")
-        return visits[name].delayed - (decay or 0.0) * metric.threshold
+        require(decay is not None or metric.t == 0, _ANY, "a wait that is exponential, for its tail")
+        return visits[name].delayed - (decay or 0.0) * metric.t
 
     readings: dict[type, Callable[[str], float]] = {
         MeanWait: lambda name: visits[name].mean_wait,
         MeanQueueLength: lambda name: visits[name].mean_wait,
+        MeanResponse: lambda name: np.logaddexp(visits[name].mean_wait, log_service(name)),
         MeanBusy: log_busy,
         WaitAbove: log_wait_above,
+        # No formula here has both losses and waits, so one of the two terms in each is trivial.
+        LateOrUnserved: lambda name: np.logaddexp(visits[name].lost, log_wait_above(name)),
+        ServiceLevel: lambda name: visits[name].served + float(log_one_minus_exp(log_wait_above(name))),
     }
     if not network.serves_everyone:
         readings[Loss] = lambda name: visits[name].lost
