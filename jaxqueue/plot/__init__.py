@@ -3,5 +3,6 @@
 from .causes import build_up, elasticities
 from .curves import servers, tail
 from .fits import fit
+from .networks import network
 
-__all__ = ["build_up", "elasticities", "fit", "servers", "tail"]
+__all__ = ["build_up", "elasticities", "fit", "network", "servers", "tail"]
