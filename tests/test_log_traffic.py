@@ -201,3 +201,17 @@ def test_two_phases_are_contradicted_by_the_llm_log(capsys):
     flags = ["--arrivals=MarkovModulated", "--metric=WaitAbove(2s)", "--target=1%", "--rtol=0.05"]
     status, record, error = run(capsys, "size", *LLM, *flags)
     assert (status, record["is_contradicted"], record["replay_needs"], "safe" in error) == (3, True, 40, False)
+
+
+@pytest.mark.thorough
+def test_a_schedule_keeps_time_with_a_log_that_follows_the_clock():
+    """The rate peaks at 6:00. A trace would drift against the schedule, and give both the same answer."""
+    log = made_up_logs.log(made_up_logs.daily, 0, 20_000)
+    for counts in ([22, 12], [12, 22]):
+        shifts = jq.Schedule(counts, width=12 * 3600)
+        result = jq.estimate_log(log, jq.Loss(), shifts, waiting_room=0, rtol=0.05)
+        assert (result.traffic, result.converged) == ("fitted", True)
+        assert abs(result.value - result.replay.value) < 4 * result.replay.std_error
+        assert (result.value < 0.1) == (counts[0] > counts[1])
+    with pytest.raises(ValueError, match="keep time"):
+        jq.estimate_log(log, jq.Loss(), shifts, waiting_room=0, traffic="trace")

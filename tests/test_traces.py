@@ -168,3 +168,9 @@ def test_what_needs_independent_gaps_refuses(arrivals):
 def test_bad_arrivals_are_refused(text, cause):
     with pytest.raises(ValueError, match=cause):
         jq.parse(text)
+
+
+def test_a_trace_says_when_a_share_is_finer_than_its_rows():
+    trace = jq.Trace(np.arange(1000))
+    assert trace.too_fine(0.01) is None and trace.too_fine(math.nan) is None
+    assert "1,000 rows" in trace.too_fine(0.009)

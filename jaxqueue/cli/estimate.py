@@ -7,6 +7,8 @@ import typer
 
 from ..estimate import checked_goal, estimate
 from ..logs.fitting.answers import estimates_for
+from ..model.checks import InputError
+from ..model.network import has_events
 from ..planning.elasticities import drivers
 from ..series import step_estimate
 from . import log_flags, options, picture
@@ -69,6 +71,8 @@ def estimate_command(
         model_file=model,
     )
     check_bootstrap(bootstrap, question)
+    if sensitivity and has_events(question.queue):
+        raise InputError("--sensitivity needs one queue with a fixed number of servers, not a network or a Schedule")
     kind = picture.checked_kind(plot, plot_kind, question, sensitivity)
 
     use_private_cache()

@@ -167,6 +167,9 @@ def question_from(
         patiences = recorded.patience
         notes.append(f"patience: {with_units(patiences)}, fitted to those who hung up")
     queue = Queue(gaps, services, count, places, patiences)
+    if queue.schedule and recorded is not None and recorded.times is not None:
+        origin = "the start of a Monday" if recorded._dated else "the log's time 0"
+        notes.append(f"schedule: it begins at {origin}, and runs only through the hours that are kept")
     return Question(queue, asked, model, units, tuple(notes), factor, traffic)
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from .. import plot
 from ..logs.write import check_output, replace_file
 from ..model.checks import InputError, shown, suggestion
-from ..model.metrics import AbstractMetric
+from ..model.metrics import AbstractMetric, ResponseAbove
 from ..model.network import Network
 from ..plot.canvas import figure_size, require_matplotlib
 from ..profile import loss_profile
@@ -52,7 +52,7 @@ def checked_kind(path: Path | None, kind: str | None, question: Question, has_dr
     queue = question.queue
     if isinstance(queue, Network) or queue.schedule:
         raise InputError("--plot needs one queue with a fixed number of servers")
-    are_tails = all(map(level_of, question.metrics))
+    are_tails = all(level_of(metric) or isinstance(metric, ResponseAbove) for metric in question.metrics)
     has_one_size = is_gi_g_1(queue) or queue.servers == math.inf
     kind = (kind or ("elasticities" if has_drivers else "tail" if are_tails and has_one_size else "servers")).lower()
     if kind not in KINDS:
@@ -78,7 +78,7 @@ def draw_answers(path: Path, kind: str, answers: list[Answer], question: Questio
             if kind == "servers":
                 plot.servers(queue, answer.metric, ax=ax, **marks(question, answer), **rough)
             elif kind == "tail":
-                plot.tail(queue, _levels(answer.metric, queue.service.mean), ax=ax, **rough)
+                plot.tail(queue, _levels(answer.metric, queue.service.mean), unit=_unit(question), ax=ax, **rough)
             elif kind == "build-up":
                 plot.build_up(loss_profile(queue, seed=settings["seed"], max_seconds=settings["max_seconds"]), ax=ax)
             elif answer.drivers:
@@ -87,8 +87,12 @@ def draw_answers(path: Path, kind: str, answers: list[Answer], question: Questio
 
 def marks(question: Question, answer: Answer) -> dict[str, Any]:
     """The arguments of `plot.servers` that name the unit and mark the replay."""
-    unit = {"unit": "s" if question.is_in_seconds else None}
-    return unit | ({"log": question.log} if answer.replayed and question.growth == 1 else {})
+    of_replay = {"log": question.log, "growth": question.growth} if answer.replayed else {}
+    return {"unit": _unit(question), **of_replay}
+
+
+def _unit(question: Question) -> str | None:
+    return "s" if question.is_in_seconds else None
 
 
 def rough_settings(settings: dict[str, Any]) -> dict[str, Any]:

@@ -12,10 +12,11 @@ from ..logs.fitting.models import Spread
 from ..logs.fitting.traffic import Traffic
 from ..model import checks
 from ..model.metrics import AbstractMetric, Loss
+from ..model.network import as_network
 from ..model.quantities import with_units
 from ..model.queue import Queue
-from ..model.varying import Periodic
 from ..planning.elasticities import Drivers
+from ..process.events.units import common_cycle
 from ..result import Estimate, json_value, written
 from .flags import Question
 from .sensitivity import driver_lines, driver_record
@@ -30,7 +31,7 @@ _LENGTHS = {"days": 86_400, "h": 3600, "min": 60}
 
 @dataclasses.dataclass(frozen=True)
 class Answer:
-    """`intervals` names those of `Periodic` arrivals."""
+    """`intervals` names those of `result.by_interval`."""
 
     metric: AbstractMetric
     result: Estimate
@@ -46,20 +47,19 @@ def answer_to(question: Question, metric: AbstractMetric, result: Estimate, seen
     """A result with the names of any intervals and, if there is a log, its replay and Erlang's formula."""
     erlang = None if question.model is None else compare.erlang(question.queue, metric)
     is_in_seconds = metric.is_time and question.is_in_seconds
-    return Answer(metric, result, seen, erlang, intervals=_interval_names(question), is_in_seconds=is_in_seconds)
+    intervals = _interval_names(question) if result.by_interval else None
+    return Answer(metric, result, seen, erlang, intervals=intervals, is_in_seconds=is_in_seconds)
 
 
-def _interval_names(question: Question) -> list[str] | None:
-    arrivals = getattr(question.queue, "arrivals", None)
-    if not isinstance(arrivals, Periodic):
-        return None
-    width = arrivals.width
-    starts = [index * width for index in range(arrivals.rates.size)]
-    if question.is_in_seconds and width % 60 == 0:
-        return (question.model and question.model.interval_names()) or [
-            f"{each // 3600:.0f}:{each % 3600 / 60:02.0f}" for each in starts
-        ]
-    return [f"{each:g}" for each in starts]
+def _interval_names(question: Question) -> list[str]:
+    """When each interval begins, over the common cycle of all periodic arrivals and schedules."""
+    cycle = common_cycle(as_network(question.queue))
+    assert cycle is not None
+    starts = [index * cycle.width for index in range(cycle.intervals)]
+    if not (question.is_in_seconds and cycle.width % 60 == 0):
+        return [f"{each:g}" for each in starts]
+    named = None if question.model is None else question.model.clock_names(starts)
+    return named or [f"{each // 3600:.0f}:{each % 3600 / 60:02.0f}" for each in starts]
 
 
 def check_bootstrap(resamples: int | None, question: Question) -> None:
@@ -159,7 +159,7 @@ def answer_lines(answer: Answer) -> list[str]:
         lines.append(f"  {answer.erlang[0]}: {written(answer.erlang[1].log_value, 4)}")
     if answer.spread:
         lines.append(spread_line(answer.spread))
-    for name, part in zip(answer.intervals or (), getattr(answer.result, "by_interval", None) or (), strict=False):
+    for name, part in zip(answer.intervals or (), answer.result.by_interval, strict=False):
         lines.append(f"  from {name}: {_brief(part)}")
     return lines + (driver_lines(answer.drivers, answer.result) if answer.drivers else [])
 
@@ -187,7 +187,8 @@ def spread_record(spread: Spread | None) -> dict[str, Any] | None:
 
 
 def answer_record(answer: Answer, question: Question) -> dict[str, Any]:
-    queue, model = question.queue, question.model
+    queue = question.queue
+    model = question.model
     record = {"format_version": FORMAT_VERSION, "metric": repr(answer.metric), **answer.result.to_dict()}
     if model is not None:
         record["log"] = model.log.to_dict() | {"mean_gap": queue.mean_gap, "mean_duration": queue.service.mean}

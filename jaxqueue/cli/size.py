@@ -10,6 +10,7 @@ import typer
 from ..estimate import checked_goal
 from ..logs.fitting.answers import shown_replay
 from ..logs.fitting.models import Spread
+from ..model.arrivals import grown
 from ..model.checks import InputError, shown
 from ..model.metrics import AbstractMetric
 from ..model.queue import Queue
@@ -83,6 +84,8 @@ def size_command(
     picture.check_plot(plot)
     find = checked_find(find)
     unused = [] if model else _unused_flags(find, servers, waiting_room, plot)
+    if plot and model:
+        raise InputError("--plot draws one queue against its servers; for a network, use it with estimate")
     if station is not None and model is None:
         raise InputError("--station names a station of a network; give --model FILE")
     question = question_from(
@@ -112,7 +115,7 @@ def size_command(
     else:
         print(*_lines(question, result, answer, spread), sep="\n")
     warn(result.warnings)
-    if plot and not model:
+    if plot:
         with picture.picture(plot) as (ax,):
             drawing = picture.marks(question, answer) | picture.rough_settings(settings)
             draw_servers(question.queue, asked, target=result.target, chosen=result.servers, ax=ax, **drawing)
@@ -145,21 +148,32 @@ def _target(question: Question, metric: AbstractMetric, text: str) -> float:
 def _sized(
     question: Question, metric: AbstractMetric, target: float, search: dict[str, Any]
 ) -> tuple[Question, Sizing]:
-    """The sizing, and the question with the queue at its answer."""
+    """The sizing, and the question with the traffic that was chosen and the servers or room that were found."""
     if question.model is None:
         result = size(question.queue, metric, target, **search)
         return dataclasses.replace(question, queue=result.model), result
     chosen, result = sizing_for(question.model, question.queue, metric, target, question.traffic, search)
-    model = question.model
-    if result.find == "arrival_rate" and result.arrival_rate:
-        model = dataclasses.replace(model, growth=model.growth * result.arrival_rate * question.queue.mean_gap)
-    return dataclasses.replace(question.answered_by(chosen, result.model), model=model), result
+    queue: Any = result.model
+    if result.find == "arrival_rate":
+        # What is said of the log is said at its own rate.
+        queue = queue.replace(arrivals=grown(queue.arrivals, queue.mean_gap / question.queue.mean_gap))
+    return question.answered_by(chosen, queue), result
+
+
+def _growth(question: Question, result: Sizing) -> float:
+    """The rate at the answer, over the log's own."""
+    is_rate = result.find == "arrival_rate" and result.arrival_rate
+    return question.growth * (result.arrival_rate * question.queue.mean_gap if is_rate else 1)
 
 
 def _beside_the_replay(question: Question, metric: AbstractMetric, result: Sizing) -> Answer:
-    replay = None if question.model is None else shown_replay(question.model, question.queue, result.estimate.seed)
-    seen = None if replay is None else replay.measure(question.queue, metric)
-    return answer_to(question, metric, result.estimate, seen)
+    seen = None
+    queue: Any = result.model
+    if question.model is not None:
+        model = dataclasses.replace(question.model, growth=_growth(question, result))
+        replay = shown_replay(model, queue, result.estimate.seed)
+        seen = None if replay is None else replay.measure(queue, metric)
+    return answer_to(dataclasses.replace(question, queue=queue), metric, result.estimate, seen)
 
 
 def _redrawn(
@@ -185,7 +199,8 @@ def _lines(question: Question, result: Sizing, answer: Answer, spread: Spread | 
     lines = [*log_lines(question), repr(result)]
     is_rate = result.find == "arrival_rate"
     if is_rate and question.is_in_seconds and result.arrival_rate:
-        of_log = f", {question.model.growth:.3g} times the log's" if question.model and question.model.log.gaps else ""
+        is_of_log = question.model is not None and question.model.arrivals_kind is not None
+        of_log = f", {_growth(question, result):.3g} times the log's" if is_of_log else ""
         lines.append(f"  the rate is per second: {3600 * result.arrival_rate:.6g} an hour{of_log}")
     if spread:
         lines.append(spread_line(spread, ".4g" if is_rate else ".0f"))
@@ -196,7 +211,8 @@ def _lines(question: Question, result: Sizing, answer: Answer, spread: Spread | 
     lines += [f"With {labels[0]}, {first}", *rest]
     if result.abandonment:
         lines.append(f"  Abandonment: {result.abandonment}")
-    if result.one_fewer:
+    # By formula, the next rate up differs only past the digits shown.
+    if result.one_fewer and labels[1] != labels[0]:
         one_fewer = Answer(answer.metric, result.one_fewer, is_in_seconds=answer.is_in_seconds)
         lines.append(f"With {labels[1]}, {answer_lines(one_fewer)[0]}")
     return lines

@@ -20,6 +20,8 @@ from .laws.discrete import Empirical
 _STEPS_IN_A_BLOCK = 64
 """Enough places to begin that no burst is cut much more often than another."""
 _MOST_STEPS = 2**24
+FEWEST_EVENTS = 10
+"""A log that holds fewer of the events cannot show how often they come."""
 
 
 class Blocks(NamedTuple):
@@ -118,6 +120,15 @@ class Trace(AbstractArrivals):
         laps, rest = divmod(time, self.times.size / self.mean_rate)
         within = np.searchsorted(self.times, self.times + rest, side="right") - np.arange(self.times.size)
         return laps * self.times.size + float(within.max())
+
+    def too_fine(self, share: float) -> str | None:
+        """A warning for a share of arrivals or of time, estimated or aimed at, that so few rows cannot show."""
+        if not share * self.times.size < FEWEST_EVENTS:
+            return None
+        return (
+            f"a share of {share:.2g} is under {FEWEST_EVENTS} events in the trace's {self.times.size:,} rows. "
+            "A trace has no burst worse than the log's worst, so real congestion is probably higher; use a longer log"
+        )
 
     def checked_service(self, service: Any) -> AbstractLaw:
         """With durations: one sample for each arrival, in the order of `times`. None stands for the trace's own."""

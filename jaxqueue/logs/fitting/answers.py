@@ -9,13 +9,14 @@ from ...model import checks
 from ...model.checks import InputError
 from ...model.metrics import AbstractMetric
 from ...model.queue import Queue
+from ...model.trace import FEWEST_EVENTS
 from ...result import Estimate, json_value
 from ..reading.log import Log
 from .compare import Replay, Replayed
 from .contradiction import events_behind
 from .models import LogModel
 from .resampling import checked_growth
-from .traffic import FEWEST_EVENTS, Traffic, advice, checked_traffic, choose, replay_for
+from .traffic import Traffic, advice, checked_traffic, choose, replay_for
 
 _ROUGH_RTOL = 0.2
 """Under ten events leave the log's own figure less sure than this."""

@@ -60,7 +60,8 @@ class Replay:
         recorded = log.times[log._order]
         self._first = recorded[0]
         self.times = recorded if growth == 1 else (recorded - self._first) / growth
-        self.durations = durations_for(log, service, seed)[log._order]
+        durations = draws(service, log.usable, seed, Stream.SERVICES) if log.durations is None else log.durations
+        self.durations = durations[log._order]
 
     def grown(self, factor: float) -> "Replay":
         """The same customers, `factor` times as fast."""
@@ -100,12 +101,6 @@ class Replay:
         return _open_time(self.log, self._first + (times - self.times[0]) * self.growth)
 
 
-def replayed(table: "pd.DataFrame", metric: AbstractMetric, log: Log) -> Replayed | None:
-    """Measure a metric on the table of a log's replay, if it is a long-run average."""
-    measured = measure(table, metric, lambda times: _open_time(log, times))
-    return None if measured is None else _summary(measured, log)
-
-
 def _open_time(log: Log, times: Floats) -> Floats:
     """A clock that stops between the windows of a filter."""
     if log._hours is None or log.times is None:
@@ -113,11 +108,6 @@ def _open_time(log: Log, times: Floats) -> Floats:
     # The offset is that of the latest arrival, so that windows follow summer time.
     latest = np.maximum(np.searchsorted(log.times[log._order], times, side="right") - 1, 0)
     return log._hours.open_before(times + np.broadcast_to(log._offsets, log.times.shape)[log._order[latest]])
-
-
-def durations_for(log: Log, service: AbstractLaw, seed: int) -> Floats:
-    """The log's durations or, if it has none, draws from `service`."""
-    return draws(service, log.usable, seed, Stream.SERVICES) if log.durations is None else log.durations
 
 
 def _summary(measured: Measured, log: Log) -> Replayed:

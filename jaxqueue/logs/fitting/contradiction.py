@@ -137,10 +137,12 @@ def _test(queue: Queue, metric: AbstractMetric, replay: Replay, factor: float, t
         return None
     name = repr(metric).removesuffix("()")
     room = " and no waiting room" if queue.waiting_room == 0 else ""
+    # Rounding may leave a value a hair under 0.
+    ends = dict.fromkeys(f"{max(0.0, end):.2g}" for end in (low, high))
     return Clash(
         side,
         f"with {queue.servers:,} server{'s' * (queue.servers != 1)}{room} the replay's {name} is {seen.value:.3g}, "
-        f"where logs simulated from the model give {max(low, 0):.2g} to {high:.2g}",
+        f"where logs simulated from the model give {' to '.join(ends)}",
     )
 
 

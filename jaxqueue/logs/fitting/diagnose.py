@@ -50,7 +50,10 @@ class Diagnosis:
         self.calendar: Calendar | None = calendar_of(log)
         self.is_weekly = self.calendar is not None and self.calendar.is_weekly
         self._weekly = self.is_weekly if weekly is None else weekly
-        self.has_batches = self.follows_clock = False
+        self.has_batches = False
+        self.varies_by_clock = False
+        self.follows_clock = False
+        """Whether it `varies_by_clock` by enough to matter to a fixed number of servers."""
         self.checks = dict.fromkeys(("rate", "batches", "correlation"), _TOO_FEW)
         if log.usable >= FEWEST:
             self.checks = {"rate": self._rate(), "batches": self._batches(), "correlation": self._correlation()}
@@ -100,6 +103,7 @@ class Diagnosis:
             periodic, names = calendar.cycle(self.is_weekly)
             hourly = 3600 * periodic.rates
             periods = ["the day"] * bool(daily <= LEVEL) + ["the week"] * self.is_weekly
+            self.varies_by_clock = bool(periods)
             if periods and hourly.max() > _PEAK_THAT_MATTERS * hourly.mean():
                 self.follows_clock = True
                 least, most = (f"{hourly[slot]:.4g}/h at {names[slot]}" for slot in (hourly.argmin(), hourly.argmax()))

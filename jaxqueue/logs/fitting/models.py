@@ -89,11 +89,14 @@ class LogModel:
         assert self.log.durations is not None
         return _law(str(self.service_kind), self.log.durations)
 
-    def interval_names(self) -> list[str] | None:
-        """The clock time at which each interval begins, if the cycle was fitted to the log."""
-        if self.arrivals_kind is None or self.diagnosis.calendar is None:
+    def clock_names(self, times: list[float]) -> list[str] | None:
+        """The clock at some times of the log's cycle, which skips the hours that a filter left out."""
+        calendar = None if self.arrivals_kind is None or self.log.times is None else self.diagnosis.calendar
+        if calendar is None:
             return None
-        return self.diagnosis.calendar.cycle(self.diagnosis.is_weekly)[1]
+        _, names = calendar.cycle(self.diagnosis.is_weekly)
+        places = (divmod(time, calendar.width) for time in times)
+        return [names[int(slot) % len(names)] + f" + {rest / 60:.0f} min" * (rest > 0) for slot, rest in places]
 
     def _arrivals(self, kind: str, gaps: Floats | None = None, day_weights: Floats | None = None) -> Any:
         found = self.diagnosis

@@ -12,8 +12,6 @@ from .contradiction import FAR, NOTICEABLE, Case, Clash, contradiction
 from .models import LogModel
 
 TRAFFICS = ("auto", "independent", "trace")
-FEWEST_EVENTS = 10
-"""A log that holds fewer of the events cannot show how often they come."""
 
 _METHODS_FOR_A_TRACE = ("auto", "simulation", "crude")
 _SAME_RATE = 0.05
@@ -28,12 +26,14 @@ class Traffic:
         kind: "independent", "trace", "fitted", or "given" for arrivals that were written out in full.
         clash: how the replay contradicts them, if it does.
         rejected: how it contradicts independent draws, if that is why the trace was taken.
+        remedy: what to do about a `clash`.
     """
 
     kind: str
     arrivals: Any
     clash: Clash | None = None
     rejected: Clash | None = None
+    remedy: str = "leave out --traffic, --arrivals, --service and --method to follow the log"
 
     @property
     def warnings(self) -> list[str]:
@@ -41,8 +41,7 @@ class Traffic:
             return []
         return [
             f"the replay contradicts the model: {self.clash.finding}. The model's congestion is probably too "
-            f"{self.clash.side}, so do not rely on its answer; leave out --traffic, --arrivals, --service and --method "
-            "to follow the log"
+            f"{self.clash.side}, so do not rely on its answer; {self.remedy}"
         ]
 
 
@@ -75,19 +74,23 @@ def choose(model: LogModel, cases: Sequence[Case], replay: Replay | None, traffi
     arrivals = queue.arrivals
     if replay is None:
         return Traffic(kind, arrivals)
+    # A trace drifts against the clock, which matters only if both the rate and the servers follow it.
+    needs_cycle = queue.schedule is not None and model.diagnosis.varies_by_clock
+    if traffic == "trace" and needs_cycle:
+        raise InputError(
+            "a trace does not keep time with a Schedule, and this log follows the clock; leave out --traffic"
+        )
     if traffic == "trace":
         return _by_trace(model, cases, replay)
-    is_open &= traffic == "auto" and method in _METHODS_FOR_A_TRACE
-    if is_open and queue.schedule is None:
-        rejected = _clash(model, arrivals, cases, replay, NOTICEABLE)
-        if rejected is None:
-            return Traffic(kind, arrivals)
+    if not (is_open and traffic == "auto" and method in _METHODS_FOR_A_TRACE):
+        return Traffic(kind, arrivals, _clash(model, arrivals, cases, replay, FAR))
+    if needs_cycle:
+        cycle = model.arrivals_of("Periodic")
+        remedy = "only a cycle keeps time with a Schedule, so go by the replay, or give a fixed number of servers"
+        return Traffic("fitted", cycle, _clash(model, cycle, cases, replay, FAR), remedy=remedy)
+    if rejected := _clash(model, arrivals, cases, replay, NOTICEABLE):
         return dataclasses.replace(_by_trace(model, cases, replay), rejected=rejected)
-    if is_open and model.diagnosis.follows_clock:
-        # Only a cycle keeps time with a schedule.
-        kind = "fitted"
-        arrivals = model.arrivals_of("Periodic")
-    return Traffic(kind, arrivals, _clash(model, arrivals, cases, replay, FAR))
+    return Traffic(kind, arrivals)
 
 
 def _by_trace(model: LogModel, cases: Sequence[Case], replay: Replay) -> Traffic:
@@ -124,6 +127,11 @@ def advice(
         return [f"{found.dependence}{other}"] if other else []
     if found.dependence and found.advised != kind and (chosen.clash or is_beyond_log):
         return [f"{found.dependence}. This model leaves that out{offer(found.advised)}"]
+    if kind == "MarkovModulated" and is_beyond_log and not chosen.clash:
+        return [
+            "the answer lies beyond what the log can show, and rests on two phases fitted to its usual bursts; "
+            "if bursts come in many sizes, real congestion is higher"
+        ]
     if chosen.kind == "independent" and batches.passed is False and not found.has_batches:
         return [f"{batches.finding}{offer('Poisson')}"]
     return []

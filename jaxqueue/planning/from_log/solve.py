@@ -11,12 +11,13 @@ from ...logs.fitting.answers import modelled, with_defaults
 from ...logs.fitting.compare import Replay
 from ...logs.fitting.contradiction import Case, is_stable
 from ...logs.fitting.models import LogModel
-from ...logs.fitting.traffic import FEWEST_EVENTS, Traffic, advice, checked_traffic, choose, replay_for
+from ...logs.fitting.traffic import Traffic, advice, checked_traffic, choose, replay_for
 from ...logs.reading.log import Log
 from ...model.arrivals import grown
 from ...model.checks import InputError
 from ...model.metrics import AbstractMetric
 from ...model.queue import Queue
+from ...model.trace import FEWEST_EVENTS
 from ...series import step_estimate
 from ..sizing import Sizing, check_sizing, checked_find, size
 from .replay_range import DIALS, ReplayNeeds
@@ -221,13 +222,16 @@ class _Job:
         """From the replay where it reaches the target or is all there is to go by, and else from the model."""
         answer = getattr(result, self._find)
         is_borne_out = chosen.clash is None
-        if self._step is None or (self.is_beyond_log and is_borne_out and not is_floor):
-            ends = self._range_by_load() if is_borne_out and not is_floor else None
-        else:
+        has_model = is_borne_out and not is_floor
+        ends: list[float] = []
+        if self._step is not None and not (has_model and self.is_beyond_log):
             low, high = self._needs.step_range(self._step, self._goal.confidence, self._goal.seed)
             far = self._endless if high is None or self.is_beyond_log else self._dial.answer(high)
             ends = [self._dial.answer(low), far]
-        if ends is None:
+        # A replay that starts each window empty runs low, and so does its range.
+        if has_model and (not ends or self._model.log._hours is not None):
+            ends += self._range_by_load(self._queue.replace(arrivals=chosen.arrivals))
+        if not ends:
             return None
         ends += [answer] * is_borne_out
         return min(ends), max(ends)
@@ -236,16 +240,16 @@ class _Job:
     def _endless(self) -> float:
         return 0.0 if self._find == "arrival_rate" else math.inf
 
-    def _range_by_load(self) -> list[float] | None:
+    def _range_by_load(self, queue: Queue) -> list[float]:
         """The answers with the load at each end of its own interval."""
         reach = _SHAPE_ALLOWANCE * self._model.load_reach(self._goal.confidence, self._find != "arrival_rate")
         if not reach:
-            return None
+            return []
         ends = []
         for sign in (-1, 1):
             try:
-                service = self._queue.service.scaled(math.exp(sign * reach))
-                ends.append(getattr(self.size(self._queue.replace(service=service), _ROUGH_RTOL), self._find))
+                service = queue.service.scaled(math.exp(sign * reach))
+                ends.append(getattr(self.size(queue.replace(service=service), _ROUGH_RTOL), self._find))
             except InputError:
                 ends.append(self._endless)
         return ends
