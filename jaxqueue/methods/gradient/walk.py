@@ -48,7 +48,7 @@ class _ScoredProgram(AbstractProgram):
     service_scores: ScoreTable | None
 
     def run(self, streams: Streams) -> _Scored:
-        walks = self.walk.run(streams)
+        walks = self.walk.walks(streams)
         source = self.walk.source
 
         def plus(

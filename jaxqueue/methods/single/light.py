@@ -104,7 +104,11 @@ class LightWalk(AbstractProgram):
     behind: np.ndarray
     over_time: np.ndarray
 
-    def run(self, streams: Streams) -> Walks:
+    def run(self, streams: Streams) -> Array:
+        """The log weights alone, which lets the compiler drop the counting of steps."""
+        return self.walks(streams).log_weights
+
+    def walks(self, streams: Streams) -> Walks:
         def total_behind(table: QuantileTable, stream: Stream) -> Array:
             return summed(table, streams.keys[stream], streams.replications, self.behind, streams.kernel).total
 
@@ -163,7 +167,7 @@ class LightSampler(AbstractUnbiasedSampler):
         self.program: LightWalk = jax.device_put(program)
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Outcomes]:
-        return self.program.fetch(keys, first).log_weights, np.ones((1, self.width))
+        return self.program.fetch(keys, first), np.ones((1, self.width))
 
     def log_scale(self, answer: int) -> float:
         return self._log_bound
