@@ -71,7 +71,7 @@ def _kingman_mean(queue: Queue, metric: AbstractMetric) -> Approximation:
     load = queue.offered_load
     waiting = (servers * gaps.scv + load**2 * service.scv) / (2 * (servers - load))
     if isinstance(metric, MeanWait | MeanQueueLength):
-        value = waiting * (gaps.mean if isinstance(metric, MeanWait) else 1)
+        value = waiting * (gaps.mean if metric.is_per_arrival else 1)
         source = "Kingman"
     elif isinstance(metric, WaitAbove) and metric.t > 0:
         value = waiting * gaps.mean / metric.t
@@ -129,7 +129,7 @@ def _li_tail(queue: Queue, metric: AbstractMetric) -> Approximation:
 def _li_mean(queue: Queue, metric: AbstractMetric) -> Approximation:
     require(isinstance(metric, MeanWait | MeanQueueLength), "Corollary 2.1", "a mean wait or queue")
     bound = _li_moment(queue, 1)
-    log_gap = math.log(queue.gaps.mean) if isinstance(metric, MeanWait) else 0.0
+    log_gap = math.log(queue.gaps.mean) if metric.is_per_arrival else 0.0
     return dataclasses.replace(bound, log_value=bound.log_value + log_gap, source=f"{THESIS}, Corollary 2.1")
 
 

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
 from jax.scipy.special import gammainc
-from scipy.special import gammaln
 
 from ...methods.gradient.directions import ROLES
 from ...model.laws import AbstractDiscreteLaw
@@ -34,20 +33,15 @@ from ...model.metrics import (
 from ...model.pieces import LEAST_HAZARD, Pieces, float_grid
 from ...model.queue import Queue
 from ...theory.levels import Level, level_of
+from .birth_death import birth_death, last_state, log_poisson
 
 Formula = Callable[[Queue], Array]
 
-_MOST_STATES = 2**20
-"""Of a birth-and-death chain. Each is a float in every array of the formula and of its gradient."""
 _MOST_TERMS = 2**25
 """Servers times the terms of the gaps' transform: 128 MB an array, in float32."""
 _EDGES = float_grid(LEAST_HAZARD, 64.0, 2)
 _NODES = Pieces(_EDGES, np.ones((_EDGES.size - 1, 4)), 1.0, (0, math.inf))
 """A quadrature over the cumulative hazard, for a law whose Laplace transform has no closed form."""
-_NEVER = -1e30
-"""Stands for log 0, which would put NaN in a gradient."""
-_NEGLIGIBLE = 25
-"""A chain that was cut gives NaN unless its last state holds under e^-25 of the mass, and of the answer."""
 _EXPONENTIAL_SCV = 1e-5
 """A traced law is still exponential if its scv is this near 1: the same number, after some float32 arithmetic."""
 _ROOT_RANGE = 30
@@ -83,7 +77,7 @@ def _candidate(queue: Queue, metric: AbstractMetric, nearby: Sequence[Queue]) ->
     if "gaps" in exponential:
         nobody_waits = queue.waiting_room == 0 or queue.servers == math.inf
         return _Candidate(
-            functools.partial(_birth_death, last=_last_state(queue, level)),
+            functools.partial(birth_death, last=last_state(queue, level)),
             (Loss, Abandonment, MeanBusy, *_WAITS, *_TAILS),
             ["gaps"] if nobody_waits else exponential,
         )
@@ -164,9 +158,9 @@ def _takacs_terms(queue: Queue) -> _TakacsTerms:
 
 
 def _takacs(queue: Queue, metric: AbstractMetric) -> Array:
-    """Takacs' loss formula for GI/M/n/n: the terms add up to the odds of being served."""
+    """`Loss` or `MeanBusy`, by Takacs' formula for GI/M/n/n: the terms add up to the odds of being served."""
     log_odds = logsumexp(_takacs_terms(queue).log_terms)
-    if isinstance(metric, Loss):
+    if metric.is_probability:
         return jax.nn.log_sigmoid(-log_odds)
     return _log_load(queue, metric) + jax.nn.log_sigmoid(log_odds)
 
@@ -218,10 +212,6 @@ def _gi_m_n(queue: Queue, metric: AbstractMetric) -> Array:
     return _from_mean_wait(queue, metric, log_delay - jnp.log(rate))
 
 
-def _log_poisson(counts: np.ndarray, mean: Any) -> Array:
-    return counts * jnp.log(mean) - mean - gammaln(counts + 1)
-
-
 def _log_joint(level: Level, log_root: Array, mean_service: float) -> Array:
     """A joint tail of GI/M/1 over its load: E sigma^max(N, behind), for N the Poisson services in `level.time`."""
     mean = level.time / mean_service
@@ -231,7 +221,7 @@ def _log_joint(level: Level, log_root: Array, mean_service: float) -> Array:
     # Where the sum is used whole, its terms past `behind` fall faster than a Poisson's of that mean.
     counts = np.arange(behind + 100 + 12 * math.sqrt(behind))
     tilted = mean * jnp.exp(log_root)
-    terms = np.maximum(counts, behind) * log_root + _log_poisson(counts, mean)
+    terms = np.maximum(counts, behind) * log_root + log_poisson(counts, mean)
     many = mean * jnp.expm1(log_root) + jnp.log(gammainc(behind + 1.0, jnp.maximum(tilted, behind + 1.0)))
     return jnp.where(behind + 1 < tilted, jnp.logaddexp(logsumexp(terms[: behind + 1]), many), logsumexp(terms))
 
@@ -247,72 +237,4 @@ def _pollaczek_khinchine(queue: Queue, metric: AbstractMetric) -> Array:
 
 def _from_mean_wait(queue: Queue, metric: AbstractMetric, log_wait: Array) -> Array:
     """`MeanWait`, or by Little's law `MeanQueueLength`."""
-    return log_wait if isinstance(metric, MeanWait) else log_wait - jnp.log(queue.gaps.mean)
-
-
-def _last_state(queue: Queue, level: Level | None) -> int:
-    """Where to cut an endless chain: far enough for four times the arrivals."""
-    if queue.servers < math.inf and (queue.waiting_room is not None or queue.patience is None):
-        return int(queue.servers) + (queue.waiting_room or 0)
-    staying = queue.service if queue.patience is None or queue.servers == math.inf else queue.patience
-    count = max(4 * staying.mean / queue.gaps.mean, level.behind if level else 0)
-    servers = queue.servers if queue.servers < math.inf else 0
-    # Sixteen Poisson deviations, and some more for small counts, leave far under e^-`_NEGLIGIBLE`.
-    return int(min(servers, _MOST_STATES) + min(count + 16 * math.sqrt(count) + 256, _MOST_STATES))
-
-
-def _birth_death(queue: Queue, metric: AbstractMetric, last: int) -> Array:
-    """The mean reading under the steady state of the number present, from 0 to `last`."""
-    present = np.arange(last + 1.0)
-    gap = queue.gaps.mean
-    busy = np.minimum(present, queue.servers)
-    giving_up = 0.0 if queue.patience is None else 1 / queue.patience.mean
-    leaving = busy / queue.service.mean + (present - busy) * giving_up
-    steps = -jnp.log(leaving[1:] * gap)
-    # Summed outward from the likeliest state, so that float32 keeps its digits where they count.
-    rising = jnp.where(steps > 0, steps, 0)
-    falling = jnp.where(steps > 0, 0, steps)
-    logs = jnp.append(0, jnp.cumsum(falling)) - jnp.append(lax.cumsum(rising, reverse=True), 0)
-    is_bounded = queue.waiting_room is not None and queue.servers < math.inf
-    is_cut = not is_bounded and last != queue.servers
-    if not is_bounded and not is_cut:
-        # With no patience, the last state stands for all those with every server busy.
-        logs = logs.at[-1].add(-jnp.log1p(-queue.offered_load / last))
-    logs -= logsumexp(logs)
-    terms = logs + _log_readings(queue, metric, present, leaving, giving_up, is_bounded)
-    total = logsumexp(terms)
-    return total * jnp.where(is_cut & ((logs[-1] > -_NEGLIGIBLE) | (terms[-1] > total - _NEGLIGIBLE)), jnp.nan, 1)
-
-
-def _log_readings(
-    queue: Queue, metric: AbstractMetric, present: np.ndarray, leaving: Any, giving_up: Any, is_bounded: bool
-) -> Any:
-    """The log of a metric's mean reading in each state."""
-    busy = np.minimum(present, queue.servers)
-    level = level_of(metric)
-    if isinstance(metric, WaitAbove):
-        first = int(queue.servers)
-        end = present.size - is_bounded
-        time = metric.t
-        rates = leaving[first:end]
-        counts = jnp.zeros(end - first)
-        if time:
-            span = time if queue.patience is None else -jnp.expm1(-giving_up * time) / giving_up
-            counts = jnp.append(0, jnp.cumsum(jnp.log(rates[:-1] * span / np.arange(1, end - first))))
-            counts = lax.cumlogsumexp(counts) - (rates[0] + giving_up) * time
-        return jnp.full(present.size, _NEVER).at[first:end].set(counts)
-    if level and level.time:
-        fewer = lax.cumlogsumexp(_log_poisson(present[:-1], level.time / queue.service.mean))
-        return jnp.where(present > level.behind, jnp.append(_NEVER, fewer), _NEVER)
-    if level:
-        values = present > level.behind
-    elif isinstance(metric, Abandonment | MeanWait | MeanQueueLength):
-        values = present - busy
-    elif isinstance(metric, MeanBusy):
-        values = busy
-    else:
-        assert isinstance(metric, Loss)
-        values = present == present[-1]
-    logs = np.log(values, out=np.full(present.size, _NEVER), where=values > 0, dtype=np.float64)
-    per_arrival = queue.gaps.mean * (giving_up if isinstance(metric, Abandonment) else 1)
-    return logs + jnp.log(per_arrival) if isinstance(metric, Abandonment | MeanWait) else logs
+    return log_wait if metric.is_per_arrival else log_wait - jnp.log(queue.gaps.mean)
