@@ -1,6 +1,6 @@
 """Where to estimate a tail, run after run, until each of its quantiles is known well enough.
 
-1. A pilot, the shortest plain run, reads the tail at times a factor of 2 apart.
+1. A pilot, the shortest plain run, reads the tail at times a factor of 1.4 apart.
 2. If plain simulation can afford the share, each further run reads a grid of times across what is left of the window.
    Every quantile of the tail shares those runs, and each run is longer than the last only if its noise is in the way.
 3. Otherwise a secant aims single looks at the crossing, which the selector gives to a rare-event sampler, and then a
@@ -26,12 +26,14 @@ Tails = Callable[[Sequence[float], str, Goal], Sequence[Exact | Run]]
 """The tail at each of some times, by a method."""
 
 _GRID = 32
-"""Times in a grid. Two grids take the pilot's factor of 2 down to steps of about 0.1%."""
+"""Times in a grid. Two grids take the pilot's steps down to about 0.1%."""
 _LEAST_GRID = 8
 _MOST_TIMES = 256
 """In one run. With many quantiles, each gets a smaller grid and they take more runs."""
-_PILOT_TIMES = np.append(0.0, 2.0 ** np.arange(-12, _GRID - 13))
-"""As multiples of a typical service time."""
+_PILOT_TIMES = np.append(0.0, np.geomspace(2**-10, 2**5, _GRID - 1))
+"""As multiples of a typical service time. Longer ones would call for a far longer warm-up, where tails are heavy."""
+_STRIDE = 8.0
+"""While no upper end is known, a grid goes to this multiple of the longest time yet seen."""
 _ROUGHEST = 0.2
 """The relative precision of a tail that is enough to steer by."""
 _NOISE_SHARE = 0.7
@@ -134,7 +136,7 @@ class QuantileSearch:
         low, high = curve.window
         if high == math.inf:
             seen = [point.time for point in curve.points if point.value]
-            high = 4 * max(seen, default=0.0) or self._scale
+            high = _STRIDE * max(seen, default=0.0) or self._scale
         return grid(low, high, size)
 
     def _grid_rtol(self, curve: TailCurve) -> float:
