@@ -16,8 +16,9 @@ from .model.checks import InputError
 from .model.metrics import AbstractMetric
 from .model.metrics.base import ZERO, Exact
 from .model.metrics.quantiles import AbstractQuantile
-from .model.network import Model
+from .model.network import Model, Network
 from .model.queue import Queue
+from .model.trace import Trace
 from .result import NOBODY_ARRIVES, Estimate, from_log, with_interval
 
 METHODS = ("auto", "exact", "simulation", "crude", "tilted", "cycles")
@@ -53,10 +54,10 @@ def estimate(  # type: ignore[misc]
     method: str | Cycles = "auto",
     max_seconds: float = 60,
 ) -> Estimate | list[Estimate]:
-    """Estimate a metric of a queue, or each of a list of metrics.
+    """Estimate a metric of a queue or a network, or each of a list of metrics, which then share their runs.
 
     Args:
-        rtol: the interval's half-width over the value, at which to stop.
+        rtol: the interval's half-width over the value, at which to stop. A quantile's value is its time.
         confidence: the probability that the interval holds the truth.
         seed: a converged result depends on the seed alone, not on timing or the number of cores.
         method: "auto" takes a formula where one applies and otherwise simulates. "exact" insists on a formula.
@@ -80,7 +81,7 @@ def estimate(  # type: ignore[misc]
     return results if is_list else results[0]
 
 
-def estimates(queue: Any, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Estimate]:
+def estimates(queue: Model, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Estimate]:
     """`estimate`, to a goal. Means and shares share their runs, and so do the quantiles of each time."""
     began = time.monotonic()
     for metric in metrics:
@@ -132,7 +133,7 @@ def report(
 ) -> Estimate:
     """The `Estimate` of an answer, with that of each periodic interval."""
     if isinstance(answer, Quantile):
-        return _of_quantile(answer, goal, seconds)
+        return _warned_of_traces(queue, metric, _of_quantile(answer, goal, seconds))
 
     def reported(answer: Exact | Run, is_part: bool = False) -> Estimate:
         ceiling = questions.ceiling(queue, metric, is_part)
@@ -152,7 +153,24 @@ def report(
             reported(Run(answer.method, answer.replications, (each,)), True) if each else None for each in verdicts
         ]
     nobody = reported(ZERO._replace(warning=NOBODY_ARRIVES))
-    return dataclasses.replace(whole, by_interval=tuple(part or nobody for part in parts))
+    whole = dataclasses.replace(whole, by_interval=tuple(part or nobody for part in parts))
+    return _warned_of_traces(queue, metric, whole)
+
+
+def beyond_traces(model: Model, share: float) -> tuple[str, ...]:
+    """A warning if the model resamples a log that has too few rows to show so small a share."""
+    kinds = model.classes.values() if isinstance(model, Network) else [model]
+    warnings = (kind.arrivals.too_fine(share) for kind in kinds if isinstance(kind.arrivals, Trace))
+    return tuple(filter(None, warnings))[:1]
+
+
+def _warned_of_traces(model: Model, metric: AbstractMetric, result: Estimate) -> Estimate:
+    if result.method == "exact" or not metric.is_steady_state or math.isnan(result.value):
+        return result
+    bounded, share = metric.as_ceiling(result.value)
+    if not bounded.is_probability:
+        return result
+    return dataclasses.replace(result, warnings=result.warnings + beyond_traces(model, share))
 
 
 def _of_formula(answer: Exact, ceiling: float, goal: Goal, seconds: float) -> Estimate:

@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -102,7 +103,8 @@ def test_the_fewest_places_by_simulation():
 def test_the_most_traffic():
     result = size(jq.Queue(jq.Poisson(1), jq.Exponential(180), 14), jq.WaitAbove(20), 0.2, find="arrival_rate")
     assert 1800 * result.arrival_rate == pytest.approx(108.68, abs=0.005)
-    assert result.estimate.value <= 0.2 + 1e-12 < result.one_fewer.value < 0.2 + 1e-7
+    assert 0.2 - 1e-7 < result.estimate.value <= 0.2 + 1e-12
+    assert (result.one_fewer, result.decided) == (None, True)
     assert repr(result).startswith("an arrival rate of 0.06038")
 
 
@@ -173,6 +175,50 @@ def test_a_quantile_is_sized_through_its_tail(metric, target, method):
 def test_a_response_is_never_shorter_than_the_service(metric, target, find):
     with pytest.raises(ValueError, match="with no waiting at all"):
         size(jq.Queue(jq.Poisson(5), jq.Exponential(1), 8), metric, target, find=find)
+
+
+def tandem(second_servers=1):
+    first = jq.CustomerClass("a", jq.Exponential(1), arrivals=jq.Poisson(0.5), then={"second": 1})
+    classes = {"first": first, "second": jq.CustomerClass("b", jq.Exponential(8))}
+    return jq.Network({"a": jq.Station(1), "b": jq.Station(second_servers)}, classes)
+
+
+@pytest.mark.parametrize("method", ["auto", pytest.param("simulation", marks=pytest.mark.thorough)])
+def test_a_station_of_a_network_is_sized_as_the_queue_that_it_is(method):
+    # By Burke's theorem the second station has Poisson arrivals. With its one server the network is unstable.
+    alone = jq.Queue(jq.Poisson(0.5), jq.Exponential(8), 0)
+    result = size(tandem(), jq.WaitAbove(2, of="b"), 0.05, station="b", method=method, max_seconds=600)
+    assert (result.servers, result.decided) == (scanned(alone, jq.WaitAbove(2), 0.05, 5), True)
+    assert result.model == tandem(result.servers)
+    assert repr(result) == "8 servers at 'b' for a target of 0.05"
+
+
+def test_the_most_traffic_for_a_network():
+    # The load on the first station is the rate, and it alone makes anyone wait.
+    result = size(tandem(math.inf), jq.MeanWait(), 3, find="arrival_rate")
+    assert result.arrival_rate == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize(
+    ("station", "cause"),
+    [(None, "needs station="), ("c", "no station 'c'"), ("a", "'b'"), ("b", "with no waiting at 'b', the metric is 1")],
+)
+def test_a_network_that_one_station_cannot_mend_is_refused(station, cause):
+    with pytest.raises(ValueError, match=cause):
+        size(tandem(), jq.MeanWait(), 0.5, station=station)
+
+
+@pytest.mark.thorough
+def test_a_trace_is_not_trusted_beyond_its_rows():
+    rng = np.random.default_rng(0)
+    trace = jq.Trace(rng.exponential(1, 2000).cumsum(), rng.exponential(3, 2000), 100)
+    queue = jq.Queue(trace, trace.service, 4, 0)
+    within, beyond = (size(queue, jq.Loss(), target, rtol=0.05, max_seconds=600) for target in (0.1, 1e-3))
+    assert (within.converged, beyond.converged) == (True, False)
+    assert "2,000 rows" in beyond.warnings[0]
+    common, rare = jq.estimate(queue, [ResponseQuantile(0.9), ResponseQuantile(0.999)], rtol=0.05, max_seconds=600)
+    assert not common.warnings
+    assert "2,000 rows" in rare.warnings[-1]
 
 
 def test_a_tie_by_formula_meets_the_target():

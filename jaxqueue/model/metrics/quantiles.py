@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import InputError, shown
+from ..queue import Queue
 from ..record import Record
 from .base import AbstractMetric
 from .shares import AbstractTimeAbove, ResponseAbove, WaitAbove
@@ -43,8 +44,12 @@ class AbstractQuantile(AbstractMetric):
     def as_ceiling(self, target: float) -> tuple[AbstractMetric, float]:
         return self.tail(target), self.share
 
+    def check(self, queue: Queue) -> None:
+        """What takes quantiles checks their tail. Anything that checks one of them itself would treat it as a mean."""
+        raise self._refusal()
+
     def read(self, record: Record) -> Any:
-        raise self.refusal("a calculation on means")
+        raise self._refusal()
 
     def sample(self, record: Record) -> Any:
         return self.tail(0).time_of(record)
@@ -54,11 +59,11 @@ class AbstractQuantile(AbstractMetric):
         rank = math.ceil(Fraction(repr(self.q)) * sample.size) - 1
         return float(np.partition(sample, rank)[rank])
 
-    def refusal(self, what: str) -> InputError:
-        """The error for something that takes only means and shares."""
+    def _refusal(self) -> InputError:
+        name = type(self).__name__
         return InputError(
-            f"{what} does not take a quantile; find {self!r} with estimate(), and ask about "
-            f"{type(self.tail(0)).__name__}(t) at that time"
+            f"this takes a mean or a share, and {name} is neither; find the quantile with estimate(), and ask about "
+            f"{name.removesuffix('Quantile')}Above(t) at that time"
         )
 
 

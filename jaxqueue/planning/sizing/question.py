@@ -8,7 +8,8 @@ from ...model import checks
 from ...model.checks import InputError
 from ...model.metrics import AbstractMetric, OverflowBy
 from ...model.metrics.quantiles import AbstractQuantile
-from .site import Model, Site
+from ...model.network import Model
+from .site import Site
 from .unknowns import AbstractUnknown, ArrivalRate, Servers, WaitingRoom
 
 FINDS = (Servers.name, WaitingRoom.name, ArrivalRate.name)
@@ -31,8 +32,7 @@ def checked_question(
     name = checked_find(find)
     if not (isinstance(model, Model) and isinstance(metric, AbstractMetric)):
         check_estimable(model, metric)
-    # A quantile of exactly 0 can be met, and is a way to say that few may wait at all.
-    target = 0.0 if isinstance(metric, AbstractQuantile) and target == 0 else _checked_level(metric, target)
+    target = _checked_level(metric, target)
     unknown: AbstractUnknown
     if name == ArrivalRate.name:
         unknown = ArrivalRate(Site.busiest(model, station), math.log1p(spacing))
@@ -67,6 +67,9 @@ def checked_target(metric: AbstractMetric, target: Any) -> float:
 
 
 def _checked_level(metric: AbstractMetric, target: Any) -> float:
+    if isinstance(metric, AbstractQuantile):
+        # A quantile of exactly 0 can be met, and is a way to say that few may wait at all.
+        return checks.number("target", target, at_least=0)
     value = checks.number("target", target, above=0)
     if metric.is_probability and value >= 1:
         example = "0.8 for 80%" if metric.target_is_floor else "0.01 for 1%"

@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
+from ...model.network import Model
 from ...result import Estimate, json_value
-from .site import Model
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -15,7 +15,7 @@ class Sizing:
         servers: the fewest shown to meet `target`, if those were sought.
         estimate: the metric at the answer, only as precise as the verdict needed.
         one_fewer: the metric with one server or place fewer, or at the next rate up. None if that model has no steady
-            state or cannot exist.
+            state or cannot exist, and for a rate found by formula.
         decided: whether that next step is shown to miss the target. If not, the answer is the safe number.
         converged: whether the search finished, on estimates that can be trusted.
         erlang_formula: the name of the formula for the same means with exponential laws, if one applies.

@@ -11,10 +11,10 @@ from ...engine.driver import Goal
 from ...engine.verdict import Verdict
 from ...estimate import estimates
 from ...model.checks import InputError
+from ...model.network import Model
 from ...result import Estimate
 from ...search import Look, fewest
 from .question import Question
-from .site import Model
 
 _FIRST_RTOL = 0.1
 _LOOKS = 20

@@ -6,11 +6,9 @@ from typing import Any
 from ...model import checks
 from ...model.arrivals import grown
 from ...model.checks import InputError
-from ...model.network import Network, Station
+from ...model.network import Model, Network, Station
 from ...model.queue import Queue
 from ...model.schedule import Schedule, mean_servers
-
-Model = Queue | Network
 
 
 @dataclasses.dataclass(frozen=True)

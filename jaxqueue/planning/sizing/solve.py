@@ -5,9 +5,10 @@ import time
 from typing import Any
 
 from ...engine.driver import Goal
-from ...estimate import checked_goal
+from ...estimate import beyond_traces, checked_goal
 from ...model.checks import InputError
 from ...model.metrics import AbstractMetric
+from ...model.network import Model
 from ...model.schedule import most_servers
 from ...theory.textbook import erlang_name
 from . import report
@@ -15,7 +16,6 @@ from .erlang import by_formula, erlang_servers, first_guess
 from .question import Question, checked_question
 from .result import Sizing
 from .search import Guess, Search
-from .site import Model
 from .unknowns import ArrivalRate
 
 _FORMULA_SPACING = 1e-9
@@ -65,13 +65,17 @@ def size(
     site = search.question.unknown.at(step)
     abandonment = report.abandonment(site, metric, goal)
     doubts = report.doubts(search, step)
+    if question.bounded.is_probability and question.bounded.is_steady_state:
+        doubts += beyond_traces(queue, question.ceiling)
     advice = erlang_servers(question, goal)
+    # A rate found by formula has no next one that differs in any digit shown.
+    has_next = step - 1 in search.seen and search.question.unknown is question.unknown
     textbook: Any = queue
     return Sizing(
         servers=int(most_servers(site.servers)),
         target=question.target,
         estimate=report.as_asked(search, step, method, goal),
-        one_fewer=report.as_asked(search, step - 1, method, goal) if step - 1 in search.seen else None,
+        one_fewer=report.as_asked(search, step - 1, method, goal) if has_next else None,
         decided=search.meets(step) is True and search.meets(step - 1) is False,
         converged=not doubts and not search.stopped,
         erlang_formula=None if advice is None else erlang_name(textbook),
