@@ -196,7 +196,8 @@ def test_a_formula_can_be_contradicted_but_not_by_windows_that_start_empty(tmp_p
         return capsys.readouterr()
 
     rng = np.random.default_rng(0)
-    rush = warnings(poisson_times(rng, [5] * 99 + [100] * 9), "--servers=12", "--waiting-room=0", "--metric=Loss")
+    loss = ["--servers=12", "--waiting-room=0", "--metric=Loss"]
+    rush = warnings(poisson_times(rng, [5] * 99 + [100] * 9), *loss, "--traffic=independent")
     assert "(exact)" in rush.out and "probably too low" in rush.err
     busy = warnings(poisson_times(rng, [60] * 24 * 20), "--servers=11", "--metric=WaitAbove(300)", "--hours=10-11")
     assert ("each window starts empty" in busy.out, busy.err) == (True, "")

@@ -12,7 +12,9 @@ from scipy import stats
 import jaxqueue as jq
 from jaxqueue.logs.fitting.compare import Replay
 from jaxqueue.logs.fitting.diagnose import Diagnosis
+from jaxqueue.logs.fitting.models import LogModel
 from jaxqueue.logs.fitting.resampling import Cuts
+from jaxqueue.logs.fitting.traffic import choose
 from jaxqueue.planning.from_log.replay_range import ReplayNeeds, Servers
 from jaxqueue.search import Look, fewest
 
@@ -50,11 +52,11 @@ def truths(kind):
     return [needs(*question) for question in QUESTIONS]
 
 
-def cases(kind, count):
+def cases(kind, count, rows=ROWS):
     """The logs take the questions in turn, so that their misses are independent."""
     questions = itertools.cycle(zip(QUESTIONS, truths(kind), strict=True))
     for seed, (question, truth) in zip(range(count), questions, strict=False):
-        yield made_up_logs.log(kind, seed, ROWS), *question, truth
+        yield made_up_logs.log(kind, seed, rows), *question, truth
 
 
 def check(kind, found):
@@ -94,3 +96,25 @@ def test_the_answer_of_size_log(kind):
         sizing = jq.size_log(log, metric, target, waiting_room=room, max_seconds=600)
         found.append((truth, sizing.servers, *sizing.log_range))
     check(kind, found)
+
+
+@pytest.mark.slow
+def test_storms_in_logs_ten_times_as_long():
+    kind = made_up_logs.lognormal_storms
+    found = []
+    for log, metric, target, room, truth in cases(kind, 9, 10 * ROWS):
+        sizing = jq.size_log(log, metric, target, waiting_room=room, max_seconds=600)
+        found.append((truth, sizing.servers, *sizing.log_range))
+    check(kind, found)
+
+
+@pytest.mark.slow
+def test_logs_of_independent_gaps_keep_their_independent_draws():
+    """The question is beyond each log, so that every test of the far tail is made."""
+    kinds = []
+    for seed in range(60):
+        model = LogModel(made_up_logs.log(made_up_logs.independent, seed, ROWS), "Empirical", "Empirical")
+        queue = jq.Queue(model.arrivals, model.service, 40, 0)
+        kinds.append(choose(model, [(queue, jq.Loss())], Replay(model.log, queue.service), "auto", "auto").kind)
+    print(f"\n{kinds.count('trace')} of {len(kinds)} logs of independent gaps are taken for a trace")
+    assert kinds.count("trace") <= 2

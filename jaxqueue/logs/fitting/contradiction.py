@@ -12,9 +12,11 @@ import numpy as np
 
 from ...methods import questions
 from ...methods.plain import short_run_values
+from ...methods.plain.sampler import STRETCHES
 from ...model.checks import Floats, InputError
 from ...model.metrics import AbstractMetric, Loss, MeanWait
 from ...model.queue import MOST_SIMULATED, Queue
+from ...process.blocks import BLOCK
 from ...search import Look, fewest
 from .compare import ENOUGH_EVENTS, Replay
 from .diagnose import FEWEST
@@ -24,6 +26,8 @@ FAR = 1.5
 NOTICEABLE = 1.1
 """Where the trace stands ready, a smaller factor is enough."""
 
+_FIRST_LOGS = 32
+"""A replay well inside the first few cannot be outside them all, so the rest are not simulated."""
 _FEWEST_LOGS = 256
 _MOST_LOGS = 1024
 _CUSTOMERS_IN_A_TEST = 2**25
@@ -31,6 +35,8 @@ _CUSTOMERS_IN_A_TEST = 2**25
 _LONGEST_SIMULATED = 2**20
 _SUSPECT_TAIL = 0.01
 """The level of each test where a check of the log has already failed. Otherwise the replay must pass every log."""
+_MARGIN = 0.5
+"""By this many deviations, so that the several tests of one log together cry wolf well under once in a hundred."""
 _PLENTY_OF_EVENTS = 200
 _RUNGS = (_PLENTY_OF_EVENTS, ENOUGH_EVENTS, 1)
 """Further tests are made with the most servers at which the replay still loses so many."""
@@ -78,7 +84,9 @@ def _tests(cases: Sequence[Case], replay: Replay) -> Iterator[Case]:
         # A slow swing of the rate builds a long queue, and hardly shows in a loss system.
         yield unsettled, MeanWait()
     loss_system = unsettled.replace(servers=1, waiting_room=0, patience=None)
-    for servers in sorted({most_servers_losing(events, loss_system, replay) for events in _RUNGS} - {0}):
+    # A simulated log that is cut short must still be able to hold one of the events.
+    rungs = {max(events, math.ceil(replay.times.size / _LONGEST_SIMULATED)) for events in _RUNGS}
+    for servers in sorted({most_servers_losing(events, loss_system, replay) for events in rungs} - {0}):
         if (case := (loss_system.replace(servers=servers), Loss())) not in cases:
             yield case
 
@@ -124,14 +132,19 @@ def _test(queue: Queue, metric: AbstractMetric, replay: Replay, factor: float, t
     seen = replay.measure(queue, metric)
     if seen is None or math.isnan(seen.value):
         return None
-    values = _simulated_logs(queue, metric, seen.customers, replay.seed)
+    values = np.sort(_simulated_logs(queue, metric, seen.customers, _FIRST_LOGS, replay.seed))
+    if values[1] <= seen.value <= values[-2]:
+        return None
+    count = int(np.clip(_CUSTOMERS_IN_A_TEST // seen.customers, _FEWEST_LOGS, _MOST_LOGS))
+    values = _simulated_logs(queue, metric, seen.customers, count, replay.seed)
     typical = float(values.mean())
     low, high = np.quantile(values, [tail, 1 - tail])
+    margin = 0.0 if tail else _MARGIN * float(values.std())
     # The replay starts empty, and so may run low by itself.
     is_warm = not seen.by_window and seen.customers > _SERVICES_TO_FILL * queue.offered_load
-    if seen.value > max(high, factor * typical):
+    if seen.value > max(high + margin, factor * typical):
         side = "low"
-    elif is_warm and seen.value < min(low, typical / factor):
+    elif is_warm and seen.value < min(low - margin, typical / factor):
         side = "high"
     else:
         return None
@@ -146,13 +159,12 @@ def _test(queue: Queue, metric: AbstractMetric, replay: Replay, factor: float, t
     )
 
 
-def _simulated_logs(queue: Queue, metric: AbstractMetric, customers: int, seed: int) -> Floats:
-    """The metric in each of many logs of so many customers. Very long ones are cut short, and their spread scaled."""
+def _simulated_logs(queue: Queue, metric: AbstractMetric, customers: int, count: int, seed: int) -> Floats:
+    """The metric in `count` logs of so many customers. Very long ones are cut short, and their spread scaled."""
     if certain := questions.known(queue, metric, by_formula=False):
-        return np.full(1, math.exp(certain.log_value))
+        return np.full(count, math.exp(certain.log_value))
     simulated = min(customers, _LONGEST_SIMULATED)
-    count = int(np.clip(_CUSTOMERS_IN_A_TEST // simulated, _FEWEST_LOGS, _MOST_LOGS))
     values = short_run_values(queue, metric, simulated, count, seed)
-    # The sampler runs whole blocks of customers, at least four of them.
-    simulated = 256 * math.ceil(simulated / 256)
+    # The sampler runs whole blocks of customers in each of its stretches.
+    simulated = STRETCHES * BLOCK * math.ceil(simulated / (STRETCHES * BLOCK))
     return values.mean() + (values - values.mean()) * math.sqrt(simulated / customers)
