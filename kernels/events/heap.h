@@ -58,6 +58,14 @@ class Heap {
     if (keys_[leaves_ + leaf] < kIdle) set(leaf, idle(leaf));
   }
 
+  // The least key of all leaves but this one.
+  JQ_ANYWHERE int64_t least_other_key(int32_t leaf) const {
+    int64_t least = kIdle;
+    for (uint64_t node = leaves_ + leaf; node > 1; node >>= 1) least = keys_[node ^ 1] < least ? keys_[node ^ 1] : least;
+    return least;
+  }
+
+  JQ_ANYWHERE int32_t leaves() const { return leaves_; }
   JQ_ANYWHERE bool is_empty() const { return keys_[1] >= kIdle; }
   JQ_ANYWHERE int64_t least_key() const { return keys_[1]; }
   JQ_ANYWHERE int32_t least_leaf() const { return winners_[1]; }

@@ -67,6 +67,9 @@ JQ_ANYWHERE void Replication<Draws>::load_clocks() {
     work_.classes[kind].phase_clock = add(kind, arrivals_.phase_due(kind), kPhaseChange);
     work_.classes[kind].arrival_clock = add(kind, arrivals_.due(kind), kArrive, arrivals_.phase_due(kind) < kNever);
   }
+  // Leaves that never ring make the count a power of 2 where there is room, so that all paths are of one length.
+  const int32_t most = sizes_.stations + 2 * sizes_.classes;
+  while (!count || (count & (count - 1) && count < most)) add(0, kNever, kArrive, true);
   // The keys wait in the half of the array that `build` fills last.
   clocks_ = Heap(work_.clock_keys, work_.clock_winners, work_.clock_owners, count);
   clocks_.build([&](int32_t leaf) { return work_.clock_keys[leaf]; });
@@ -76,6 +79,7 @@ template <class Draws>
 JQ_ANYWHERE void Replication<Draws>::load_customers() {
   const Customers& table = state_.customers;
   first_free_ = kNone;
+  int32_t in_use = 0;
   for (int32_t row = sizes_.rows - 1; row >= 0; --row) {
     const int64_t i = lane_ * sizes_.rows + row;
     Customer& customer = work_.customers[row];
@@ -88,14 +92,25 @@ JQ_ANYWHERE void Replication<Draws>::load_customers() {
     customer = {table.entered[i], table.arrived[i], table.since[i], table.service[i], table.due[i], table.status[i],
                 table.kind[i],    table.number[i],  table.held[i],  table.waited[i],  kNone,        kNone};
     work_.row_orders[row] = table.order[i];
+    if (!in_use) in_use = row + 1;
   }
+  build_rows(in_use);
+  Heap waiting = sorted([](const Customer& customer) -> int64_t { return customer.status == kWaiting ? 0 : kNone; });
+  for (; !waiting.is_empty(); waiting.stop(waiting.least_leaf())) join_line(waiting.least_leaf());
+}
+
+// The heap spans only the first `count` rows, rounded up to a power of 2 so that all its paths are of one length.
+// Low rows are taken first, so a large table does not make it deep.
+template <class Draws>
+JQ_ANYWHERE void Replication<Draws>::build_rows(int32_t count) {
+  int32_t leaves = 1;
+  while (leaves < count) leaves *= 2;
+  rows_ = Heap(work_.row_keys, work_.row_winners, work_.row_orders, leaves < sizes_.rows ? leaves : sizes_.rows);
   rows_.build([&](int32_t row) {
     const Customer& customer = work_.customers[row];
     const bool runs = customer.status != kFree && customer.due < kNever;
     return runs ? key_of(customer.due, kFinish + customer.status - kServing) : Heap::idle(row);
   });
-  Heap waiting = sorted([](const Customer& customer) -> int64_t { return customer.status == kWaiting ? 0 : kNone; });
-  for (; !waiting.is_empty(); waiting.stop(waiting.least_leaf())) join_line(waiting.least_leaf());
 }
 
 template <class Draws>

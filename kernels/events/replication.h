@@ -1,7 +1,7 @@
 // One replication of the event process: jaxqueue/process/events/step.py.
 //
 // The table of customers is loaded into a heap of clocks and a linked line for each station and priority, stepped
-// through many events, and stored again. An event takes time in the log of the table's rows.
+// through many events, and stored again. An event takes time in the log of the customers present.
 #pragma once
 
 #include "sources.h"
@@ -33,6 +33,7 @@ class Replication {
 
   JQ_ANYWHERE void run() {
     load();
+    defers_moves_ = true;
     for (slot_ = lane_ * sizes_.steps; slot_ < (lane_ + 1) * sizes_.steps; ++slot_) {
       const Ticks before = now_;
       if (!step()) note(Customer{}, kNothing, 0, 0);
@@ -46,6 +47,13 @@ class Replication {
   // Returns whether a visit began or ended, which it has then noted.
   JQ_ANYWHERE bool step() {
     if (is_calling_) return call_next(), false;
+    if (mover_ != kNone) {
+      const int32_t row = mover_;
+      const int64_t key = key_of(now_, kMove);
+      mover_ = kNone;
+      if (rows_.least_other_key(row) > key) return visit(row, kNever, kNever), true;
+      rows_.set(row, key);
+    }
     const bool is_row = rows_.least_key() < clocks_.least_key();
     const int64_t key = is_row ? rows_.least_key() : clocks_.least_key();
     if (key > alarm_key_ || is_full_) {
@@ -66,6 +74,7 @@ class Replication {
   JQ_ANYWHERE bool arrive(int32_t kind) {
     const int32_t row = first_free_;
     if (row == kNone) return is_full_ = true, false;
+    if (__builtin_expect(row >= rows_.leaves(), 0)) build_rows(row + 1);
     Customer& customer = work_.customers[row];
     first_free_ = customer.behind;
     customer.kind = kind;
@@ -139,6 +148,7 @@ class Replication {
     customer.since = now_;
     customer.due = due;
     work_.row_orders[row] = orders_++;
+    if (status == kMoving && defers_moves_) return void(mover_ = row);
     due < kNever ? rows_.set(row, key_of(due, kFinish + status - kServing)) : rows_.stop(row);
   }
 
@@ -272,7 +282,7 @@ class Replication {
   // A heap of the rows by their `rank`, then their order. A rank of `kNone` leaves a row out.
   template <class Rank>
   JQ_ANYWHERE Heap sorted(Rank rank) const {
-    Heap heap(work_.sorting_keys, work_.sorting_winners, work_.row_orders, sizes_.rows);
+    Heap heap(work_.sorting_keys, work_.sorting_winners, work_.row_orders, rows_.leaves());
     heap.build([&](int32_t row) {
       const int64_t ranked = rank(work_.customers[row]);
       return ranked == kNone ? Heap::idle(row) : ranked << 32 | static_cast<uint32_t>(work_.row_orders[row]);
@@ -284,6 +294,7 @@ class Replication {
   JQ_ANYWHERE void load_classes();
   JQ_ANYWHERE void load_clocks();
   JQ_ANYWHERE void load_customers();
+  JQ_ANYWHERE void build_rows(int32_t count);
   JQ_ANYWHERE void store() const;
 
   const Sizes& sizes_;
@@ -299,6 +310,9 @@ class Replication {
   int64_t alarm_key_, slot_;
   int32_t calling_, orders_, numbers_, first_free_;
   bool is_calling_, is_full_;
+  // One who moves on is nearly always the next event. Its clock is then never set, and waits here for one step.
+  bool defers_moves_ = false;
+  int32_t mover_ = kNone;
 };
 
 }  // namespace

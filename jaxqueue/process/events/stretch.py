@@ -9,13 +9,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ...engine.kernel import handler, on_cpu
 from ...engine.streams import Streams
 from .start import NOBODY, Present, first_state
-from .state import Event, State, quiet_event
+from .state import Event, State, Status, quiet_event
 from .step import is_before_alarm, step
 from .tables import NetworkTables
 
@@ -46,7 +47,20 @@ class EventProcess(eqx.Module):
 
     def is_running(self, state: State) -> Array:
         """Whether any replication has an event left before its alarm, and none has filled its table."""
-        return jax.vmap(lambda one: is_before_alarm(self.tables, one))(state).any() & ~state.is_full.any()
+
+        def has_ties() -> Array:
+            return jax.vmap(lambda one: is_before_alarm(self.tables, one))(state).any()
+
+        # That passes over every row, so it is left until all clocks read the alarm's time.
+        return lax.cond(state.now.equals(state.alarm).all(), has_ties, lambda: jnp.bool_(True)) & ~state.is_full.any()
+
+    def counts(self, state: State) -> Array:
+        """The number present, as [classes, replications]."""
+
+        def count(status: Array, kind: Array) -> Array:
+            return jnp.zeros(self.tables.home.size, jnp.int32).at[kind].add(status != Status.FREE, mode="drop")
+
+        return jax.vmap(count, out_axes=1)(state.customers.status, state.customers.kind)
 
 
 class NoInputs(eqx.Module):
