@@ -50,6 +50,13 @@ def first_state(tables: NetworkTables, keys: Array, replication: Array, rows: in
     )
 
 
+def with_rows(state: State, rows: int) -> State:
+    """The same state of one replication, in a larger table."""
+    spare = _customers(rows - state.customers.status.size, NOBODY)
+    customers = jax.tree.map(lambda *parts: jnp.concatenate(parts), state.customers, spare)
+    return state._replace(customers=customers, is_full=jnp.zeros_like(state.is_full))
+
+
 def _customers(rows: int, present: Present) -> Customers:
     row = jnp.arange(rows, dtype=jnp.int32)
     serving = present.residuals.whole.size

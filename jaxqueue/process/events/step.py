@@ -52,7 +52,18 @@ def step(tables: NetworkTables, state: State, admit: Any = True) -> tuple[State,
     after = state._replace(now=now, is_full=state.is_full | is_full)
     after, event = _ring(tables, after, ring, clock.owner, admit)
     after = _change_shift(tables, after, clock.owner, ring == Ring.SHIFT)
-    return _call_next(tables, after), event._replace(elapsed=now.since(state.now), now=now)
+    stepped = _call_next(tables, after), event._replace(elapsed=now.since(state.now), now=now)
+    # With x64 on, sums and indices come out wider than the state that they go back into.
+    return jax.tree.map(lambda new, like: new.astype(like.dtype), stepped, (state, quiet_event()))
+
+
+def upcoming(tables: NetworkTables, state: State) -> tuple[Time, Array]:
+    """When the next step will be, and the class that it will bring to a station, or `NONE`."""
+    clock = _earliest(state)
+    _, is_calling = _head(jax.tree.map(jnp.asarray, tables), state)
+    moving = jnp.where(clock.ring == Ring.MOVE, state.customers.kind[clock.owner], NONE)
+    arriving = jnp.where(clock.ring == Ring.ARRIVE, clock.owner, moving)
+    return either(is_calling, state.now, clock.due), jnp.where(is_calling, NONE, arriving)
 
 
 def is_before_alarm(tables: NetworkTables, state: State) -> Array:

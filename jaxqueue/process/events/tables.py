@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from ...engine.choices import choice_edges
@@ -21,17 +22,20 @@ from ...model.routing import CERTAIN
 from ...model.schedule import Schedule
 from ...model.stations import OUTCOMES, CustomerClass
 from ...model.trace import Trace
-from ...model.traced import is_jax
+from ...model.traced import arrays_for, is_jax, is_traced
 from ...model.varying import AbstractVarying, MarkovModulated, Periodic
 from ..phases import MOST_CHANGES, changes_per_time
+from ..units import recorded_gaps
 from .state import Purpose
-from .times import NEVER, Time, host_duration
+from .times import NEVER, Time, duration, host_duration
 from .units import epochs_of, gap_law
 
 NONE = -1
 """In place of a law that a class lacks, or of the next class of one who leaves."""
 UNLIMITED = 2**30
 
+_FLOAT32_ROUNDING = 1e-6
+"""Traced chances that sum to within this of 1 leave nobody over."""
 _SILENCE = 1e30
 """The slowness of a phase with no arrivals. It takes any gap past the end of time."""
 
@@ -120,13 +124,16 @@ def _integers(values: Any) -> np.ndarray:
     return np.asarray(values, np.int32)
 
 
-def _padded(arrays: Sequence[Any], fill: float, dtype: Any = np.float32) -> np.ndarray:
+def _padded(arrays: Sequence[Any], fill: float, dtype: Any = np.float32) -> Any:
     """Arrays of one rank, stacked after each has been filled out to the largest shape. No axis is left empty."""
+    numpy = arrays_for(arrays)
     shape = np.maximum(np.max([np.shape(array) for array in arrays], axis=0), 1)
-    stacked = np.full((len(arrays), *shape), fill, dtype)
-    for layer, array in zip(stacked, arrays, strict=True):
-        layer[tuple(map(slice, np.shape(array)))] = array
-    return stacked
+
+    def filled_out(array: Any) -> Any:
+        spare = [(0, missing) for missing in shape - np.shape(array)]
+        return numpy.pad(numpy.asarray(array, dtype), spare, constant_values=fill)
+
+    return numpy.stack([filled_out(array) for array in arrays])
 
 
 def _station_tables(network: Network, unit: float) -> dict[str, Any]:
@@ -191,7 +198,11 @@ def _route_tables(network: Network) -> dict[str, Any]:
     return {"successors": successors.reshape(shape), "route_edges": edges.reshape(shape)}
 
 
-def _route_edges(chances: list[float]) -> np.ndarray:
+def _route_edges(chances: list[float]) -> Any:
+    if is_traced(chances):
+        left = 1 - jnp.cumsum(jnp.asarray(chances))
+        is_left = left > _FLOAT32_ROUNDING
+        return jnp.where(is_left, -jnp.log(jnp.where(is_left, left, 1)), NO_EDGE)
     leaving = 0.0 if sum(chances) >= CERTAIN else 1 - sum(chances)
     return choice_edges(np.array([*chances, leaving])) if chances else np.zeros(0)
 
@@ -201,7 +212,7 @@ def _phase_tables(kinds: list[CustomerClass], unit: float) -> dict[str, Any]:
     varying = [each if isinstance(each, AbstractVarying) and each.rates.size > 1 else None for each in epochs]
     chains = [each if isinstance(each, MarkovModulated) else None for each in varying]
     for each in filter(None, chains):
-        if (changes := changes_per_time(each) / each.mean_rate) > MOST_CHANGES:
+        if not is_traced(each) and (changes := changes_per_time(each) / each.mean_rate) > MOST_CHANGES:
             raise InputError(
                 f"the arrivals pass through {changes:.3g} phases for each customer, and at most {MOST_CHANGES} can be "
                 f"simulated; make them longer, or use Poisson(rate={each.mean_rate:.6g})"
@@ -213,14 +224,16 @@ def _phase_tables(kinds: list[CustomerClass], unit: float) -> dict[str, Any]:
         "is_chain": _integers([chain is not None for chain in chains]),
         "phase_width": _times([each.width / unit if isinstance(each, Periodic) else np.nan for each in varying]),
         "slowness": slowness,
-        "service_stretch": np.ones_like(slowness),
+        "service_stretch": np.ones(slowness.shape, np.float32),
         "mean_stays": _padded([[] if rates is None else 1 / rates.sum(axis=1) / unit for rates in jumps], 1),
         "phase_edges": _padded([[[]] if rates is None else choice_edges(rates) for rates in jumps], NO_EDGE),
     }
 
 
-def _slowness(arrivals: AbstractVarying) -> Floats:
-    return arrivals.mean_rate / np.maximum(arrivals.rates, arrivals.mean_rate / _SILENCE)
+def _slowness(arrivals: AbstractVarying) -> Any:
+    numpy = arrays_for(arrivals)
+    is_open = arrivals.rates > arrivals.mean_rate / _SILENCE
+    return numpy.where(is_open, arrivals.mean_rate / numpy.where(is_open, arrivals.rates, 1), _SILENCE)
 
 
 def _trace_tables(kinds: list[CustomerClass], unit: float) -> dict[str, Any]:
@@ -231,7 +244,7 @@ def _trace_tables(kinds: list[CustomerClass], unit: float) -> dict[str, Any]:
     lengths: list[np.ndarray] = [np.zeros(1)]
     for kind in kinds:
         trace = kind.arrivals if isinstance(kind.arrivals, Trace) else None
-        gaps.append(trace.following_gaps() if trace else np.zeros(0))
+        gaps.append(recorded_gaps(trace) if trace else np.zeros(0))
         paired = kind.service if trace and trace.durations is not None else None
         services.append(paired.samples if isinstance(paired, Empirical) else np.full(gaps[-1].size, np.nan))
         first, length = trace.blocks() if trace else (np.zeros(0), np.zeros(0))
@@ -258,5 +271,8 @@ def trace_rows(gaps: Floats, services: Floats, patiences: Floats) -> TraceRows:
 
 def _times(units: Any) -> Time:
     """With `NEVER` for NaN."""
-    time = host_duration(np.nan_to_num(units))
-    return time._replace(whole=np.where(np.isnan(units), NEVER.whole, time.whole))
+    numpy = arrays_for(units)
+    units = numpy.asarray(units)
+    known = numpy.nan_to_num(units)
+    time = duration(known.astype(np.float32)) if is_traced(units) else host_duration(known)
+    return time._replace(whole=numpy.where(numpy.isnan(units), NEVER.whole, time.whole))

@@ -17,6 +17,8 @@ TICKS = 2**23
 """In one unit."""
 LONGEST = 2**30
 """Durations are cut off at this many units, so that a time plus a duration fits in an int32."""
+_ROUNDINGS = 4
+"""A time this few roundings from a whole number is that number."""
 
 
 class Time(NamedTuple):
@@ -70,3 +72,9 @@ def host_duration(units: Any) -> Time:
     """A float64 number of units, rounded to a tick."""
     whole, ticks = np.divmod(np.rint(np.minimum(units, LONGEST) * TICKS), TICKS)
     return Time(np.asarray(whole, np.int32), np.asarray(ticks / TICKS, np.float32))
+
+
+def whole_if_near(units: Array) -> Array:
+    """Made whole where only rounding keeps them from being so. Their derivative stays as it is."""
+    rounding = lax.stop_gradient(jnp.rint(units) - units)
+    return jnp.where(abs(rounding) <= _ROUNDINGS * jnp.finfo(units.dtype).eps * units, units + rounding, units)

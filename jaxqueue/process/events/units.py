@@ -12,13 +12,15 @@ from ...model.laws.gamma import Exponential
 from ...model.network import Network
 from ...model.schedule import Schedule
 from ...model.trace import Trace
+from ...model.traced import arrays_for, is_traced
 from ...model.varying import MarkovModulated, Periodic
 from ..phases import changes_per_time
-from ..units import device_unit
+from ..units import device_unit, recorded_gaps
 from .times import END
 
 _COARSEST = 2**10
 """The unit over the shortest mean time. A tick is then 1e-4 of that time."""
+_REACH = 1e9
 _MOST_REPEATS = 1000
 """Of the longest cycle, before all cycles come round together."""
 
@@ -45,7 +47,7 @@ def gap_law(arrivals: Any) -> AbstractLaw:
     if isinstance(epochs, Poisson):
         return epochs.gaps
     if isinstance(epochs, Trace):
-        return Empirical(epochs.following_gaps())
+        return Empirical(recorded_gaps(epochs))
     return epochs if isinstance(epochs, AbstractLaw) else Exponential(1 / epochs.mean_rate)
 
 
@@ -76,12 +78,26 @@ def common_cycle(network: Network) -> Cycle | None:
     return Cycle(base / parts, math.lcm(*periods))
 
 
-def time_laws(network: Network) -> list[AbstractLaw]:
-    """Those of every gap, service and patience, but for any that is always 0."""
+def _time_laws(network: Network) -> list[AbstractLaw]:
+    """Those of every gap, service and patience."""
     kinds = network.classes.values()
     laws = [gap_law(kind.arrivals) for kind in kinds if kind.arrivals is not None]
-    laws += [law for kind in kinds for law in (kind.service, kind.patience) if law is not None]
-    return [law for law in laws if law.mean > 0]
+    return laws + [law for kind in kinds for law in (kind.service, kind.patience) if law is not None]
+
+
+def unit_for_any_time(network: Network) -> Any:
+    """The unit of a run with no end in view, in which a billion of the shortest mean time can pass.
+
+    It follows from the numbers that JAX is not tracing, if there are any.
+    """
+    laws = _time_laws(network)
+    known = [law for law in laws if not is_traced(law) and law.mean > 0]
+    widths = [Deterministic(cycle.width) for cycle in cycles_of(network) if not is_traced(cycle.width)]
+    if known or widths:
+        return _unit(known, widths, _REACH * min(law.mean for law in (*known, *widths)))
+    numpy = arrays_for(laws)
+    means = numpy.array([law.mean for law in laws])
+    return numpy.exp2(numpy.floor(numpy.log2(numpy.where(means > 0, means, math.inf).min())))
 
 
 def event_unit(network: Network, horizon: float) -> float:
@@ -89,8 +105,11 @@ def event_unit(network: Network, horizon: float) -> float:
 
     It is a power of 2 times a common divisor of the discrete times. Each interval of a cycle is a whole number of it.
     """
-    laws = time_laws(network)
-    widths = [Deterministic(cycle.width) for cycle in cycles_of(network)]
+    laws = [law for law in _time_laws(network) if law.mean > 0]
+    return _unit(laws, [Deterministic(cycle.width) for cycle in cycles_of(network)], horizon)
+
+
+def _unit(laws: list[AbstractLaw], widths: list[Deterministic], horizon: float) -> float:
     shortest = min(law.mean for law in (*laws, *widths))
     finest = max(horizon, shortest) / float(END.whole)
     discrete = [*widths, *(law for law in laws if isinstance(law, AbstractDiscreteLaw))]
