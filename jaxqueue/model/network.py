@@ -9,7 +9,7 @@ import numpy as np
 from .checks import Floats, InputError, shown, suggestion
 from .laws import AbstractLaw
 from .queue import Queue
-from .routing import CERTAIN, Bools, reaches, solve_flows, trapped
+from .routing import CERTAIN, Bools, least_totals, reaches, solve_flows, trapped
 from .schedule import Schedule, mean_servers, most_servers
 from .stations import OUTCOMES, CustomerClass, Named, Station, checked_name
 from .term import AbstractTerm
@@ -86,8 +86,12 @@ class Network(AbstractTerm):
 
     def chances(self, outcome: str = "then") -> Floats:
         """The chances in `then`, `if_lost` or `if_abandoned` as a matrix [from, to], in the order of `classes`."""
-        rows = [getattr(kind, outcome) for kind in self.classes.values()]
-        return np.array([[row.get(name, 0.0) for name in self.classes] for row in rows])
+        numbers = {name: number for number, name in enumerate(self.classes)}
+        chances = np.zeros((len(numbers), len(numbers)))
+        for row, kind in zip(chances, self.classes.values(), strict=True):
+            for name, chance in getattr(kind, outcome).items():
+                row[numbers[name]] = chance
+        return chances
 
     @property
     def possible_outcomes(self) -> Bools:
@@ -133,6 +137,8 @@ class Network(AbstractTerm):
 
     def unavoidable_load(self, station: str) -> float:
         """A lower bound on the load that a station must carry: that of those who are sure to come and never give up."""
+        if self.possible_chances[1:].any() and (load := self._load_despite_retries(station)) is not None:
+            return load
         least_chances = np.where(self.possible_outcomes[:, :, None], self.possible_chances, np.inf).min(axis=0)
         flows = dict(zip(self.classes, solve_flows(self.arrival_rates, least_chances).tolist(), strict=True))
         staying = [name for name in self.visitors(station) if not (self.can_be_lost(name) or self.can_abandon(name))]
@@ -142,31 +148,53 @@ class Network(AbstractTerm):
         """The fewest servers that a station could have. With fewer, some class never fits or its line never stops."""
         visitors = [self.classes[name] for name in self.visitors(station)]
         largest_need = max((kind.needs[station] + kind.reserve for kind in visitors), default=0)
-        if self._station(station).waiting_room is not None:
-            return largest_need
         load = self.with_servers(station, max(largest_need, 1)).unavoidable_load(station)
-        return max(largest_need, self._servers_for(min(load, 1e18)) if load else 0)
+        return max(largest_need, self._servers_at(station, min(load, 1e18)) if load else 0)
 
     def require_steady_state(self) -> None:
         """Refuse a network in which some station cannot keep up. One that passes may still prove unstable."""
         if is_traced(self):
             raise InputError("this network's numbers are being traced by JAX; under jit, grad or vmap use Simulator")
+        has_fallbacks = self.possible_chances[1:].any()
         for name, station in self.stations.items():
-            if not station.has_line or station.turns_away:
+            if station.servers == math.inf or (station.turns_away and not has_fallbacks):
                 continue
             load = min(self.unavoidable_load(name), 1e18)
             if isinstance(station.servers, Schedule):
                 keeps_up = self._servers_for(load / self._most_carried(name)) <= 1
                 servers = f"a mean of {mean_servers(station.servers):.6g}"
             else:
-                keeps_up = self._servers_for(load) <= station.servers
+                keeps_up = self._servers_at(name, load) <= station.servers
                 servers = f"{station.servers:,}"
             if load and not keeps_up:
                 where = "" if name == ONLY else f" at station {shown(name)}"
-                raise InputError(
-                    f"no steady state{where}: a load of {load:.6g} erlangs on {servers} servers makes the queue grow "
-                    f"without end; use at least {self._servers_for(load):,} servers, or give a waiting room or patience"
+                if not isinstance(station.servers, Schedule) and self._servers_for(load) <= station.servers:
+                    servers += " servers, of which needs and reserves leave some idle,"
+                else:
+                    servers += " servers"
+                gives_up = station.turns_away or any(map(self.can_abandon, self.visitors(name)))
+                remedy = (
+                    "let more of the unserved leave for good"
+                    if gives_up and has_fallbacks
+                    else "give a waiting room or patience"
                 )
+                raise InputError(
+                    f"no steady state{where}: a load of {load:.6g} erlangs on {servers} makes the queue grow "
+                    f"without end; use at least {self._servers_at(name, load):,} servers, or {remedy}"
+                )
+
+    def _load_despite_retries(self, station: str) -> float | None:
+        """Those who always try again are served in the end, however often they are turned away."""
+        works = np.zeros(self.possible_outcomes.shape)
+        works[0] = [kind.service.mean * kind.needs.get(station, 0) for kind in self.classes.values()]
+        totals = least_totals(works, self.possible_chances, self.possible_outcomes)
+        return None if totals is None else max(float(self.arrival_rates @ totals), 0.0)
+
+    def _servers_at(self, station: str, load: float) -> int:
+        """Servers are taken in multiples of what all needs have in common, and the least reserve is never taken."""
+        visitors = [self.classes[name] for name in self.visitors(station)]
+        step = math.gcd(*(kind.needs[station] for kind in visitors)) or 1
+        return step * self._servers_for(load / step) + min((kind.reserve for kind in visitors), default=0)
 
     def _servers_for(self, load: float) -> int:
         """Clockwork keeps up at a load of exactly the servers; anything random does not."""

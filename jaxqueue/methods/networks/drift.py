@@ -1,6 +1,7 @@
 """Watching the number present in each class, for a start that is not yet forgotten and for growth without end."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,9 +64,7 @@ class Drift(NamedTuple):
         return float(moments["all present"].greatest[0]) * (longer if self.growths(moments)[-1] else 1)
 
     def is_endless(self, moments: Moments) -> bool:
-        growths = self.growths(moments)[-_RUNS:]
-        is_steady = all(0 < _STEADY_GROWTH * before <= after for before, after in itertools.pairwise(growths))
-        return bool(moments.mean_of("overfull")) or (len(growths) == _RUNS and is_steady)
+        return bool(moments.mean_of("overfull")) or is_steady_growth(self.growths(moments))
 
     def warning(self, moments: Moments) -> str | None:
         """What to say of a run that did not converge, if the number present was still growing."""
@@ -76,14 +75,27 @@ class Drift(NamedTuple):
         if not rate:
             return None
         name = self.names[int(np.argmax(moments["growth"].mean * self._is_unbounded))]
-        station = "+".join(self.network.classes[name].needs)
-        where = "" if name == ONLY else f", most of all in class {shown(name)} at station {shown(station)}"
-        growth = f"the number present grows by {rate:.3g} per unit time{where}"
-        end = self.warm_up + self.measured
-        if self.is_endless(moments):
-            return f"no steady state: {growth}, and had not slowed by time {end:.3g}; the model is unstable"
-        return f"{growth}, up to time {end:.3g}; the model may be unstable, with no steady state"
+        return growth_in_words(self.network, name, rate, self.warm_up + self.measured, self.is_endless(moments))
 
     @property
     def _is_unbounded(self) -> np.ndarray:
         return np.array([not self.network.can_be_lost(name) for name in self.names])
+
+
+def is_steady_growth(growths: Sequence[float]) -> bool:
+    """Whether the rates of growth in ever longer runs show no sign of slowing."""
+    pairs = itertools.pairwise(growths[-_RUNS:])
+    return len(growths) >= _RUNS and all(0 < _STEADY_GROWTH * before <= after for before, after in pairs)
+
+
+def growth_in_words(network: Network, name: str, rate: float, end: float, is_endless: bool) -> str:
+    """`name` is the class that grows most."""
+    station = "+".join(network.classes[name].needs)
+    where = "" if name == ONLY else f", most of all in class {shown(name)} at station {shown(station)}"
+    growth = f"the number present drifts up by {rate:.3g} per unit time{where}"
+    if is_endless:
+        return (
+            f"no steady state was reached: {growth}, and had not slowed by time {end:.3g}; the model is unstable, or "
+            "takes far longer than that to settle, so the value means nothing; add servers, or let more customers leave"
+        )
+    return f"no steady state was reached by time {end:.3g}: {growth}, so the model may be unstable"

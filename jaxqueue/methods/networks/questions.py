@@ -15,6 +15,7 @@ from ...model.metrics import (
     InSystemAtLeast,
     Loss,
     MeanQueueLength,
+    MeanResponse,
     MeanWait,
     OverflowBy,
     WaitAbove,
@@ -32,7 +33,11 @@ from ...process.events.units import common_cycle, epochs_of
 from ...theory.networks import log_network_formula
 from ...theory.scope import NoFormulaError
 from .. import heavy_readings
-from .warm_up import Memory, influences
+from .warm_up import TimeScales, influences
+
+_INFINITE = Exact(
+    math.inf, "the mean wait is infinite, because a service time has infinite variance; ask for WaitAbove(t)"
+)
 
 
 def check(model: Queue | Network, metric: AbstractMetric) -> None:
@@ -60,12 +65,14 @@ def known(model: Queue | Network, metric: AbstractMetric, *, by_formula: bool) -
     network = as_network(model)
     if certain := _certain(network, metric):
         return certain
+    if isinstance(metric, MeanWait | MeanQueueLength | MeanResponse) and _has_infinite_mean_wait(network, metric):
+        return _INFINITE
     try:
         log_value = log_network_formula(network, metric) if by_formula and metric.is_steady_state else None
     except NoFormulaError:
         return None
     if log_value == math.inf:
-        return Exact(log_value, "the mean wait is infinite, because a service time has infinite variance")
+        return _INFINITE
     return None if log_value is None else Exact(log_value)
 
 
@@ -93,7 +100,7 @@ def has_infinite_variance(network: Network, metric: AbstractMetric) -> bool:
     if metric.is_proportional_to_service:
         return any(law.tail_index <= 2 for law in laws)
     cases = [(law, math.inf) for law in laws]
-    cases += [(law, jobs) for law, jobs, _ in Memory(network, influences(network, names)).blockers]
+    cases += [(law, jobs) for law, jobs, _ in TimeScales(network, influences(network, names)).blockers]
     # At a load under 1, the line grows only when long jobs hold all of the servers.
     queues = [Queue(Poisson(0.5 / law.mean), law, servers) for law, servers in cases if law.tail_index < math.inf]
     return any(heavy_readings.has_infinite_variance(queue, metric) for queue in queues)
@@ -120,6 +127,18 @@ def _certain(network: Network, metric: AbstractMetric) -> Exact | None:
         )
         return ONE if metric.k == 0 else ZERO if metric.k > places else None
     return None
+
+
+def _has_infinite_mean_wait(network: Network, metric: AbstractMetric) -> bool:
+    """At a single server, one who comes during a service waits for the rest of it, whose mean is E S^2 / 2 E S."""
+    visited = set(network.visited)
+    patient = {name for name in visited.intersection(network.classes_of(metric.of)) if not network.can_abandon(name)}
+    for name, station in network.stations.items():
+        visitors = visited.intersection(network.visitors(name))
+        is_blocked = any(network.classes[visitor].service.scv == math.inf for visitor in visitors)
+        if station.servers == 1 and station.waiting_room is None and is_blocked and visitors & patient:
+            return True
+    return False
 
 
 def _is_bounded(station: Station) -> bool:

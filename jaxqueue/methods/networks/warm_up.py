@@ -19,8 +19,10 @@ from ...model.varying import MarkovModulated
 from ...process.events.units import epochs_of, gap_law
 from ...theory.relaxation import backlog_time, bulk_scv
 
+_BACKLOG_TIMES = 2.5
+"""In the warm-up. For M/M/1 that is over four relaxation times, which leaves a bias of about 1e-4 in the mean wait."""
 _RELAXATIONS = 4
-"""Mean times of a stay or of a backlog in the warm-up. Each divides what is left of the start by e or more."""
+"""Mean times of a stay or of a burst in the warm-up. Each divides what is left of the start by e or more."""
 _UNKNOWN_LOAD = 0.9
 """For each server of a station that is offered too much, but from which others may keep enough away."""
 
@@ -36,7 +38,7 @@ def influences(network: Network, names: list[str]) -> list[str]:
     return [name for name, counts in zip(network.classes, is_influence, strict=True) if counts and name in visited]
 
 
-class Memory:
+class TimeScales:
     """The time scales of the classes named, and of their stations."""
 
     def __init__(self, network: Network, names: list[str]) -> None:
@@ -51,7 +53,8 @@ class Memory:
         backlogs = [self._backlog_time(station) for station in self._stations]
         # Backlogs build up side by side, but one downstream is fed in full only once those upstream have.
         backlog = (max(backlogs) + sum(backlogs)) / 2
-        return _RELAXATIONS * (backlog + self._longest_stay + max(map(_burst_time, self._arrivals), default=0.0))
+        burst = max(map(_burst_time, self._arrivals), default=0.0)
+        return _BACKLOG_TIMES * backlog + _RELAXATIONS * (self._longest_stay + burst)
 
     @property
     def most_present(self) -> float:
@@ -165,3 +168,6 @@ def _burst_time(arrivals: object) -> float:
         return min(epochs.block, float(np.ptp(epochs.times))) / _RELAXATIONS
     law = gap_law(arrivals)
     return law.mean * bulk_scv(law) / 2
+
+
+Memory = TimeScales

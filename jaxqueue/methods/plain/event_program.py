@@ -11,8 +11,11 @@ from jax import Array, lax
 
 from ...engine.program import AbstractProgram
 from ...engine.streams import Stream, Streams, exponentials_at
+from ...model.metrics import AbstractMetric
+from ...model.metrics.shares import AbstractTimeAbove
+from ...model.record import Record
 from ...process.events.observables import AbstractEventObservable, Readings
-from ...process.events.state import State, Status
+from ...process.events.state import State
 from ...process.events.stretch import EventProcess, NoInputs
 from ...process.events.times import Time, duration
 from ...process.rollout import Carry, Step, begin, rollout
@@ -20,6 +23,8 @@ from .. import intervals
 
 _OFFSET_POSITION = np.uint32(2**32 - 1)
 """In the stream of the start, whose other draws count up from 0."""
+FEWEST_RANKED = 8
+"""Thresholds of one time. With fewer, a sum for each is as quick as ranking every customer among them."""
 
 
 class EventSums(NamedTuple):
@@ -46,6 +51,22 @@ class _Family(NamedTuple):
     metrics: Any
     """Stacked."""
     members: np.ndarray
+
+    @property
+    def is_ranked(self) -> bool:
+        return isinstance(self.first.metric, AbstractTimeAbove) and self.members.size >= FEWEST_RANKED
+
+
+class _Rank(AbstractMetric):
+    """How many of some thresholds a customer's time is above."""
+
+    above: AbstractTimeAbove
+    """Its `t` is an array."""
+
+    def read(self, record: Record) -> Any:
+        times = self.above.time_of(record)
+        # Unrolled, the comparisons fuse into one vector loop.
+        return sum((times > threshold).astype(jnp.int32) for threshold in jnp.asarray(self.above.t))
 
 
 class EventTotals(eqx.Module):
@@ -91,10 +112,30 @@ class EventTotals(eqx.Module):
                 kept, readings = eqx.tree_at(lambda each: each.metric, family.first, metric).read(kept, step.outcome)
                 return kept, self._sums(readings, step)
 
-            kept, sums = jax.vmap(read, out_axes=(None, 0), axis_size=family.members.size)(family.metrics)
+            if family.is_ranked:
+                sums = self._ranked_sums(family, step)
+            else:
+                kept, sums = jax.vmap(read, out_axes=(None, 0), axis_size=family.members.size)(family.metrics)
             later.append(kept)
             totals = jax.tree.map(lambda total, more, rows=family.members: total.at[rows].add(more), totals, sums)
         return later, totals
+
+    def _ranked_sums(self, family: _Family, step: Step) -> EventSums:
+        """Each customer adds to one bin of a histogram, which is then cumulated. A quantile needs many thresholds."""
+        ranking = eqx.tree_at(lambda each: each.metric, family.first, _Rank(family.metrics))
+        _, readings = ranking.read(None, step.outcome)
+        parts = max(self.intervals, 1)
+        interval = readings.time.whole // self.width % parts if self.intervals else 0
+        lanes = jnp.arange(step.streams.width, dtype=jnp.int32)
+        bins = jnp.zeros((family.members.size + 1, parts, lanes.size), jnp.float32)
+        bins = bins.at[readings.amounts.astype(jnp.int32), interval, lanes].add(readings.counts)
+        at_least = jnp.cumsum(bins[::-1], axis=0)[::-1]
+        # To be above a threshold is to be above all that are no higher.
+        thresholds = family.metrics.t
+        amounts = at_least[(thresholds <= thresholds[:, None]).sum(axis=1)]
+        counts = jnp.broadcast_to(at_least[0], amounts.shape)
+        split = (amounts, counts) if self.intervals else (None, None)
+        return EventSums(amounts.sum(axis=1), counts.sum(axis=1), *split)
 
     def _sums(self, readings: Readings, step: Step) -> EventSums:
         is_over_time = readings.counts is None
@@ -142,12 +183,6 @@ class EventProgram(AbstractProgram):
             carry = carry._replace(state=state, observed={"totals": (kept, nothing)})
             carry = rollout(self.process, NoInputs(), observers, streams, carry, is_running=is_running)
             _, sums = carry.observed["totals"]
-            return carry, Part(sums, self._present(carry.state), carry.state.is_full)
+            return carry, Part(sums, self.process.counts(carry.state), carry.state.is_full)
 
         return lax.scan(run_part, start, self.ends)[1]
-
-    def _present(self, state: State) -> Array:
-        def count(status: Array, kind: Array) -> Array:
-            return jnp.zeros(self.process.tables.home.size, jnp.int32).at[kind].add(status != Status.FREE, mode="drop")
-
-        return jax.vmap(count, out_axes=1)(state.customers.status, state.customers.kind)
