@@ -46,6 +46,10 @@ def _leaving_room(servers: tuple[int, ...], need: Need) -> tuple[slice, ...]:
     return tuple(slice(count + 1 - held) for count, held in zip(servers, need, strict=True))
 
 
+def _holding(need: Need) -> tuple[slice, ...]:
+    return tuple(slice(held, None) for held in need)
+
+
 def _log_weights(servers: tuple[int, ...], loads: dict[Need, float]) -> Floats:
     """log q, filled in along the first station. Where that is empty, the rest are a loss network by themselves."""
     if not servers:
@@ -53,13 +57,14 @@ def _log_weights(servers: tuple[int, ...], loads: dict[Need, float]) -> Floats:
     logs = np.full([count + 1 for count in servers], -np.inf)
     logs[0] = _log_weights(servers[1:], {need[1:]: load for need, load in loads.items() if not need[0]})
     routes = [
-        (need[0], math.log(load * need[0]), _leaving_room(servers[1:], need[1:]), [slice(n, None) for n in need[1:]])
+        (need[0], math.log(load * need[0]), _leaving_room(servers[1:], need[1:]), _holding(need[1:]))
         for need, load in loads.items()
         if need[0]
     ]
     for busy in range(1, servers[0] + 1):
         for held, log_work, before, after in routes:
             if held <= busy:
-                added = logs[busy - held, *before] + (log_work - math.log(busy))
-                logs[busy, *after] = np.logaddexp(logs[busy, *after], added)
+                added = logs[busy - held, ...][before] + (log_work - math.log(busy))
+                row = logs[busy, ...]
+                row[after] = np.logaddexp(row[after], added)
     return logs

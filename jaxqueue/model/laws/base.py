@@ -131,7 +131,8 @@ class AbstractContinuousLaw(AbstractLaw):
                 setattr(cls, name, as_number(read.fget))
 
     def __check_init__(self) -> None:
-        kind, base = type(self), AbstractContinuousLaw
+        kind = type(self)
+        base = AbstractContinuousLaw
         if kind.log_survival is base.log_survival and kind.inverse_hazard is base.inverse_hazard:
             raise InputError(f"{kind.__name__} must define log_survival(self, x) or inverse_hazard(self, h)")
 

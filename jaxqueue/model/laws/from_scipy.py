@@ -42,7 +42,8 @@ class Scipy(AbstractContinuousLaw):
         return float(low), float(high)
 
     def scaled(self, factor: Any) -> Any:
-        family, args = self.frozen.dist, self.frozen.args
+        family = self.frozen.dist
+        args = self.frozen.args
         keywords = (
             {"loc": 0.0, "scale": 1.0}
             | dict(zip(("loc", "scale"), args[family.numargs :], strict=False))
@@ -177,6 +178,7 @@ def _enumerated(label: str, frozen: Any, mean: float) -> Discrete:
         raise InputError(f"{label} spreads over more than {_MOST_ATOMS:,} values; use a continuous law")
     if rest > 1e-13 and probs[-1] > 0 and values[-1] < high:
         far = max((mean - probs @ values) / rest, values[-1] + 1)
-        values, probs = np.append(values, far), np.append(probs, rest)
+        values = np.append(values, far)
+        probs = np.append(probs, rest)
     kept = probs > 1e-200
     return Discrete(values[kept], probs[kept])
