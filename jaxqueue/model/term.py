@@ -14,14 +14,15 @@ class AbstractTerm(eqx.Module):
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def _identity(self) -> tuple[Any, ...]:
-        values = self.arguments().values()
+        # Equinox wraps each `self.method` in a new module, which would be most of the time that hashing takes.
+        values = type(self).arguments(self).values()
         return type(self), *(value.tobytes() if isinstance(value, np.ndarray) else value for value in values)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, AbstractTerm) and self._identity() == other._identity()
+        return isinstance(other, AbstractTerm) and type(self)._identity(self) == type(other)._identity(other)
 
     def __hash__(self) -> int:
-        return hash(self._identity())
+        return hash(type(self)._identity(self))
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={_written(value)}" for name, value in self.arguments().items())
