@@ -87,9 +87,12 @@ def names():
 
 
 def flags():
-    """Each command's flags and arguments, and whether each is required."""
+    """Each command's flags and arguments, and whether each is required. Another name for a flag never is."""
     commands = typer.main.get_command(app).commands
-    return {name: {opt: each.required for each in cmd.params for opt in each.opts} for name, cmd in commands.items()}
+    return {
+        name: {opt: each.required and opt == each.opts[0] for each in cmd.params for opt in each.opts}
+        for name, cmd in commands.items()
+    }
 
 
 def key_paths(value, prefix=""):

@@ -93,7 +93,7 @@ def test_traces_and_batches_run_and_resume(tmp_path):
     truths = [3, (replayed["departure"] - replayed["arrival"]).mean()]
     assert first["value"].tolist() == pytest.approx(truths, rel=0.02)
     written = (tmp_path / "out.jsonl").read_text()
-    assert main(["batch", str(tmp_path / "table.csv"), "--out", str(tmp_path / "out.jsonl"), "--rtol", "0.05"]) == 0
+    assert main(["batch", str(tmp_path / "table.csv"), "-o", str(tmp_path / "out.jsonl"), "--rtol", "0.05"]) == 0
     assert (tmp_path / "out.jsonl").read_text() == written
 
 

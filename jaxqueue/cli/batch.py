@@ -17,6 +17,8 @@ from .report import warn
 
 INTERRUPTED = 130
 
+_OUT = "Gets each result as a JSON line. Those already there are kept."
+
 
 def batch_command(
     scenarios: Annotated[
@@ -29,7 +31,7 @@ def batch_command(
         ),
     ],
     *,
-    out: Annotated[Path, options.flag("FILE", "Gets each result as a JSON line. Those already there are kept.")],
+    out: Annotated[Path, typer.Option("--out", "--output", "-o", metavar="FILE", help=_OUT)],
     scheduler: Annotated[
         str | None, options.flag("ADDRESS", "A Dask scheduler on a trusted network. Default: run in this process.")
     ] = None,
@@ -57,7 +59,8 @@ def batch_command(
         with contextlib.closing(answered(rows, out, scheduler)) as found:
             for record, is_old in found:
                 name = record["name"] if record["name"].isprintable() else repr(record["name"])
-                done, kept = done + 1, kept + is_old
+                done = done + 1
+                kept = kept + is_old
                 if "error" in record:
                     failures += 1
                     print(f"{name}: failed:", *record["error"].split(), flush=True)
