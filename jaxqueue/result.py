@@ -45,7 +45,8 @@ class Estimate:
     def __repr__(self) -> str:
         if self.method == "exact":
             return f"{written(self.log_value, 9)} (exact)"
-        level, (low, high) = f"{100 * self.confidence:.10g}%", self.log_interval
+        level = f"{100 * self.confidence:.10g}%"
+        low, high = self.log_interval
         if self.interval[0] < 0:
             known = f"{self.value:.4g} ({level} interval {self.interval[0]:.4g} to {self.interval[1]:.4g}"
         elif self.interval == (0, 0) and self.log_value == high == -math.inf and self.converged:

@@ -15,6 +15,7 @@ from .scenario import Record, Scenario, failed
 from .worker import SCENARIO, run_scenario
 
 _POLL_SECONDS = 1.0
+"""How often the workers are counted again, so that one that joins is soon given work."""
 
 
 def on_cluster(rows: Mapping[str, Scenario], scheduler: Any) -> Generator[Record, None, None]:
@@ -53,13 +54,16 @@ def _records(rows: Mapping[str, Scenario], client: Any) -> Iterator[Record]:
     """Only a few more are submitted than can run, so a long table does not fill the scheduler."""
     waiting = list(rows)[::-1]
     running: dict[Any, str] = {}
-    slots, counted, has_warned = 0, -_POLL_SECONDS, False
+    slots = 0
+    counted = -_POLL_SECONDS
+    has_warned = False
     try:
         while waiting or running:
             if time.monotonic() > counted + _POLL_SECONDS:
                 if client.status != "running":
                     raise OSError("the connection has closed")
-                slots, counted = sum(client.nthreads().values()), time.monotonic()
+                slots = sum(client.nthreads().values())
+                counted = time.monotonic()
                 if not slots and not has_warned:
                     logging.getLogger("jaxqueue").warning("the Dask scheduler has no workers; waiting for one")
                     has_warned = True

@@ -77,7 +77,8 @@ def _refuse_if_newer(version: Any, name: str) -> None:
 def _is_record(record: Any) -> bool:
     try:
         outcome = record["error"] if "error" in record else repr(estimate_in(record))
-        texts, asked = (record["name"], record["package_version"], outcome), record["scenario"]
+        texts = (record["name"], record["package_version"], outcome)
+        asked = record["scenario"]
         return (
             (record["format"], record["format_version"]) == (FORMAT, VERSION)
             and all(isinstance(text, str) for text in texts)
@@ -94,7 +95,8 @@ def estimate_in(record: Record) -> Estimate:
     def number(value: float | None, missing: float) -> float:
         return missing if value is None else float(value)
 
-    (low, high), (log_low, log_high) = record["interval"], record["log_interval"]
+    (low, high) = record["interval"]
+    (log_low, log_high) = record["log_interval"]
     log_value = number(record["log_value"], -math.inf if record["value"] == 0 else math.nan)
     if record["value"] is None and record["log_value"] is None and record["method"] == "exact":
         log_value = math.inf
@@ -118,7 +120,8 @@ class Results:
     """An open results file. `records` holds the last one of each name."""
 
     def __init__(self, file: IO[bytes], name: str) -> None:
-        self._file, self._name = file, name
+        self._file = file
+        self._name = name
         file.seek(0)
         with open(file.fileno(), "rb", closefd=False) as buffered:
             self.records, whole = read_records(buffered, name)

@@ -25,6 +25,7 @@ from .models import LOG_COLUMNS, SOURCES, UNLIMITED, Models, is_call, term
 from .scenario import OPTIONAL, Scenario
 
 MOST_ROWS = 1_000_000
+"""About what a spreadsheet holds. Every row is checked and kept in memory before the first is run."""
 
 _COLUMNS = ("name", *(field.name for field in dataclasses.fields(Scenario) if field.name not in OPTIONAL))
 _NUMBERS = ("servers", "waiting_room", "rtol", "confidence", "seed", "max_seconds", "growth")

@@ -55,7 +55,8 @@ def batch(
     """
     options = {"rtol": rtol, "confidence": confidence, "seed": seed, "method": method, "max_seconds": max_seconds}
     rows = read_scenarios(scenarios, options, sheet=sheet, encoding=encoding, decimal=decimal)
-    records, bar = {}, ProgressBar()
+    records = {}
+    bar = ProgressBar()
     with contextlib.closing(bar), contextlib.closing(answered(rows, out, scheduler)) as found:
         for record, _ in found:
             records[record["name"]] = record

@@ -37,6 +37,7 @@ _ALONE_SECONDS = 1.0
 _STRETCH_SECONDS = 0.3
 """The work in one task. Dask takes some milliseconds over each, which is as long as a whole chunk may take."""
 _TRANSFER_SECONDS = 10.0
+"""The wait for a finished task's result to arrive: ample for moments, yet short enough to go back to the clock."""
 
 
 def run_scenario(name: str, scenario: Scenario) -> Record:
@@ -62,16 +63,20 @@ class _Cluster:
         self._has_seceded = self.is_dropped = False
 
     def chunk_moments(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range) -> ChunkMoments:
-        done, began, due = 0, 0.0, math.inf
+        done = 0
+        began = 0.0
+        due = math.inf
         with contextlib.closing(_own_threads().chunk_moments(sampler, keys, firsts)) as own:
             for moments in own:
                 self._stop_if_dropped()
                 yield moments
                 if moments is None:
                     continue
-                done, now = done + 1, time.monotonic()
+                done = done + 1
+                now = time.monotonic()
                 if done == 1:
-                    began, due = now, now + _ALONE_SECONDS
+                    began = now
+                    due = now + _ALONE_SECONDS
                 elif now > due:
                     if _has_room(distributed.get_client()):
                         break
@@ -98,11 +103,14 @@ class _Cluster:
         plan = client.submit(bytes, packed(sampler), key=f"jaxqueue-sampler-{uuid.uuid4().hex}")
         stretches = (firsts[start : start + length] for start in range(0, len(firsts), length))
         pending: collections.deque[tuple[range, Any]] = collections.deque()
-        slots, due, kind = 0, 0.0, _kind()
+        slots = 0
+        due = 0.0
+        kind = _kind()
         try:
             while True:
                 if time.monotonic() > due:
-                    slots, due = sum(client.nthreads().values()), time.monotonic() + _ALONE_SECONDS
+                    slots = sum(client.nthreads().values())
+                    due = time.monotonic() + _ALONE_SECONDS
                 for stretch in itertools.islice(stretches, max(2 * slots + 1 - len(pending), 0)):
                     key = f"{STRETCH}-{uuid.uuid4().hex}"
                     pending.append((stretch, client.submit(run_stretch, plan, kind, keys, stretch, key=key)))
@@ -152,7 +160,8 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         # A jitted function would go by value, and each copy would be compiled afresh.
         if isinstance(value, jax.stages.Wrapped) and hasattr(value, "__name__"):
-            module, name = value.__module__, value.__name__
+            module = value.__module__
+            name = value.__name__
             if getattr(sys.modules.get(module), name, None) is value:
                 return _imported, (module, name)
         return super().reducer_override(value)

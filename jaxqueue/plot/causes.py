@@ -27,7 +27,8 @@ def build_up(profile: LossProfile, *, ax: Any = None) -> Any:
     seen = np.flatnonzero(profile.path.max(axis=0) > 0.02 * profile.path.max())
     columns = seen[:: -(-seen.size // _CURVES)]
     for column, colour in zip(columns, colormaps["viridis"](np.linspace(0, 0.85, columns.size)), strict=True):
-        path, reach = profile.path[:, column], 1.96 * profile.path_std_error[:, column]
+        path = profile.path[:, column]
+        reach = 1.96 * profile.path_std_error[:, column]
         ax.plot(
             profile.times,
             path,
@@ -45,7 +46,8 @@ def elasticities(result: Sensitivity | Drivers, *, ax: Any = None) -> Any:
     if isinstance(result, Drivers):
         rows = [(each.parameter, each.elasticity, each.std_error) for each in result.elasticities]
     elif isinstance(result, Sensitivity):
-        values, slopes = flat(result.elasticity), flat(result.log_gradient)
+        values = flat(result.elasticity)
+        slopes = flat(result.log_gradient)
         errors = abs(flat(result.log_gradient_std_error) * values / np.where(slopes == 0, 1, slopes))
         labels = [re.sub(r"^params\['([^']*)'\]", r"\1", name) for name in names_in(result.elasticity)]
         rows = list(zip(labels, values, errors, strict=True))

@@ -63,7 +63,8 @@ def _laws(ax: Any, name: str, own: Empirical | None, candidates: tuple[Candidate
 
 def _rates(ax: Any, result: Fit) -> None:
     """The fitted cycle, with its error from the spread of days or weeks; for a short log, the rate as it went."""
-    calendar, periodic = calendar_of(result.log), result.periodic
+    calendar = calendar_of(result.log)
+    periodic = result.periodic
     if calendar is None or periodic is None or periodic.rates.size < 3 or len(calendar.counts) < 2:
         times = result.log._timeline[0]
         counts, edges = np.histogram(times - times[0], int(np.clip(times.size // 50, 2, 60)))
@@ -77,9 +78,11 @@ def _rates(ax: Any, result: Fit) -> None:
         if weekly:
             padding = (calendar.first_day, -(calendar.first_day + len(rates)) % 7)
             rates = np.pad(rates, (padding, (0, 0)), constant_values=np.nan).reshape(-1, 7 * rates.shape[1])
-        rates, names = rates[:, ~np.isnan(rates).all(axis=0)], calendar.cycle(weekly)[1]
+        rates = rates[:, ~np.isnan(rates).all(axis=0)]
+        names = calendar.cycle(weekly)[1]
         edges = np.arange(len(names) + 1.0)
-        hourly, seen = 3600 * periodic.rates, np.count_nonzero(~np.isnan(rates), axis=0)
+        hourly = 3600 * periodic.rates
+        seen = np.count_nonzero(~np.isnan(rates), axis=0)
         reach = 2 * np.sqrt(np.nanvar(rates, axis=0) / np.maximum(seen - 1, 1))
         ax.stairs(hourly + reach, edges, baseline=hourly - reach, fill=True, color="#cccccc", label="2 standard errors")
         ax.stairs(hourly, edges, baseline=None, color=OURS, linewidth=1.5, label="Periodic")

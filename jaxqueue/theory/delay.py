@@ -90,7 +90,8 @@ def _log_response_above(time: float, log_delay: float, wait_rate: float, service
 
 def _log_joint(level: Level, log_root: float, mean_service: float) -> float:
     """Log of E sigma^max(behind, M), with M the Poisson number of services that would end within the level's time."""
-    mean, behind = level.time / mean_service, level.behind
+    mean = level.time / mean_service
+    behind = level.behind
     if mean == 0:
         return behind * log_root
     few = behind * log_root + logsumexp(log_poisson(np.arange(behind + 1.0), mean))
@@ -139,7 +140,8 @@ def _log_transform(queue: Queue, busy: float) -> float:
 
 def _log_root(queue: Queue) -> float:
     """Bisect on log(-log sigma), which keeps precision for a sigma near 0 and near 1."""
-    low, high = -40.0, math.log(-_log_transform(queue, queue.servers))
+    low = -40.0
+    high = math.log(-_log_transform(queue, queue.servers))
     for _ in range(60):
         middle = (low + high) / 2
         log_root = -math.exp(middle)

@@ -11,7 +11,9 @@ _ROUNDING = 1e-12
 _DIGITS = 13
 """A root is found a little more finely than this, so that rounding lands it exactly on an atom such as 0.3."""
 _LARGEST = 1e300
+"""Past this, the next step would overflow a float."""
 _STRIDE = 4.0
+"""The factor by which the bracket grows. Any would do, since the root finder then closes it in a few steps."""
 
 
 def quantile_by_formula(tail: Callable[[float], Exact | None], share: float, scale: float) -> Exact | None:
