@@ -258,18 +258,23 @@ class FixedTimeSampler(AbstractUnbiasedSampler):
         self.width = self._sizes.width
 
     @functools.cached_property
-    def _best_time(self) -> Floats:
+    def _best(self) -> tuple[RenewalCounts, Floats]:
+        """The program for the time that the pilot picks, and that time."""
         keys = make_keys(self._seed, _PILOT_STAGE)
-        pilot = [self._chances(self._times, keys, chunk * self.width) for chunk in range(_PILOT_CHUNKS)]
-        return self._times[[np.hstack(pilot).mean(axis=1).argmax()]]
+        program = self._program(self._times)
+        pilot = [self._chances(program, self._times, keys, chunk * self.width) for chunk in range(_PILOT_CHUNKS)]
+        time = self._times[[np.hstack(pilot).mean(axis=1).argmax()]]
+        return self._program(time), time
 
-    def _chances(self, times: Floats, keys: NDArray[np.uint32], first: int) -> Floats:
+    def _program(self, times: Floats) -> RenewalCounts:
+        return jax.device_put(RenewalCounts(self._sizes, self._servers, times.astype(np.float32)))
+
+    def _chances(self, program: RenewalCounts, times: Floats, keys: NDArray[np.uint32], first: int) -> Floats:
         """That the arrivals by each time, in mean gaps, are at least `level` more than the renewals."""
-        renewals = RenewalCounts(self._sizes, self._servers, times.astype(np.float32)).fetch(keys, first)
-        return gammainc(self._level + renewals, times[:, None])
+        return gammainc(self._level + program.fetch(keys, first), times[:, None])
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
-        return np.zeros(self.width), self._chances(self._best_time, keys, first)
+        return np.zeros(self.width), self._chances(*self._best, keys, first)
 
     def log_scale(self, answer: int) -> float:
         return self._log_factor
