@@ -11,16 +11,16 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
-
 from ..estimate import checked_goal, estimate
 from ..methods.gradient.directions import Direction, NoGradientError
+from ..model.arrivals import grown
+from ..model.arrivals_base import AbstractArrivals
 from ..model.checks import InputError
 from ..model.laws.closed_form import LogNormal
 from ..model.laws.from_scipy import Scipy
 from ..model.metrics import AbstractMetric
 from ..model.queue import Queue
-from ..model.varying import AbstractVarying, Slotted
+from ..model.varying import Slotted
 from ..result import Estimate
 from .gradients import differentiate
 
@@ -78,8 +78,8 @@ def parameters_of(queue: Queue) -> list[Parameter]:
 
 
 def _changes(term: Any) -> list[tuple[str, float, Callable[[float], Any]]]:
-    if isinstance(term, AbstractVarying):
-        return [("rate", term.mean_rate, lambda by: eqx.tree_at(lambda each: each.rates, term, term.rates * by))]
+    if isinstance(term, AbstractArrivals):
+        return [("rate", term.mean_rate, functools.partial(grown, term))]
     arguments = term.arguments()
     if isinstance(term, LogNormal):
         arguments = {"mean": term.mean, "sd": term.mean * math.sqrt(term.scv)}
