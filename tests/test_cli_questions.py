@@ -62,12 +62,16 @@ def test_a_percentile_takes_and_shows_its_unit(capsys):
 
 
 @pytest.mark.thorough
-def test_a_model_file_is_estimated_and_sized_by_station(capsys, tandem):
+def test_a_model_file_is_estimated_and_sized_by_station(capsys, tandem, tmp_path):
     """Two M/M/1 queues in tandem, with responses of 2 and 6."""
+    picture = tmp_path / "network.svg"
     response = record(capsys, "estimate", tandem, "--metric=MeanResponse")
     assert response["value"] == pytest.approx(8, rel=4 * response["relative_std_error"] + 1e-9)
     found = record(capsys, "size", tandem, "--station=second", "--metric=MeanResponse", "--target=3.6")
     assert (found["servers"], found["station"]) == (3, "second")
+    busy = record(capsys, "estimate", tandem, "--metric=MeanBusy(of=second)", "--growth=1.2", f"--plot={picture}")
+    assert busy["value"] == pytest.approx(0.9, rel=4 * busy["relative_std_error"] + 1e-9)
+    assert "second" in picture.read_text()
 
 
 @pytest.mark.thorough

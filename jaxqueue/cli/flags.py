@@ -16,11 +16,13 @@ from ..model.laws import AbstractLaw
 from ..model.laws.gamma import Exponential
 from ..model.metrics import AbstractMetric
 from ..model.model_file import read_model
+from ..model.network import Model
 from ..model.quantities import UnitCheck, with_units
 from ..model.queue import Queue, place_count, server_count
 from ..model.schedule import Schedule
 from ..model.text import Kind, parse_part, parse_time
 from ..model.trace import Trace
+from ..planning.sizing.site import Site
 from .log_flags import LogFlags, log_from
 
 _KINDS: dict[str, tuple[Kind, tuple[type, ...], str]] = {
@@ -64,15 +66,23 @@ def _count(flag: str, text: str | None) -> float | None:
     return int(value) if value.is_integer() else value
 
 
-def _patience(text: str | None, units: UnitCheck) -> tuple[Any, list[str]]:
-    """A law, or the mean of an exponential one as in `staff`; and a note that says so."""
+def _patience(text: str | None, units: UnitCheck, notes: list[str]) -> Any:
+    """A law, or the mean of an exponential one as in `staff`, which is then added to `notes`."""
     if text is None or text.lstrip()[:1].isalpha():
-        return term("--patience", text, units), []
+        return term("--patience", text, units)
     mean = time("--patience", text, units)
     if not mean > 0:
         raise InputError(f"--patience must be above 0, not {shown(text)}; if nobody waits, give --waiting-room 0")
-    fixed = f"Deterministic({text.strip()})"
-    return Exponential(mean), [f"patience: exponential with a mean of {text.strip()}; for a fixed limit write {fixed}"]
+    typed = text.strip()
+    notes.append(f"patience: exponential with a mean of {typed}; for a fixed limit write Deterministic({typed})")
+    return Exponential(mean)
+
+
+def _refuse_beside_a_model(flags: dict[str, Any]) -> None:
+    for name, value in flags.items():
+        if value not in (None, []):
+            flag = name.replace("_", "-")
+            raise InputError(f"--model holds the whole model, so leave out --{flag} and edit the file")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,22 +137,24 @@ def question_from(
 ) -> Question:
     """Every other flag is checked before the log is read."""
     units = UnitCheck()
+    factor = 1.0 if growth is None else checked_growth(growth)
+    notes = []
+    if factor != 1:
+        notes.append(f"growth: arrivals come {factor:g} times as fast; services and batch sizes stay as they are")
     if model_file is not None:
         own = {"arrivals": arrivals, "service": service, "servers": servers, "waiting_room": waiting_room}
-        others = own | {"patience": patience, "traffic": traffic, "growth": growth} | vars(log)
-        for name in (name for name, value in others.items() if value not in (None, [])):
-            raise InputError(
-                f"--model holds the whole model, so leave out --{name.replace('_', '-')} and edit the file"
-            )
-        network = read_model(model_file, units)
-        return Question(network, [term("--metric", text, units) for text in metrics], None, units)
+        _refuse_beside_a_model(own | {"patience": patience, "traffic": traffic} | vars(log))
+        network: Model = read_model(model_file, units)
+        if factor != 1:
+            network = Site(network).grown(factor).model
+        return Question(network, [term("--metric", text, units) for text in metrics], None, units, tuple(notes), factor)
     if servers is None:
         raise InputError("give --servers, or a network with --model FILE")
     arrivals_kind = _kind(arrivals, ARRIVAL_KINDS) if log.log else None
     service_kind = _kind(service, SERVICE_KINDS) if log.log else None
     gaps = term("--arrivals", None if arrivals_kind else arrivals, units)
     services = term("--service", None if service_kind else service, units)
-    patiences, notes = _patience(patience, units)
+    patiences = _patience(patience, units, notes)
     asked = [term("--metric", text, units) for text in metrics]
     count = term("--servers", servers, units) if "(" in servers else server_count(_count("--servers", servers))
     places = place_count(_count("--waiting-room", waiting_room))
@@ -150,9 +162,6 @@ def question_from(
         raise InputError("--traffic says how to draw from a log; give --log FILE")
     # Asking for Empirical by name asks for independent draws.
     traffic = checked_traffic(traffic or ("auto" if arrivals is None else "independent"))
-    factor = 1.0 if growth is None else checked_growth(growth)
-    if factor != 1:
-        notes.append(f"growth: arrivals come {factor:g} times as fast; services and batch sizes stay as they are")
 
     if isinstance(gaps, Trace) and service is None and not log.log:
         services = gaps.service

@@ -50,8 +50,12 @@ def checked_kind(path: Path | None, kind: str | None, question: Question, has_dr
             raise InputError("--plot-kind needs --plot FILE")
         return None
     queue = question.queue
-    if isinstance(queue, Network) or queue.schedule:
-        raise InputError("--plot needs one queue with a fixed number of servers")
+    if isinstance(queue, Network):
+        if kind is not None:
+            raise InputError("a network has one picture, of its stations and classes; leave out --plot-kind")
+        return "network"
+    if queue.schedule:
+        raise InputError("--plot needs a fixed number of servers, and not a Schedule")
     are_tails = all(level_of(metric) or isinstance(metric, ResponseAbove) for metric in question.metrics)
     has_one_size = is_gi_g_1(queue) or queue.servers == math.inf
     kind = (kind or ("elasticities" if has_drivers else "tail" if are_tails and has_one_size else "servers")).lower()
@@ -70,6 +74,8 @@ def checked_kind(path: Path | None, kind: str | None, question: Question, has_dr
 
 def draw_answers(path: Path, kind: str, answers: list[Answer], question: Question, settings: dict[str, Any]) -> None:
     """One picture for each metric. `settings` are those of `estimate`."""
+    if kind == "network":
+        return draw_network(path, question, settings)
     queue = question.queue
     rough = rough_settings(settings)
     answers = answers[:1] if kind == "build-up" else answers
@@ -83,6 +89,13 @@ def draw_answers(path: Path, kind: str, answers: list[Answer], question: Questio
                 plot.build_up(loss_profile(queue, seed=settings["seed"], max_seconds=settings["max_seconds"]), ax=ax)
             elif answer.drivers:
                 plot.elasticities(answer.drivers, ax=ax).set_ylabel(repr(answer.metric).removesuffix("()"))
+
+
+def draw_network(path: Path, question: Question, settings: dict[str, Any]) -> None:
+    # The picture's own metrics may have no formula or tilt, whatever the answer was found by.
+    rough = rough_settings(settings) | {"method": "auto", "max_seconds": settings["max_seconds"]}
+    with picture(path, 1, 2) as axes:
+        plot.network(question.queue, unit=_unit(question), axes=axes, **rough)
 
 
 def marks(question: Question, answer: Answer) -> dict[str, Any]:

@@ -84,8 +84,6 @@ def size_command(
     picture.check_plot(plot)
     find = checked_find(find)
     unused = [] if model else _unused_flags(find, servers, waiting_room, plot)
-    if plot and model:
-        raise InputError("--plot draws one queue against its servers; for a network, use it with estimate")
     if station is not None and model is None:
         raise InputError("--station names a station of a network; give --model FILE")
     question = question_from(
@@ -115,7 +113,9 @@ def size_command(
     else:
         print(*_lines(question, result, answer, spread), sep="\n")
     warn(result.warnings)
-    if plot:
+    if plot and model:
+        picture.draw_network(plot, question, settings)
+    elif plot:
         with picture.picture(plot) as (ax,):
             drawing = picture.marks(question, answer) | picture.rough_settings(settings)
             draw_servers(question.queue, asked, target=result.target, chosen=result.servers, ax=ax, **drawing)
@@ -211,8 +211,7 @@ def _lines(question: Question, result: Sizing, answer: Answer, spread: Spread | 
     lines += [f"With {labels[0]}, {first}", *rest]
     if result.abandonment:
         lines.append(f"  Abandonment: {result.abandonment}")
-    # By formula, the next rate up differs only past the digits shown.
-    if result.one_fewer and labels[1] != labels[0]:
+    if result.one_fewer:
         one_fewer = Answer(answer.metric, result.one_fewer, is_in_seconds=answer.is_in_seconds)
         lines.append(f"With {labels[1]}, {answer_lines(one_fewer)[0]}")
     return lines
