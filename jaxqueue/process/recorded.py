@@ -87,7 +87,11 @@ class Recording(eqx.Module):
             rows = jnp.where(places >= cursor.left, row + places, rows)
             return Cursor(*(jnp.where(has_ended, new, old) for new, old in zip(following, cursor, strict=True))), rows
 
-        last, rows = lax.while_loop(lambda carry: (carry[0].left <= count).any(), jump, (cursor, cursor.row + places))
+        def any_ends(carry: tuple[Cursor, Array]) -> Array:
+            cursor, _ = carry
+            return (cursor.left <= count).any()
+
+        last, rows = lax.while_loop(any_ends, jump, (cursor, cursor.row + places))
         rows = jnp.where(rows < self.row_count, rows, rows - self.row_count)
         gaps = take(self.gaps, rows)
         if self.from_time_zero:

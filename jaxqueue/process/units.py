@@ -14,6 +14,7 @@ from ..model.trace import Trace
 from ..model.varying import Slotted
 
 _MOST_TICKS = 2**22
+"""Float32 holds whole numbers up to 2^24, which leaves room for the sum of a few such times."""
 
 
 def unit_of(queue: Queue) -> float:

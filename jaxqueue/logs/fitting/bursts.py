@@ -26,7 +26,8 @@ def two_phases(gaps: Floats) -> MarkovModulated:
     """The calm phase comes first."""
     from scipy import optimize
 
-    mean, tick = float(gaps.mean()), resolution(gaps)
+    mean = float(gaps.mean())
+    tick = resolution(gaps)
     if gaps.size > 2 * _MOST_GAPS:
         starts = np.linspace(0, gaps.size - _MOST_GAPS // _STRETCHES, _STRETCHES).astype(int)
         gaps = gaps[(starts[:, None] + np.arange(_MOST_GAPS // _STRETCHES)).ravel()]
@@ -51,7 +52,9 @@ def two_phases(gaps: Floats) -> MarkovModulated:
 
 def _process(free: Floats) -> tuple[Floats, Floats]:
     """Rates of arrival and of leaving each phase, from the odds of the busy phase, the calm rate and the pace."""
-    busy, calm, pace = special.expit(free[0]), math.exp(free[1]), math.exp(free[2])
+    busy = special.expit(free[0])
+    calm = math.exp(free[1])
+    pace = math.exp(free[2])
     return np.array([calm, (1 - calm * (1 - busy)) / busy]), pace * np.array([busy, 1 - busy])
 
 
@@ -75,9 +78,11 @@ def log_likelihood(rates: Floats, leaving: Floats, gaps: Floats) -> float:
     while steps.shape[2] > 1:
         if steps.shape[2] % 2:
             steps = np.concatenate([steps, np.eye(2)[:, :, None]], axis=2)
-        first, second = steps[:, :, ::2], steps[:, :, 1::2]
+        first = steps[:, :, ::2]
+        second = steps[:, :, 1::2]
         steps = first[:, :1] * second[:1] + first[:, 1:] * second[1:]
         sizes = steps.sum(axis=(0, 1))
-        steps, total = steps / sizes, total + np.log(sizes).sum()
+        steps = steps / sizes
+        total = total + np.log(sizes).sum()
     at_arrival = rates * leaving[::-1]
     return float(total + math.log(at_arrival @ steps[:, :, 0].sum(axis=1) / at_arrival.sum()))

@@ -42,7 +42,8 @@ class Calendar:
     def cycle(self, weekly: bool, weights: Floats | None = None) -> tuple[Periodic, list[str]]:
         """The rate and name of each watched slot, from midnight or from Monday. Day i counts `weights[i]` times."""
         rows = np.eye(7)[self.weekdays].T if weekly else np.ones((1, len(self.counts)))
-        kept, rows = (rows @ self.watched > 0).ravel(), rows if weights is None else rows * weights
+        kept = (rows @ self.watched > 0).ravel()
+        rows = rows if weights is None else rows * weights
         rates = (rows @ self.counts).ravel() / np.maximum((rows @ self.watched).ravel(), 1) / self.width
         names = [
             f"{WEEKDAYS[start // DAY][:3] + ' ' if weekly else ''}{start % DAY // 3600:02}:{start % 3600 // 60:02}"
@@ -57,7 +58,8 @@ class Calendar:
         each is turned by a random number of slots, which keeps its bursts and loses its place on the clock.
         """
         used = self.watched.any(axis=0)
-        watched, counts = self.watched[:, used], self.instants[:, used]
+        watched = self.watched[:, used]
+        counts = self.instants[:, used]
         whole = counts[watched.all(axis=1)]
         if len(whole) < _FEWEST_TO_ROTATE or used.sum() < 6:
             means = counts.sum(axis=1, keepdims=True) / np.maximum(watched.sum(axis=1, keepdims=True), 1)
@@ -90,10 +92,12 @@ def calendar_of(log: Log) -> Calendar | None:
     """None if the log has no clock, or spans less than a day's worth of the hours it keeps."""
     if log.times is None:
         return None
-    clock, hours = log._clock - MONDAY, log._hours
+    clock = log._clock - MONDAY
+    hours = log._hours
     edges = [0] if hours is None else (np.flatnonzero(np.diff(hours.minutes)) + 1).tolist()
     width = 60 * math.gcd(60, *edges)
-    first_day, last_day = int(clock.min() // DAY), int(clock.max() // DAY)
+    first_day = int(clock.min() // DAY)
+    last_day = int(clock.max() // DAY)
     slots = (last_day - first_day + 1) * DAY // width
     if width < 300 or slots > 2**23 or not (log._dated or clock.min() >= -MONDAY):
         return None
@@ -115,7 +119,8 @@ def calendar_of(log: Log) -> Calendar | None:
 
 def _analysis_of_variance(values: Floats, groups: NDArray[np.intp]) -> float:
     _, groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)
-    between, within = sizes.size - 1, values.size - sizes.size
+    between = sizes.size - 1
+    within = values.size - sizes.size
     if between < 1 or within < max(3, between / 2):
         return math.nan
     left = np.sum((values - (np.bincount(groups, values) / sizes)[groups]) ** 2)

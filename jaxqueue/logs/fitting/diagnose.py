@@ -44,7 +44,8 @@ class Diagnosis:
 
     def __init__(self, log: Log, weekly: bool | None = None) -> None:
         assert log.gaps is not None
-        self.log, self.gaps = log, log.gaps.samples
+        self.log = log
+        self.gaps = log.gaps.samples
         if not self.gaps.any():
             raise InputError("every gap is zero, so the arrival rate is infinite; check --start")
         self.calendar: Calendar | None = calendar_of(log)
@@ -99,7 +100,8 @@ class Diagnosis:
 
     def _rate(self) -> Check:
         if calendar := self.calendar:
-            daily, weekly = calendar.daily_p_value(), calendar.weekly_p_value()
+            daily = calendar.daily_p_value()
+            weekly = calendar.weekly_p_value()
             periodic, names = calendar.cycle(self.is_weekly)
             hourly = 3600 * periodic.rates
             periods = ["the day"] * bool(daily <= LEVEL) + ["the week"] * self.is_weekly
@@ -124,13 +126,15 @@ class Diagnosis:
 
     def _batches(self) -> Check:
         """Ties against those that rounding alone would make of Poisson arrivals at the rate around them."""
-        ties, tick = np.count_nonzero(self.gaps == 0), resolution(self.gaps)
+        ties = np.count_nonzero(self.gaps == 0)
+        tick = resolution(self.gaps)
         spaced = self.gaps[self.gaps > 0] / tick
         starts = np.arange(0, spaced.size, 20)
         sizes = np.diff(starts, append=spaced.size)
         filled = np.minimum(sizes / np.add.reduceat(spaced, starts), 1 - 1e-9)
         expected = float(sizes @ (-np.log1p(-filled) / filled - 1))
-        share, p_value = ties / self.gaps.size, float(special.pdtrc(ties - 1, expected)) if ties else 1.0
+        share = ties / self.gaps.size
+        p_value = float(special.pdtrc(ties - 1, expected)) if ties else 1.0
         if share > _SHARE_THAT_MATTERS and (spaced < 1.5).mean() > 0.9:
             self.has_batches = True
             finding = (

@@ -173,14 +173,17 @@ def fit(
         raise InputError("--service is for a log with no durations; give it or --duration, not both")
     if cycle not in (None, "day", "week"):
         raise InputError(f"--cycle must be day or week, not {checks.shown(cycle)}")
-    given, seed = None if service is None else as_law("service", service), checks.seed(seed)
+    given = None if service is None else as_law("service", service)
+    seed = checks.seed(seed)
     if servers is not None:
         counts = np.atleast_1d(np.array(servers, object))
         servers = [checks.whole("servers", count, at_least=1, at_most=MOST_SIMULATED) for count in counts]
 
     found = Diagnosis(log, None if cycle is None else cycle == "week")
-    gap_laws, service_laws = ranked_laws(found.gaps), () if log.durations is None else ranked_laws(log.durations)
-    arrivals, service = found.best(gap_laws[0].law), service_laws[0].law if service_laws else given
+    gap_laws = ranked_laws(found.gaps)
+    service_laws = () if log.durations is None else ranked_laws(log.durations)
+    arrivals = found.best(gap_laws[0].law)
+    service = service_laws[0].law if service_laws else given
     warnings = [*log.warnings, *(each.finding for each in found.checks.values() if each.passed is False)]
     if log.usable < FEWEST:
         warnings.append(f"{log.usable} rows are too few to tell laws apart, or to check the model")

@@ -51,7 +51,8 @@ class _Family(NamedTuple):
 
 
 def _phases(free: Floats) -> tuple[Floats, Floats]:
-    probs, means = special.softmax([0, *free[::2]]), np.exp([0, *free[1::2]])
+    probs = special.softmax([0, *free[::2]])
+    means = np.exp([0, *free[1::2]])
     order = np.argsort(means)
     return probs[order], means[order] / (probs @ means)
 
@@ -107,7 +108,8 @@ NAMES = ("Exponential", "Gamma", "LogNormal", "Weibull", "Lomax", "Pareto", "Uni
 def ranked_laws(samples: Floats) -> tuple[Candidate, ...]:
     """The best law of each family, best first. A sample with only a few values is led by exactly those."""
     values, counts = np.unique(samples, return_counts=True)
-    mean, shares = float(samples.mean()), counts / samples.size
+    mean = float(samples.mean())
+    shares = counts / samples.size
 
     def own_survival(times: Floats) -> Floats:
         return (values > times[:, None]) @ shares
@@ -118,14 +120,16 @@ def ranked_laws(samples: Floats) -> tuple[Candidate, ...]:
     below = np.cumsum(counts)[:-1]
     levels = samples.size * special.expit(np.linspace(-1, 1, 120) * math.log(samples.size))
     cuts = np.unique(np.minimum(np.searchsorted(below, levels), below.size - 1))
-    edges, binned = (values[cuts] + values[cuts + 1]) / 2 / mean, np.diff([0, *below[cuts], samples.size])
+    edges = (values[cuts] + values[cuts + 1]) / 2 / mean
+    binned = np.diff([0, *below[cuts], samples.size])
 
     slack = min(5 * float(samples.std()) / mean / math.sqrt(samples.size), 1.0)
     fits: dict[type, Candidate] = {}
     for family in _FAMILIES:
         free, cost = _most_likely(family, edges, binned, slack)
         distance = float(np.max(abs(_survival(family, free, 1.0)(edges) - (1 - below[cuts] / samples.size))))
-        law, bic = family.law(free, mean), 2 * cost + free.size * math.log(samples.size)
+        law = family.law(free, mean)
+        bic = 2 * cost + free.size * math.log(samples.size)
         if type(law) not in fits or bic < fits[type(law)].bic:
             fits[type(law)] = Candidate(law, bic, distance, _survival(family, free, mean))
     ranked = sorted(fits.values(), key=lambda each: each.bic)

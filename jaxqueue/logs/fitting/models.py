@@ -139,7 +139,8 @@ class LogModel:
     ) -> list[Spread]:
         """A bootstrap by day of `centre`, the positive answers about `queue`, which holds this model's parts."""
         blocks, strata, by_day = self._blocks()
-        rng, values = np.random.default_rng(seed), []
+        rng = np.random.default_rng(seed)
+        values = []
         for _ in range(resamples):
             # Drawing one fewer than a stratum holds makes the variance unbiased (Rao and Wu).
             drawn = np.concatenate([rng.choice(members, members.size - 1) for members in strata])
@@ -175,7 +176,9 @@ class LogModel:
         return np.arange(log.usable) * _STRETCHES // log.usable, [np.arange(_STRETCHES)], False
 
     def _redrawn(self, queue: Queue, blocks: NDArray[np.intp], drawn: NDArray[np.intp]) -> Queue:
-        log, arrivals, service = self.log, queue.arrivals, queue.service
+        log = self.log
+        arrivals = queue.arrivals
+        service = queue.service
         rows = np.concatenate([np.arange(*np.searchsorted(blocks, [block, block + 1])) for block in drawn])
         if isinstance(arrivals, Trace) and self.arrivals_kind:
             times = np.append(0, np.cumsum(arrivals.following_gaps()[rows[:-1]]))
@@ -207,5 +210,6 @@ def _interval(centre: float, values: Floats, confidence: float, freedom: int) ->
     if centre > 0 and ((values > 0) & np.isfinite(values)).all():
         reach = special.stdtrit(freedom, (1 + confidence) / 2) * np.log(values).std(ddof=1)
         return centre * math.exp(-reach), centre * math.exp(min(reach, 700))
-    outer, ordered = int(values.size * (1 - confidence) / 2), np.sort(np.where(np.isnan(values), math.inf, values))
+    outer = int(values.size * (1 - confidence) / 2)
+    ordered = np.sort(np.where(np.isnan(values), math.inf, values))
     return min(centre, float(ordered[outer])), max(centre, float(ordered[-1 - outer]))

@@ -55,7 +55,9 @@ _EVEN = 0.05
 _QUIET_INTERVAL = 0.01
 """An interval whose value is under this share of the whole cycle's is not what the tilt aims at."""
 _WIDTH = 128
+"""The replications in a chunk on a CPU, as for plain simulation."""
 _FLOATS_FOR_A_ROW = 16
+"""Roughly the numbers held for each customer of the past, by which the width is fitted to memory."""
 
 
 @dataclasses.dataclass(frozen=True)
