@@ -215,3 +215,16 @@ def test_a_schedule_keeps_time_with_a_log_that_follows_the_clock():
         assert (result.value < 0.1) == (counts[0] > counts[1])
     with pytest.raises(ValueError, match="keep time"):
         jq.estimate_log(log, jq.Loss(), shifts, waiting_room=0, traffic="trace")
+
+
+@pytest.mark.slow
+def test_a_horizon_is_a_floor_only_if_the_log_holds_too_few_of_its_events(storms):
+    """The log lasts 250 horizons, and no path from empty needs more servers than the replay's peak."""
+    log = storms[1]
+    overflow = jq.OverflowBy(2 * made_up_logs.SERVICE)
+    common, rare = (
+        jq.size_log(log, overflow, target, waiting_room=0, traffic="trace", rtol=0.1, max_seconds=300)
+        for target in (0.2, 1e-3)
+    )
+    assert (common.is_floor, common.converged, rare.is_floor) == (False, True, True)
+    assert common.servers < rare.servers and lost_share(log, rare.servers - 2) > 0

@@ -22,6 +22,7 @@ _STEPS_IN_A_BLOCK = 64
 _MOST_STEPS = 2**24
 FEWEST_EVENTS = 10
 """A log that holds fewer of the events cannot show how often they come."""
+NO_WORSE_BURST = "A trace has no burst worse than the log's, so real congestion is probably higher; use a longer log"
 
 
 class Blocks(NamedTuple):
@@ -127,7 +128,7 @@ class Trace(AbstractArrivals):
             return None
         return (
             f"a share of {share:.2g} is under {FEWEST_EVENTS} events in the trace's {self.times.size:,} rows. "
-            "A trace has no burst worse than the log's worst, so real congestion is probably higher; use a longer log"
+            f"{NO_WORSE_BURST}"
         )
 
     def checked_service(self, service: Any) -> AbstractLaw:

@@ -9,7 +9,7 @@ from ...model import checks
 from ...model.checks import InputError
 from ...model.metrics import AbstractMetric
 from ...model.queue import Queue
-from ...model.trace import FEWEST_EVENTS
+from ...model.trace import FEWEST_EVENTS, NO_WORSE_BURST
 from ...result import Estimate, json_value
 from ..reading.log import Log
 from .compare import Replay, Replayed
@@ -124,10 +124,13 @@ def estimates_for(
     completed = []
     for metric, result, count, is_rough in zip(metrics, results, events, are_unsupported, strict=True):
         is_unsupported = is_rough and result.method != "exact"
-        own = [_too_few(count)] if is_unsupported else []
+        own = list(result.warnings)
+        if is_unsupported:
+            own = [warning for warning in own if NO_WORSE_BURST not in warning]
+            own.append(f"the log holds {count:.0f} of these events, too few to show their rate. {NO_WORSE_BURST}")
         changes: dict[str, Any] = {
             "converged": result.converged and not (chosen.clash or is_unsupported),
-            "warnings": (*shared, *result.warnings, *own),
+            "warnings": (*shared, *own),
         }
         seen = None if shown is None else shown.measure(queue, metric)
         completed.append(LogEstimate(**vars(result) | changes, traffic=chosen.kind, replay=seen))
@@ -155,10 +158,3 @@ def shown_replay(model: LogModel, queue: Queue, seed: int) -> Replay | None:
 def _events(replay: Replay | None, queue: Queue, metric: AbstractMetric) -> float:
     events = replay and events_behind(queue, metric, replay)
     return events.number if events else float("inf")
-
-
-def _too_few(events: float) -> str:
-    return (
-        f"the log holds {events:.0f} of these events, too few to show how often they come. A trace has no burst worse "
-        "than the log's worst, so real congestion is probably higher; use a longer log"
-    )

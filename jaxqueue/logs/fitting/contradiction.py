@@ -72,7 +72,7 @@ def _tests(cases: Sequence[Case], replay: Replay) -> Iterator[Case]:
     unsettled = None
     for queue, metric in cases:
         # A queue with a schedule is not simulated in short logs, so its traffic is judged by the loss systems alone.
-        events = None if queue.schedule else events_behind(queue, metric, replay)
+        events = events_behind(queue, metric, replay) if queue.schedule is None and is_stable(queue) else None
         if events is not None:
             yield queue, events.metric
         if events is None or events.number < _PLENTY_OF_EVENTS:

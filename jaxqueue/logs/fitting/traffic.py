@@ -122,6 +122,9 @@ def advice(
             return ""
         return f"; give --arrivals {other} for a model that the replay bears out, as far as the log reaches"
 
+    if chosen.rejected and chosen.rejected.side == "high" and batches.passed is False:
+        # Rounding spaces the arrivals more evenly than independent draws of the rounded gaps.
+        return [f"{batches.finding}. If the times are rounded, the replay and the trace run low{offer('Poisson')}"]
     if chosen.kind == "trace":
         other = offer(found.advised) if is_beyond_log else ""
         return [f"{found.dependence}{other}"] if other else []

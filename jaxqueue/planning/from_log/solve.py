@@ -10,6 +10,7 @@ from ...estimate import checked_goal
 from ...logs.fitting.answers import modelled, with_defaults
 from ...logs.fitting.compare import Replay
 from ...logs.fitting.contradiction import Case, is_stable
+from ...logs.fitting.diagnose import FEWEST
 from ...logs.fitting.models import LogModel
 from ...logs.fitting.traffic import Traffic, advice, checked_traffic, choose, replay_for
 from ...logs.reading.log import Log
@@ -17,7 +18,7 @@ from ...model.arrivals import grown
 from ...model.checks import InputError
 from ...model.metrics import AbstractMetric
 from ...model.queue import Queue
-from ...model.trace import FEWEST_EVENTS
+from ...model.trace import FEWEST_EVENTS, NO_WORSE_BURST
 from ...series import step_estimate
 from ..sizing import Sizing, check_sizing, checked_find, size
 from .replay_range import DIALS, ReplayNeeds
@@ -31,6 +32,7 @@ _FLOOR_RTOL = 0.5
 _FLOOR_SECONDS = 2.0
 """For the trace's figure at a floor, which deserves little work."""
 _TOO_FINE = "finer than the log can show: this is set by how its blocks happen to meet, and is probably too low"
+_TOO_SHORT = f"the log has under {FEWEST} rows, too few to hold the model against its replay; use a longer log"
 _SHAPE_ALLOWANCE = 1.25
 """The shapes of the laws are uncertain too, and are allowed for by taking the load's error as this much larger."""
 _LEAST_SECONDS = 5.0
@@ -93,6 +95,7 @@ def sizing_for(
     warnings = [
         *model.log.warnings,
         *chosen.warnings,
+        *([_TOO_SHORT] if job.compared_replay is not None and model.log.usable < FEWEST else []),
         *([job.floor_warning(chosen)] if is_floor else []),
         *advice(job.compared_model, chosen, job.cases, job.compared_replay, job.is_beyond_log),
         # A count too close to call is nothing beside the range, and "safe" would promise too much.
@@ -143,6 +146,15 @@ class _Job:
         self._step: int | None = None
         if self.compared_replay is not None and metric.is_steady_state:
             self._ask_the_replay(self.compared_replay)
+        elif self.compared_replay is not None:
+            self._events = self._target * self._horizons
+            self.is_beyond_log = self._events < FEWEST_EVENTS
+
+    @property
+    def _horizons(self) -> float:
+        """For a question about a horizon, how many of them the log lasts."""
+        horizon = self._metric.threshold
+        return self._model.log.usable * self._queue.mean_gap / horizon if horizon else math.inf
 
     def _ask_the_replay(self, replay: Replay) -> None:
         mean, ceiling = self._metric.as_ceiling(self._target)
@@ -165,22 +177,29 @@ class _Job:
         elif step > dial.least and is_stable(fewer := dial.at(step - 1)[0]):
             self.cases.insert(0, (fewer, mean))
 
-    def size(self, queue: Queue, rtol: float = 0.0) -> Sizing:
+    def size(self, queue: Queue, rtol: float = 0.0, *, target: float | None = None) -> Sizing:
         seconds = max(self._goal.deadline - time.monotonic(), min(_LEAST_SECONDS, self.options["max_seconds"]))
         # The rates tried are spaced by rtol, so that stays as it was asked for.
         rtol = self._goal.rtol if self._find == "arrival_rate" and rtol == _TRACE_RTOL else max(self._goal.rtol, rtol)
         options: dict[str, Any] = self.options | {"rtol": rtol, "max_seconds": seconds}
-        return size(queue, self._metric, self._target, **options)
+        return size(queue, self._metric, self._target if target is None else target, **options)
 
     def floor(self, chosen: Traffic) -> Sizing:
         """What the replay needs or, if more, what independent draws need though they understate the congestion."""
-        independent = self.size(self._queue, _ROUGH_RTOL)
-        value = getattr(independent, self._find)
-        if self._step is not None:
-            by_replay = self._dial.answer(self._stable_step)
-            is_low = chosen.rejected is not None and chosen.rejected.side == "low"
-            value = (min if self._find == "arrival_rate" else max)(by_replay, value) if is_low else by_replay
         queue = self._queue.replace(arrivals=chosen.arrivals)
+        values: list[Any] = [] if self._step is None else [self._dial.answer(self._stable_step)]
+        doubts: tuple[str, ...] = ()
+        if not self._metric.is_steady_state:
+            # No replay answers for a horizon, so the trace does, for an event that comes once in the log.
+            by_trace = self.size(queue, _ROUGH_RTOL, target=max(self._target, min(1 / self._horizons, 0.5)))
+            values.append(getattr(by_trace, self._find))
+            doubts = by_trace.warnings
+        independent = self.size(self._queue, _ROUGH_RTOL)
+        # A search that was cut short may have stopped far above its answer, which is then no floor.
+        is_low = chosen.rejected is not None and chosen.rejected.side == "low"
+        if not values or (is_low and independent.converged):
+            values.append(getattr(independent, self._find))
+        value: Any = min(values) if self._find == "arrival_rate" else max(values)
         if self._find == "arrival_rate":
             queue = queue.replace(arrivals=grown(queue.arrivals, value * queue.mean_gap))
         else:
@@ -202,7 +221,7 @@ class _Job:
             one_fewer=None,
             abandonment=None,
             decided=False,
-            warnings=(),
+            warnings=tuple(warning for warning in doubts if NO_WORSE_BURST not in warning),
             model=queue,
             labels=(label(self._find, value), ""),
         )
