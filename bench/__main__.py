@@ -21,6 +21,7 @@ from . import (
     processes,
     published,
     speed,
+    staffing,
     tails,
     traffic,
 )
@@ -59,6 +60,7 @@ if __name__ == "__main__":
         "accelerator": accelerator.accelerator,
         "costs": accelerator.costs,
         "logs": logs.reading,
+        "staffing": staffing.staffing,
         "traffic": traffic.traffic,
     }
     if set(sys.argv[1:]) - set(parts):

@@ -71,7 +71,7 @@ from .planning import optimize as optimize
 from .planning import sensitivity as sensitivity
 from .planning import size as size
 from .planning.from_log import size_log as size_log
-from .planning.staff import staff as staff
+from .planning.staffing import staff as staff
 from .process.simulator import Simulator as Simulator
 from .profile import LossProfile as LossProfile
 from .profile import loss_profile as loss_profile

@@ -202,6 +202,7 @@ def test_grids_give_a_row_for_each_day_and_interval(tmp_path, capsys, name, flag
     assert by_day(run(tmp_path, capsys, (GRIDS / name).read_text(), *flags)[1]) == needed
 
 
+@pytest.mark.filterwarnings("ignore:with queues carried over")
 @pytest.mark.parametrize("total", ["Total", "Total calls", "Week", "Average", "Calls"])
 @pytest.mark.parametrize("days_across", [False, True])
 @pytest.mark.parametrize(

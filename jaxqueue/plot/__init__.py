@@ -2,7 +2,8 @@
 
 from .causes import build_up, elasticities
 from .curves import servers, tail
+from .days import day
 from .fits import fit
 from .networks import network
 
-__all__ = ["build_up", "elasticities", "fit", "network", "servers", "tail"]
+__all__ = ["build_up", "day", "elasticities", "fit", "network", "servers", "tail"]

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ...model.checks import InputError, shown
-from .cells import folded
+from ...model.checks import Floats, InputError, shown
+from .cells import Column, distinct, folded
 
 CLOCK = re.compile(r"(?<![\d:])(\d\d?)(?::(\d\d)(?::(\d\d)(?:\.\d+)?)?|(?=\s*[ap]\.?m))\s*(?:([ap])\.?m)?")
 
@@ -26,6 +26,13 @@ def width_of(name: str, cells: Iterable[str], warnings: list[str]) -> float | No
         hour, minute = divmod(int(clocks[missing.argmax()]) // 60, 60)
         warnings.append(f"{name} skips a time after {hour}:{minute:02}; every row is taken as {width / 60:g} min")
     return width
+
+
+def clock_times(column: Column) -> Floats:
+    """The first clock time in each cell, in seconds, or NaN."""
+    cells, texts = distinct(np.array(list(column), object))
+    matches = (CLOCK.search(folded(text)) for text in texts)
+    return np.array([_seconds(match) if match else np.nan for match in matches], float)[cells]
 
 
 def _seconds(match: re.Match[str]) -> int:

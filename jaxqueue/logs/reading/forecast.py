@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from ...model import checks
 from ...model.checks import Floats, InputError
+from ...model.laws import AbstractLaw
+from ...model.queue import MOST_SERVERS
 from . import numbers
 from .cells import Column, folded, words
-from .clocks import width_of
+from .clocks import CLOCK, clock_times, width_of
 from .grids import is_interval, summary_rows
 from .roles import OUTCOMES, ROLES, Roles, Series, has_a_role, has_role, titles_of
+from .runs import Run, runs_of
 from .table import Table, read_table
 from .units import SECONDS, checked_unit, unit_in, unit_named
 
@@ -23,7 +27,11 @@ _NO_CALLS = ("", "-", "\u2013", "\u2014", "closed")
 
 @dataclasses.dataclass(frozen=True)
 class Forecast:
-    """`volumes` are calls in each interval of `width` seconds. `labels` are the other columns, as text."""
+    """`volumes` are calls in each interval of `width` seconds. `labels` are the other columns, as text.
+
+    `roster` holds given agents. The last three fields are what a log shows besides: the volume's coefficient of
+    variation from day to day, the shape of handle times, and the patience.
+    """
 
     labels: list[Column]
     volumes: Floats
@@ -31,6 +39,11 @@ class Forecast:
     width: float
     summary: str
     warnings: list[str]
+    runs: list[Run]
+    roster: Floats | None = None
+    variation: float = 0.0
+    service: AbstractLaw | None = None
+    patience: AbstractLaw | None = None
 
 
 def read_forecast(
@@ -39,6 +52,7 @@ def read_forecast(
     start: str | None = None,
     volume: str | Sequence[str] | None = None,
     handle_time: str | None = None,
+    roster: Sequence[str] = (),
     width: float | None = None,
     duration_unit: str | None = None,
     decimal: str | None = None,
@@ -52,10 +66,10 @@ def read_forecast(
     unit = checked_unit("--duration-unit", duration_unit)
     decimal = numbers.checked_decimal(decimal)
     volumes_named = [str(each) for each in (volume if isinstance(volume, list | tuple) else [volume]) if each]
-    names = [str(name) for name in (start, *volumes_named, handle_time) if name]
+    names = [str(name) for name in (start, *volumes_named, handle_time, *roster) if name]
     table = read_table(source, names, recognises=has_a_role, sheet=sheet, encoding=encoding, most_lines=MOST_INTERVALS)
     warnings = list(table.warnings)
-    roles = Roles(table, volumes_named, handle_time)
+    roles = Roles(table, volumes_named, handle_time, roster)
     _refuse_if_long(table, len(roles.series.columns))
     counts = np.transpose(
         [numbers.numbers(table, each, decimal or "point", any_unit=True)[0] for each in roles.series.columns]
@@ -64,7 +78,7 @@ def read_forecast(
     if totals.any():
         warnings.append(f"{totals.sum():,} rows of totals are left out, the first at line {table.lines[totals][0]}")
         table = table.only(~totals)
-        roles = Roles(table, volumes_named, handle_time)
+        roles = Roles(table, volumes_named, handle_time, roster)
     if not table.lines.size:
         raise InputError(f"{table.name} has no rows below its header")
     series = roles.series
@@ -87,7 +101,54 @@ def read_forecast(
     if table.doubt and not all(text.isascii() for column in roles.labels for text in (column.name, *column)):
         warnings.append(table.doubt)
     labels = _labels(roles.labels, series, table.lines.size)
-    return Forecast(labels, _in_order(volumes, series), handle_times, width, summary, list(dict.fromkeys(warnings)))
+    runs = runs_of(
+        labels, _start_of(labels, table.named[str(start)] if start else None, series), width, volumes.size, warnings
+    )
+    agents = None
+    if roster:
+        columns = [_agents(table, column, decimal, warnings) for column in roles.rosters]
+        agents = _in_order(np.broadcast_to(columns, volumes.shape), series)
+    notes = list(dict.fromkeys(warnings))
+    return Forecast(labels, _in_order(volumes, series), handle_times, width, summary, notes, runs, agents)
+
+
+def with_roster(forecast: Forecast, agents: Any) -> Forecast:
+    """With agents that are given as numbers."""
+    roster = checks.numbers("roster", agents)
+    if roster.size != forecast.volumes.size or roster.max() > MOST_SERVERS:
+        raise InputError(
+            f"roster must be a column's name, or a number up to {MOST_SERVERS:,} for each of the "
+            f"{forecast.volumes.size:,} intervals, not {checks.shown(agents)}"
+        )
+    return dataclasses.replace(forecast, roster=roster)
+
+
+def _agents(table: Table, column: Column, decimal: str | None, warnings: list[str]) -> Floats:
+    agents, notes = numbers.numbers(table, column, decimal, any_unit=True)
+    warnings += notes
+    if (closed := column.satisfies(lambda cell: folded(cell) in _NO_CALLS)).any():
+        agents[closed] = 0
+        warnings.append("cells of the roster that are empty or say closed are taken as no agents")
+    _require(table, column, ~((agents >= 0) & (agents <= MOST_SERVERS)), f"a number of agents up to {MOST_SERVERS:,}")
+    return agents
+
+
+def _by_start_first(columns: list[Column]) -> list[Column]:
+    ranked = [column for each in ROLES["--start"] for column in columns if re.search(each, words(column.name))]
+    return list(dict.fromkeys([*ranked, *columns]))
+
+
+def _start_of(labels: list[Column], given: Column | None, series: Series) -> Column | None:
+    """The column with each row's clock time, if there is one."""
+    if given is not None and series.across is None:
+        return given
+    named = [column for column in labels if given is not None and column.name == given.name]
+    for column in (*named, *_by_start_first(labels)):
+        clocks = clock_times(column) if len(column) and CLOCK.search(folded(column[0])) else np.zeros(0)
+        # A date from a workbook comes with a midnight.
+        if np.unique(clocks).size > 1:
+            return column
+    return None
 
 
 def _refuse_if_long(table: Table, series: int) -> None:
@@ -111,8 +172,7 @@ def _refuse_rows_of_other_things(table: Table, roles: Roles) -> None:
 
 
 def _width(table: Table, series: Series, columns: list[Column], warnings: list[str]) -> float:
-    ranked = [column for each in ROLES["--start"] for column in columns if re.search(each, words(column.name))]
-    candidates = [(column.name, column) for column in (*ranked, *columns)]
+    candidates = [(column.name, column) for column in _by_start_first(columns)]
     titles = [column.name for column in table.columns if is_interval(column.name)]
     for name, cells in [("the header", titles)] if series.across == "interval" else candidates:
         if width := width_of(name, cells, warnings):

@@ -37,17 +37,19 @@ class Series:
 
 
 class Roles:
-    """Which columns hold volumes, which hold handle times, and which are `labels`, to be passed on as they are."""
+    """Which columns hold volumes, handle times and agents, and which are `labels`, to be passed on as they are."""
 
-    def __init__(self, table: Table, volumes: Sequence[str], handle_time: str | None) -> None:
+    def __init__(self, table: Table, volumes: Sequence[str], handle_time: str | None, roster: Sequence[str]) -> None:
         self._table = table
         self.labels = [column for column in table.columns if column.name or any(column)]
         self.warnings: list[str] = []
         handles = self._given([str(handle_time)]) if handle_time else []
         given = self._given(volumes)
+        rosters = self._given(roster)
         handles = handles or self._take(self._looking_like("--handle-time"))
         self.series = self._series(given)
-        self.handles = self._paired(handles)
+        self.handles = self._paired(handles, "--handle-time")
+        self.rosters = self._paired(rosters, "--roster")
 
     def _take(self, columns: list[Column]) -> list[Column]:
         self.labels = [column for column in self.labels if column not in columns]
@@ -74,7 +76,8 @@ class Roles:
             if not columns:
                 titles = ", ".join(listed([column.name for column in self._table.columns]))
                 raise InputError(
-                    f"{self._table.name} has no column that looks like a volume; give --volume, one of {titles}"
+                    f"{self._table.name} has no column that looks like a volume; give --volume, one of {titles}. "
+                    "If it is a log of calls, give it as --log FILE"
                 )
             if not given:
                 self._check_total(columns[0])
@@ -137,13 +140,13 @@ class Roles:
             raise InputError(f"{self._table.name} has several columns that could do, {choices}; name one with {flag}")
         return columns
 
-    def _paired(self, handles: list[Column]) -> list[Column]:
-        """One column of handle times for all, or one for each day."""
-        by_day = {day_in(column.name): column for column in handles}
+    def _paired(self, columns: list[Column], flag: str) -> list[Column]:
+        """One column for all, or one for each day."""
+        by_day = {day_in(column.name): column for column in columns}
         days = [day_in(column.name) for column in self.series.columns]
         if all(days) and set(days) <= set(by_day):
             return [by_day[day] for day in days]
-        return self._one(handles, "--handle-time")
+        return self._one(columns, flag)
 
 
 def _has_digits(column: Column) -> bool:
