@@ -41,6 +41,9 @@ class Network(AbstractTerm):
     stations: Named
     classes: Named
 
+    # Equinox makes each bound method a pytree, and checks all of its leaves. That is slow with many classes.
+    __getattribute__ = object.__getattribute__
+
     def __init__(self, stations: Mapping[str, Station], classes: Mapping[str, CustomerClass]) -> None:
         self.stations = _checked_parts("stations", stations, Station, MOST_STATIONS)
         self.classes = _checked_parts("classes", classes, CustomerClass, MOST_CLASSES)
@@ -96,7 +99,7 @@ class Network(AbstractTerm):
     @property
     def possible_outcomes(self) -> Bools:
         """[outcome, class]: whether a visit can end in service, in being turned away, and in abandoning."""
-        return np.array([(True, self.can_be_lost(name), self.can_abandon(name)) for name in self.classes]).T
+        return np.array([self._outcomes_of(name) for name in self.classes]).T
 
     @property
     def possible_chances(self) -> Floats:
@@ -116,8 +119,16 @@ class Network(AbstractTerm):
     @property
     def visited(self) -> list[str]:
         """The classes that some customer can come to."""
-        entered = self.arrival_rates > 0
-        return self._names(entered | reaches(self.moves)[entered].any(axis=0))
+        pending = [name for name, kind in self.classes.items() if kind.arrivals is not None]
+        seen = set(pending)
+        while pending:
+            name = pending.pop()
+            for outcome, is_possible in zip(OUTCOMES, self._outcomes_of(name), strict=True):
+                route = getattr(self.classes[name], outcome) if is_possible else {}
+                fresh = {successor for successor, chance in route.items() if chance} - seen
+                seen |= fresh
+                pending += fresh
+        return [name for name in self.classes if name in seen]
 
     @property
     def flows(self) -> dict[str, float]:
@@ -137,9 +148,10 @@ class Network(AbstractTerm):
 
     def unavoidable_load(self, station: str) -> float:
         """A lower bound on the load that a station must carry: that of those who are sure to come and never give up."""
-        if self.possible_chances[1:].any() and (load := self._load_despite_retries(station)) is not None:
+        chances = self.possible_chances
+        if chances[1:].any() and (load := self._load_despite_retries(station)) is not None:
             return load
-        least_chances = np.where(self.possible_outcomes[:, :, None], self.possible_chances, np.inf).min(axis=0)
+        least_chances = np.where(self.possible_outcomes[:, :, None], chances, np.inf).min(axis=0)
         flows = dict(zip(self.classes, solve_flows(self.arrival_rates, least_chances).tolist(), strict=True))
         staying = [name for name in self.visitors(station) if not (self.can_be_lost(name) or self.can_abandon(name))]
         return self._load(station, staying, flows)
@@ -155,9 +167,13 @@ class Network(AbstractTerm):
         """Refuse a network in which some station cannot keep up. One that passes may still prove unstable."""
         if is_traced(self):
             raise InputError("this network's numbers are being traced by JAX; under jit, grad or vmap use Simulator")
+        loads = self.loads
         has_fallbacks = self.possible_chances[1:].any()
         for name, station in self.stations.items():
             if station.servers == math.inf or (station.turns_away and not has_fallbacks):
+                continue
+            # The unavoidable load is no more than this one, and takes far longer to find.
+            if self._servers_at(name, min(loads[name], 1e18)) <= mean_servers(station.servers):
                 continue
             load = min(self.unavoidable_load(name), 1e18)
             if isinstance(station.servers, Schedule):
@@ -182,6 +198,9 @@ class Network(AbstractTerm):
                     f"no steady state{where}: a load of {load:.6g} erlangs on {servers} makes the queue grow "
                     f"without end; use at least {self._servers_at(name, load):,} servers, or {remedy}"
                 )
+
+    def _outcomes_of(self, name: str) -> tuple[bool, bool, bool]:
+        return True, self.can_be_lost(name), self.can_abandon(name)
 
     def _load_despite_retries(self, station: str) -> float | None:
         """Those who always try again are served in the end, however often they are turned away."""

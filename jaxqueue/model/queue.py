@@ -109,7 +109,8 @@ class Queue(AbstractTerm):
             raise InputError(
                 "this queue's numbers are being traced by JAX; under jit, grad or vmap use differentiable()"
             )
-        load, spread = self.offered_load, not self.is_renewal or self.gaps.scv + self.service.scv
+        load = self.offered_load
+        spread = not self.is_renewal or self.gaps.scv + self.service.scv
         # Clockwork keeps up at a load of exactly the servers; anything random does not.
         fewest = math.floor(load * (1 + 1e-12)) + 1 if spread else math.ceil(load * (1 - 1e-12))
         if self.serves_everyone and self.servers < fewest:

@@ -49,14 +49,16 @@ def drawn_initial_state(
     paths = checks.whole(
         "replications", start.age.size if replications is None else replications, at_least=1, at_most=most
     )
-    ages, busiest = start.age[:paths], int(start.busy[:paths].max())
+    ages = start.age[:paths]
+    busiest = int(start.busy[:paths].max())
     _require_servers(queue, "start", busiest)
     lasted = tail_of(queue.gaps).hazard(ages)
     if np.isinf(lasted).any():
         raise InputError(f"start has an age of {ages.max():.6g}, longer than any gap of these arrivals")
     hazards = exponentials(make_keys(seed)[Stream.START], numbered(np.uint32(0), paths), 0, 1)[0] + lasted
     whole_gaps = np.asarray(QuantileTable(pieces_of(queue.gaps), unit)(hazards.astype(np.float32)), np.float64)
-    first_gaps, residuals = np.maximum(whole_gaps - ages / unit, 0), start.residuals[:paths, :busiest].T[::-1] / unit
+    first_gaps = np.maximum(whole_gaps - ages / unit, 0)
+    residuals = start.residuals[:paths, :busiest].T[::-1] / unit
     if is_on_ticks(queue, unit):
         # Departures fall a whole number of ticks from arrivals. Restore that exactly, so that ties are kept.
         first_gaps = np.rint(first_gaps * 2**20) / 2**20

@@ -64,7 +64,9 @@ def replay(
             np.rint(np.multiply(column, scale, out=column), out=column)
     if drawn:
         columns.append(draws(as_law("patience", patience), arrivals.size, seed, Stream.PATIENCES, scale or 1.0))
-    arrivals, services, patiences = columns[0], columns[1], columns[2] if patience is not None else None
+    arrivals = columns[0]
+    services = columns[1]
+    patiences = columns[2] if patience is not None else None
 
     order = np.argsort(arrivals, kind="stable")
     if isinstance(servers, Schedule):
@@ -98,7 +100,8 @@ def _seconds(values: Any) -> Any:
         return values
     kind = pd.api.types.infer_dtype(values)
     if kind in ("datetime", "datetime64"):
-        values, kind = pd.to_datetime(pd.Series(values), utc=True) - pd.Timestamp(0, tz="UTC"), "timedelta"
+        values = pd.to_datetime(pd.Series(values), utc=True) - pd.Timestamp(0, tz="UTC")
+        kind = "timedelta"
     return pd.to_timedelta(pd.Series(values)).dt.total_seconds() if kind.startswith("timedelta") else values
 
 

@@ -81,7 +81,8 @@ def simulate(
         raise InputError("give start=, or residuals= and waiting=, but not both")
     else:
         initial_state = drawn_initial_state(queue, unit, start, replications, seed)
-    initial, width = initial_state.residuals, initial_state.residuals.shape[1]
+    initial = initial_state.residuals
+    width = initial_state.residuals.shape[1]
     present = len(initial) + initial_state.waiting
     _require_room(width * (horizon / queue.mean_gap + present), horizon)
 

@@ -43,7 +43,8 @@ def offered_waits(
         part = values[first : first + _SEGMENT]
         return part if len(part) == _SEGMENT else np.pad(part, ((0, _SEGMENT - len(part)), (0, 0)))
 
-    kernel, offered = active_kernel(), np.empty_like(gaps)
+    kernel = active_kernel()
+    offered = np.empty_like(gaps)
     # A path is a long chain of small steps, which suits a CPU. Only this thread, and only for now, has x64.
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         places = (

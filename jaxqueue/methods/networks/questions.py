@@ -47,7 +47,7 @@ def check(model: Queue | Network, metric: AbstractMetric) -> None:
         raise InputError("this model's numbers are being traced by JAX; under jit, grad or vmap use Simulator")
     if isinstance(model, Queue) and isinstance(metric, Loss | OverflowBy):
         _check_turns_away(model, metric)
-    if not set(network.classes_of(metric.of)) & set(network.visited):
+    if not _visited_of(network, metric):
         raise InputError(f"nobody ever visits {shown(metric.of)}, so {metric!r} has no value; lead some class to it")
     if metric.is_steady_state:
         network.require_steady_state()
@@ -95,7 +95,7 @@ def interval_shares(network: Network, metric: AbstractMetric) -> Floats:
 
 def has_infinite_variance(network: Network, metric: AbstractMetric) -> bool:
     """As for the worst of some queues whose waits and services have the same tails as those that the metric reads."""
-    names = [name for name in network.classes_of(metric.of) if name in network.visited]
+    names = _visited_of(network, metric)
     laws = [network.classes[name].service for name in names]
     if metric.is_proportional_to_service:
         return any(law.tail_index <= 2 for law in laws)
@@ -106,8 +106,13 @@ def has_infinite_variance(network: Network, metric: AbstractMetric) -> bool:
     return any(heavy_readings.has_infinite_variance(queue, metric) for queue in queues)
 
 
+def _visited_of(network: Network, metric: AbstractMetric) -> list[str]:
+    visited = set(network.visited)
+    return [name for name in network.classes_of(metric.of) if name in visited]
+
+
 def _certain(network: Network, metric: AbstractMetric) -> Exact | None:
-    names = [name for name in network.classes_of(metric.of) if name in network.visited]
+    names = _visited_of(network, metric)
     if isinstance(metric, Loss | OverflowBy | Abandonment):
         is_possible = network.can_abandon if isinstance(metric, Abandonment) else network.can_be_lost
         route = network.chances("if_abandoned" if isinstance(metric, Abandonment) else "if_lost")
@@ -132,7 +137,7 @@ def _certain(network: Network, metric: AbstractMetric) -> Exact | None:
 def _has_infinite_mean_wait(network: Network, metric: AbstractMetric) -> bool:
     """At a single server, one who comes during a service waits for the rest of it, whose mean is E S^2 / 2 E S."""
     visited = set(network.visited)
-    patient = {name for name in visited.intersection(network.classes_of(metric.of)) if not network.can_abandon(name)}
+    patient = {name for name in _visited_of(network, metric) if not network.can_abandon(name)}
     for name, station in network.stations.items():
         visitors = visited.intersection(network.visitors(name))
         is_blocked = any(network.classes[visitor].service.scv == math.inf for visitor in visitors)

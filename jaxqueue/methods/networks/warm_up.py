@@ -89,7 +89,7 @@ class TimeScales:
 
     def left_by_long_jobs(self, times: Floats, *, of_means: bool) -> Floats:
         """The share of a metric that is owed to jobs which began more than each of `times` ago."""
-        tails = [tail_of(kind.service) for kind in self._kinds.values() if kind.service.mean]
+        tails = [tail_of(law) for law in {kind.service for kind in self._kinds.values()} if law.mean]
         shares = [tail.excess(times) / tail.beyond[0] for tail in tails]
         for law, jobs, drain in self.blockers if of_means else ():
             tail = tail_of(law)

@@ -44,6 +44,12 @@ class Part(NamedTuple):
     is_full: Any
 
 
+class _Held(NamedTuple):
+    kept: list[Any]
+    """What each family must remember between stretches."""
+    sums: EventSums
+
+
 class _Family(NamedTuple):
     """Observables that differ only in their metrics' times. They are read as one, so that hundreds compile quickly."""
 
@@ -97,16 +103,17 @@ class EventTotals(eqx.Module):
     def columns(self) -> tuple[str, ...]:
         return tuple(sorted({name for family in self.families for name in family.first.columns(self.intervals > 0)}))
 
-    def init(self, state: State, streams: Streams) -> tuple[Any, EventSums]:
+    def init(self, state: State, streams: Streams) -> _Held:
         count = sum(family.members.size for family in self.families)
         whole = jnp.zeros((count, streams.width), jnp.float32)
         split = jnp.zeros((count, self.intervals, streams.width), jnp.float32) if self.intervals else None
-        return [family.first.init(streams.width) for family in self.families], EventSums(whole, whole, split, split)
+        kept = [family.first.init(streams.width) for family in self.families]
+        return _Held(kept, EventSums(whole, whole, split, split))
 
-    def observe(self, held: tuple[Any, EventSums], step: Step) -> tuple[Any, EventSums]:
-        all_kept, totals = held
+    def observe(self, held: _Held, step: Step) -> _Held:
+        totals = held.sums
         later = []
-        for family, kept in zip(self.families, all_kept, strict=True):
+        for family, kept in zip(self.families, held.kept, strict=True):
 
             def read(metric: Any, family: _Family = family, kept: Any = kept) -> tuple[Any, EventSums]:
                 kept, readings = eqx.tree_at(lambda each: each.metric, family.first, metric).read(kept, step.outcome)
@@ -118,7 +125,7 @@ class EventTotals(eqx.Module):
                 kept, sums = jax.vmap(read, out_axes=(None, 0), axis_size=family.members.size)(family.metrics)
             later.append(kept)
             totals = jax.tree.map(lambda total, more, rows=family.members: total.at[rows].add(more), totals, sums)
-        return later, totals
+        return _Held(later, totals)
 
     def _ranked_sums(self, family: _Family, step: Step) -> EventSums:
         """Each customer adds to one bin of a histogram, which is then cumulated. A quantile needs many thresholds."""
@@ -170,7 +177,7 @@ class EventProgram(AbstractProgram):
         """Each array has a first axis for the parts."""
         observers = {"totals": self.totals}
         start = begin(self.process, NoInputs(), observers, streams)
-        _, nothing = start.observed["totals"]
+        nothing = start.observed["totals"].sums
         hazards = exponentials_at(streams.keys[Stream.START], streams.replications, _OFFSET_POSITION)
         offsets = duration(self.longest_offset * jnp.exp(-hazards))
 
@@ -178,11 +185,11 @@ class EventProgram(AbstractProgram):
             return self.process.is_running(carry.state)
 
         def run_part(carry: Carry, end: Time) -> tuple[Carry, Part]:
-            kept, _ = carry.observed["totals"]
+            held = carry.observed["totals"]._replace(sums=nothing)
             state = carry.state._replace(alarm=end.plus(offsets))
-            carry = carry._replace(state=state, observed={"totals": (kept, nothing)})
+            carry = carry._replace(state=state, observed={"totals": held})
             carry = rollout(self.process, NoInputs(), observers, streams, carry, is_running=is_running)
-            _, sums = carry.observed["totals"]
+            sums = carry.observed["totals"].sums
             return carry, Part(sums, self.process.counts(carry.state), carry.state.is_full)
 
         return lax.scan(run_part, start, self.ends)[1]

@@ -30,6 +30,7 @@ _LONG_REPLICATION = 2**20
 _SHORT_HORIZON = 2**14
 """Cost under which replications to a horizon go many at a time, to hide the call."""
 _FLOATS_FOR_A_ROW = 16
+"""A generous count of what a replication keeps for each row, with the copies that XLA may hold. It bounds memory."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

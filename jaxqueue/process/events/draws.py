@@ -22,7 +22,7 @@ class Draws(NamedTuple):
 
 def next_draws(tables: NetworkTables, state: State, kind: Array) -> Draws:
     """What comes next in each of a class's streams. Its key is the purpose's key plus its own number."""
-    purposes = np.array([*Purpose, Purpose.PHASE])
+    purposes = np.array([*Purpose, Purpose.PHASE], np.int32)
     keys = state.keys[purposes].T + np.array([[0], [1]], np.uint32) * kind.astype(jnp.uint32)
     positions = state.sources.drawn[kind][purposes] + (np.arange(purposes.size) >= len(Purpose)).astype(np.uint32)
     high, low = threefry(keys, state.replication, positions)

@@ -16,6 +16,9 @@ from ..observables import on_device
 from .state import Event, Happening
 from .views import CUSTOMER_COLUMNS, VISIT_COLUMNS, customer_view, visit_view
 
+_FEW_CLASSES = 8
+"""With more, a comparison for each class costs more than one lookup."""
+
 
 class Readings(NamedTuple):
     """An entry for each event, as [steps, replications]."""
@@ -55,9 +58,6 @@ class AbstractEventObservable(eqx.Module):
             return jnp.asarray(self.weights)[event.kind]
         terms = (jnp.where(event.kind == kind, self.weights[kind], 0) for kind in range(self.weights.size))
         return sum(terms, jnp.float32(0))
-
-
-_FEW_CLASSES = 8
 
 
 class CustomerObservable(AbstractEventObservable):

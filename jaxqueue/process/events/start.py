@@ -12,7 +12,9 @@ from .state import Customers, Purpose, Sources, State, Stations, Status, either,
 from .tables import NONE, NetworkTables
 from .times import END, NEVER, ZERO, Time
 
-_STREAMS = np.array([Stream.GAPS, Stream.SERVICES, Stream.PATIENCES, Stream.START, Stream.PHASES, Stream.START])
+_STREAMS = np.array(
+    [Stream.GAPS, Stream.SERVICES, Stream.PATIENCES, Stream.START, Stream.PHASES, Stream.START], np.int32
+)
 """For each `Purpose`. The start draws nothing, so its stream is free for routes and batches."""
 
 
