@@ -119,7 +119,7 @@ def _additions(day: Day, found: Delivered, is_short: Mask) -> Counts:
         for _ in range(_KNOCK_ON_INTERVALS):
             is_short = is_short | (np.roll(is_short, 1) & (slack < found.error / 2))
     # Near a usual target, sqrt(load) agents more would add under a half to the level.
-    return is_short * np.maximum(-2 * slack * np.sqrt(day.loads), 1).astype(np.int64)
+    return np.where(is_short, np.maximum(-2 * slack * np.sqrt(day.loads), 1), 0).astype(np.int64)
 
 
 def _in_turn(chain: MarkovDay, aims: Aims, guesses: Counts | None, watch: Watch) -> tuple[Counts, list[Interval]]:

@@ -219,7 +219,7 @@ def _credible_means(values: Floats, groups: Indices, priors: Floats) -> Floats:
     departures = np.bincount(groups, values - priors[groups], priors.size) / np.maximum(sizes, 1)
     filled = np.count_nonzero(sizes)
     within = np.sum((values - (priors + departures)[groups]) ** 2) / max(values.size - int(filled), 1)
-    between = max(sizes @ departures**2 - filled * within, 0) / values.size
+    between = max(float(sizes @ departures**2 - filled * within), 0) / values.size
     means = priors + departures * sizes * between / np.maximum(sizes * between + within, 1e-300)
     return np.where(means > 0, means, priors)
 
