@@ -15,6 +15,7 @@ from jaxqueue import MeanResponse, ResponseAbove, ResponseQuantile, ServiceLevel
 from jaxqueue.engine.driver import Goal, Run
 from jaxqueue.engine.verdict import Verdict
 from jaxqueue.methods.quantiles.search import QuantileSearch
+from jaxqueue.paths.measure import measure
 
 MM1 = jq.Queue(jq.Poisson(0.8), jq.Exponential(1), 1)
 BURSTY = jq.Queue(jq.Gamma(1 / 6, 2), jq.Exponential(1), 8)
@@ -138,6 +139,19 @@ def test_a_busy_interval_has_its_quantile_when_the_whole_is_0():
 
 
 @pytest.mark.thorough
+def test_a_quantile_under_bursts_against_their_markov_chain():
+    rates = np.array([0.2, 1.2])
+    switching = np.array([[-0.1, 0.1], [0.3, -0.3]])
+    present = np.arange(150)
+    generator = np.kron(np.eye(present.size), switching) + np.kron(np.eye(present.size, k=1), np.diag(rates))
+    found = stationary(generator + np.kron(np.eye(present.size, k=-1), np.eye(2))).reshape(-1, 2) @ rates
+    # An arrival that finds n present leaves after n + 1 exponential services.
+    truth = optimize.brentq(lambda t: found @ special.gammaincc(present + 1, t) / found.sum() - 0.05, 0, 100)
+    queue = jq.Queue(jq.MarkovModulated(rates, switching), jq.Exponential(1), 1)
+    assert_agrees(jq.estimate(queue, ResponseQuantile(0.95), rtol=0.02, **PATIENT), math.log(truth))
+
+
+@pytest.mark.thorough
 def test_quantiles_in_a_network():
     first = jq.CustomerClass("a", jq.Exponential(1), arrivals=jq.Poisson(0.5), then={"second": 1})
     classes = {"first": first, "second": jq.CustomerClass("b", jq.Exponential(0.5))}
@@ -158,6 +172,16 @@ def test_each_shift_has_its_quantile():
     result = jq.estimate(queue, WaitQuantile(0.95), rtol=0.03, **PATIENT)
     truths = [jq.estimate(queue.replace(servers=count), WaitQuantile(0.95)).value for count in (1, 2)]
     assert [part.value for part in result.by_interval] == pytest.approx(truths, rel=0.04)
+
+
+@given(q=st.sampled_from([0.01, 0.1, 0.29, 0.5, 0.7, 0.9, 0.99]), count=st.integers(2, 200))
+@settings(max_examples=20, deadline=None)
+def test_a_replayed_quantile_is_the_least_time_whose_tail_is_small_enough(q, count):
+    # All arrive at once, so the waits are 0, 1, 2 and so on.
+    table = jq.replay(np.zeros(count), np.ones(count), 1)
+    wait = measure(table, WaitQuantile(q)).value
+    assert 100 * (wait + 1) >= round(100 * q) * count > 100 * wait
+    assert measure(table, ResponseQuantile(q)).value == wait + 1
 
 
 def test_an_unstable_model_has_no_quantile():
