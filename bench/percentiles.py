@@ -14,9 +14,9 @@ from .output import shown
 _SERVICE = jq.Exponential(1)
 
 
-def _cpu_seconds(model: Any, metric: Any, rounds: int = 3) -> float:
+def _cpu_seconds(model: Any, metric: Any, rtol: float, rounds: int = 3) -> float:
     """Of one estimate, once compiled."""
-    options: dict[str, Any] = {"method": "crude", "max_seconds": 600}
+    options: dict[str, Any] = {"method": "crude", "rtol": rtol, "max_seconds": 600}
     jq.estimate(model, metric, **options)
     began = time.process_time()
     for seed in range(rounds):
@@ -27,22 +27,24 @@ def _cpu_seconds(model: Any, metric: Any, rounds: int = 3) -> float:
 def cost() -> None:
     """The thresholds run from 0 to the 99th percentile, so the last of them alone needs as long a run as all do."""
     service = jq.LogNormal(mean=1, sd=1)
+    # The looser precisions keep each row to about a minute.
     models = {
-        "8 servers": jq.Queue(jq.Gamma(1 / 6, 2), service, 8),
-        "100 servers": jq.Queue(jq.Gamma(1 / 90, 2), service, 100),
-        "8 servers, a daily cycle": jq.Queue(jq.Periodic([3, 7, 5, 6] * 6, width=5), service, 8),
+        "8 servers, to 1%": (jq.Queue(jq.Gamma(1 / 6, 2), service, 8), 0.01),
+        "100 servers, to 4%": (jq.Queue(jq.Gamma(1 / 90, 2), service, 100), 0.04),
+        "8 servers and a cycle of 24 intervals, to 4%": (jq.Queue(jq.Periodic([3, 7, 5, 6] * 6, 5), service, 8), 0.04),
     }
     columns = "model", "WaitAbove(p99), CPU seconds", "20 thresholds", "100", "WaitQuantile(0.99)", "p50, 90, 95 and 99"
-    with shown("Plain simulation to 1%, as multiples of one tail; means of 3 seeds", *columns) as table:
-        for name, model in models.items():
-            last = jq.estimate(model, jq.WaitQuantile(0.99), max_seconds=600).value
-            one = _cpu_seconds(model, jq.WaitAbove(last))
+    with shown("Plain simulation, as multiples of one tail; means of 3 seeds", *columns) as table:
+        for name, (model, rtol) in models.items():
+            last = jq.estimate(model, jq.WaitQuantile(0.99), rtol=rtol, max_seconds=600).value
+            one = _cpu_seconds(model, jq.WaitAbove(last), rtol)
             questions = [
                 *([jq.WaitAbove(t) for t in np.linspace(0, last, count)] for count in (20, 100)),
                 jq.WaitQuantile(0.99),
                 [jq.WaitQuantile(q) for q in (0.5, 0.9, 0.95, 0.99)],
             ]
-            table.add_row(name, f"{one:.2f}", *(f"{_cpu_seconds(model, each) / one:.1f}" for each in questions))
+            ratios = [_cpu_seconds(model, each, rtol) / one for each in questions]
+            table.add_row(name, f"{one:.2f}", *(f"{ratio:.1f}" for ratio in ratios))
 
 
 def _m_d_1_quantile(load: float, q: float) -> float:
