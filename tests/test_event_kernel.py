@@ -120,6 +120,12 @@ def test_with_whole_times_the_kernel_is_the_definition_to_the_bit(seed):
         assert_same(native_events, events)
         assert_same(without_rows(native_end), without_rows(ended))
 
+    _, only_ends = stretch(tables, state, 1200, ("wait",), KERNELS[-1])
+    for lane in range(LANES):
+        ends = events.happening[:, lane] < Happening.JOINED
+        np.testing.assert_array_equal(np.asarray(only_ends.code)[: ends.sum(), lane], events.code[ends, lane])
+        np.testing.assert_array_equal(np.asarray(only_ends.wait)[: ends.sum(), lane], events.wait[ends, lane])
+
 
 @needs_kernel
 @pytest.mark.thorough
@@ -135,6 +141,7 @@ def test_with_continuous_laws_the_kernel_agrees_to_rounding(steps):
 
 
 @needs_kernel
+@pytest.mark.thorough
 def test_a_full_table_stops_the_process_and_says_so():
     network = Network({"s": Station(1)}, {"c": CustomerClass("s", Deterministic(99), arrivals=Deterministic(1))})
     tables = network_tables(network, 1.0)

@@ -17,6 +17,11 @@ JQ_ANYWHERE int lowest_bit(uint64_t word) {
 #endif
 }
 
+// A choice with no branch to mispredict.
+JQ_ANYWHERE int32_t pick(bool condition, int32_t if_true, int32_t if_false) {
+  return if_false ^ ((if_true ^ if_false) & -static_cast<int32_t>(condition));
+}
+
 template <class Draws>
 class Replication {
  public:
@@ -34,9 +39,14 @@ class Replication {
   JQ_ANYWHERE void run() {
     load();
     defers_moves_ = true;
-    for (slot_ = lane_ * sizes_.steps; slot_ < (lane_ + 1) * sizes_.steps; ++slot_) {
+    // With no column of time, only the ends of visits can be read. Leaving out the rest halves the records.
+    keeps_all_ = events_.elapsed || events_.now.whole || !(events_.wait || events_.total_wait);
+    const int64_t last = (lane_ + 1) * sizes_.steps;
+    for (slot_ = lane_ * sizes_.steps; slot_ < last; slot_ += is_noted_) {
       const Ticks before = now_;
-      if (!step()) note(Customer{}, kNothing, 0, 0);
+      is_noted_ = false;
+      if (!step() && (keeps_all_ || is_resting_)) note(Customer{}, kNothing, 0, 0);
+      if (!keeps_all_) continue;
       if (events_.elapsed) events_.elapsed[slot_] = units_of(now_ - before);
       if (events_.now.whole) events_.now.set(slot_, now_);
     }
@@ -57,6 +67,7 @@ class Replication {
     const bool is_row = rows_.least_key() < clocks_.least_key();
     const int64_t key = is_row ? rows_.least_key() : clocks_.least_key();
     if (key > alarm_key_ || is_full_) {
+      is_resting_ = true;
       if (!is_full_) now_ = due_of(alarm_key_);
       return false;
     }
@@ -98,7 +109,7 @@ class Replication {
     customer.service = service < kNever ? service : arrivals_.service(kind, service_position);
     customer.arrived = customer.since = now_;
     const bool is_first = !(station.lines_in_use << (kMostPriorities - 1 - type.priority));
-    if (is_first && fits(kind)) {
+    if (is_first & fits(kind)) {
       // The definition has it join the line for an instant, which sets a clock.
       ++orders_;
       start(row);
@@ -110,7 +121,7 @@ class Replication {
     } else {
       return leave(row, kLost);
     }
-    note(customer, kJoined, 0, 0);
+    if (keeps_all_) note(customer, kJoined, 0, 0);
   }
 
   JQ_ANYWHERE bool fits(int32_t kind) const {
@@ -123,7 +134,7 @@ class Replication {
   }
 
   JQ_ANYWHERE bool has_free(int32_t at, int32_t need, int32_t reserve) const {
-    return !need || work_.stations[at].busy + need + reserve <= work_.stations[at].servers;
+    return !need | (work_.stations[at].busy + need + reserve <= work_.stations[at].servers);
   }
 
   // Takes a customer's servers, or with a `sign` of -1 gives them back.
@@ -154,8 +165,10 @@ class Replication {
 
   // The first in line at the calling station, or `kNone` if there is none who can start.
   JQ_ANYWHERE int32_t ready_head() const {
-    const uint64_t in_use = work_.stations[calling_].lines_in_use;
-    if (!in_use) return kNone;
+    const Station& station = work_.stations[calling_];
+    const uint64_t in_use = station.lines_in_use;
+    // As one condition, which is all but certain once the head has started. Each branch left to chance is costly.
+    if (!(in_use & -static_cast<uint64_t>(station.busy < station.servers))) return kNone;
     const int32_t row = work_.lines[calling_ * kMostPriorities + lowest_bit(in_use)].first;
     return fits(work_.customers[row].kind) ? row : kNone;
   }
@@ -210,6 +223,7 @@ class Replication {
 
   JQ_ANYWHERE void note(const Customer& customer, Happening happening, int32_t leaves, float wait) {
     const Ticks response = happening == kNothing ? 0 : now_ - customer.entered;
+    is_noted_ = true;
     events_.code[slot_] = 16 * customer.kind + 8 * leaves + happening;
     if (events_.service) events_.service[slot_] = units_of(customer.service);
     if (events_.wait) events_.wait[slot_] = wait;
@@ -228,9 +242,10 @@ class Replication {
     Line& line = work_.lines[type.home * kMostPriorities + type.priority];
     const uint64_t bit = uint64_t{1} << type.priority;
     const bool has_others = station.lines_in_use & bit;
-    customer.ahead = has_others ? line.last : kNone;
+    customer.ahead = pick(has_others, line.last, kNone);
+    work_.customers[pick(has_others, line.last, row)].behind = row;
     customer.behind = kNone;
-    (has_others ? work_.customers[line.last].behind : line.first) = row;
+    line.first = pick(has_others, line.first, row);
     line.last = row;
     station.lines_in_use |= bit;
     ++station.waiting;
@@ -241,8 +256,12 @@ class Replication {
     const Class& type = work_.classes[customer.kind];
     Station& station = work_.stations[type.home];
     Line& line = work_.lines[type.home * kMostPriorities + type.priority];
-    (customer.ahead == kNone ? line.first : work_.customers[customer.ahead].behind) = customer.behind;
-    (customer.behind == kNone ? line.last : work_.customers[customer.behind].ahead) = customer.ahead;
+    const int32_t ahead = customer.ahead, behind = customer.behind;
+    // With no neighbour, the row that is leaving takes the write.
+    work_.customers[pick(ahead == kNone, row, ahead)].behind = behind;
+    work_.customers[pick(behind == kNone, row, behind)].ahead = ahead;
+    line.first = pick(ahead == kNone, behind, line.first);
+    line.last = pick(behind == kNone, ahead, line.last);
     station.lines_in_use &= ~(static_cast<uint64_t>(line.first == kNone) << type.priority);
     --station.waiting;
   }
@@ -310,6 +329,8 @@ class Replication {
   int64_t alarm_key_, slot_;
   int32_t calling_, orders_, numbers_, first_free_;
   bool is_calling_, is_full_;
+  bool keeps_all_ = true, is_noted_ = false;
+  bool is_resting_ = false;  // at the alarm, or with a full table
   // One who moves on is nearly always the next event. Its clock is then never set, and waits here for one step.
   bool defers_moves_ = false;
   int32_t mover_ = kNone;

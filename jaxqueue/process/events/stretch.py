@@ -76,7 +76,10 @@ class NoInputs(eqx.Module):
 def step_stretch(
     tables: NetworkTables, state: State, steps: int, columns: Collection[str], kernel: str
 ) -> tuple[State, Event]:
-    """Take `steps` steps. Of the events, `code` and the `columns` named are kept, as [steps, replications]."""
+    """Take `steps` steps. Of the events, `code` and the `columns` named are kept, as [steps, replications].
+
+    If those hold a wait but neither `elapsed` nor `now`, the kernel counts only the steps that end a visit.
+    """
 
     def kept(event: Event) -> Event:
         return Event(event.code, **{name: getattr(event, name) for name in columns})
