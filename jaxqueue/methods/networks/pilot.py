@@ -2,7 +2,7 @@
 
 With retries, even the number of events in a stretch of time is not known beforehand, and in an unstable network it
 grows as the square of the time. So the pilot runs for a fixed number of events, four times as many in each leg, until
-the number present stops growing.
+the number present has stopped growing and the run is long beside the time that it takes to wander.
 """
 
 import dataclasses
@@ -29,6 +29,9 @@ _LEGS = 5
 """The last is 256 times the first: a second or so for a small network."""
 _NOISE = 3
 """Standard errors that growth must pass. Mistaking noise for it costs only one more leg."""
+_SPREADINGS = 16
+"""The number present is a random walk, which takes its variance over the arrival rate to spread that far. An M/M/1
+line relaxes in four of those times, so this is four relaxations."""
 _GROWTH = 8
 """Of a table that fills. Each size is compiled afresh."""
 _STAGE = 2**16
@@ -37,7 +40,7 @@ _STAGE = 2**16
 
 class Findings(NamedTuple):
     warm_up: float
-    """The time by which the number present had stopped growing, as far as the pilot went."""
+    """A time in which the number present forgets its start, as far as the pilot went."""
     event_rate: float
     most_present: int
     instability: str | None
@@ -52,9 +55,10 @@ class _Leg(NamedTuple):
 
 
 def needs_pilot(network: Network) -> bool:
-    """Whether the number present may grow without end though no load is sure to be too much."""
+    """Whether the true loads are unknown, or the number present may grow without end though none is too much."""
     unserved = network.possible_chances[1:].any(axis=0)
-    if (unserved & reaches(network.moves).T).any():
+    has_lines = any(station.has_line for station in network.stations.values())
+    if (unserved & (reaches(network.moves).T | has_lines)).any():
         return True
     flows = likely_flows(network)
     for name, station in network.stations.items():
@@ -78,7 +82,14 @@ def run_pilot(
     state = _begin(process, make_keys(0, _STAGE), width=width)
     legs = [_Leg(0, 0.0, np.zeros((len(is_watched), width)))]
     growths: list[float] = []
-    while len(legs) <= _LEGS and (len(legs) <= 2 or (growths[-1] and 4 * legs[-1].events <= most)):
+
+    def relaxation() -> float:
+        variance = max(leg.present[is_watched].sum(axis=0).var(ddof=1) for leg in legs[-2:])
+        return float(_SPREADINGS * variance / network.arrival_rates[is_watched].sum())
+
+    while len(legs) <= _LEGS and (
+        len(legs) <= 2 or ((growths[-1] or legs[-1].time < relaxation()) and 4 * legs[-1].events <= most)
+    ):
         calls = max(int((first * 4 ** (len(legs) - 1) - legs[-1].events) / process.steps), 1)
         later, present = _advance(process, state, calls, kernel=active_kernel())
         if np.any(later.is_full):
@@ -107,8 +118,9 @@ def run_pilot(
     if len(legs) == 1:
         return Findings(0.0, 0.0, process.rows, None)
     last = legs[-1]
-    # A network that is settled from the first leg on needs no more warm-up than theory gave it.
-    warm_up = last.time if len(legs) > 3 else 0.0
+    # Growth in the first leg is only the network filling.
+    still_growing = [leg.time for leg, growth in zip(legs[2:], growths[1:], strict=False) if growth]
+    warm_up = max([relaxation(), *still_growing])
     event_rate = (last.events - legs[-2].events) / max(last.time - legs[-2].time, unit)
     return Findings(warm_up, event_rate, int(last.present.sum(axis=0).max()), instability)
 
