@@ -262,6 +262,11 @@ def test_a_roster_is_scheduled_agents_less_shrinkage(tmp_path, capsys):
     assert "1 of 2 intervals miss" in error
 
 
+def test_an_endless_wait_can_be_written_to_a_workbook(tmp_path, capsys):
+    run(tmp_path, capsys, WITH_AGENTS.replace(",26", ",0"), "--roster=agents", f"--output={tmp_path / 'out.xlsx'}")
+    assert float(pd.read_excel(tmp_path / "out.xlsx", engine="openpyxl")["mean_wait_s"][1]) == math.inf
+
+
 def test_a_grid_has_a_roster_for_each_day(tmp_path, capsys):
     text = "Time,Mon calls,Mon agents,Tue calls,Tue agents,AHT (s)\n8:00,10,3,20,5,180\n8:30,30,6,,,180\n"
     _, out, _ = run(tmp_path, capsys, text, "--roster=Tue agents", "--roster=Mon agents", "--json")

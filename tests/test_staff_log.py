@@ -84,6 +84,13 @@ def test_days_and_hours_that_the_log_lacks_do_not_lower_the_volume():
     assert "the first on 2025-03-11" in week.warnings[0]
 
 
+@pytest.mark.parametrize(("first", "last", "intervals"), [(0, 5400, 3), (900, 4500, 3), (1790, 5410, 2), (700, 900, 1)])
+def test_a_log_that_is_cut_within_intervals_keeps_its_rate(first, last, intervals):
+    seconds = np.random.default_rng(0).uniform(first, last, 5 * (last - first))
+    week = week_of(pd.DataFrame({"at": MONDAY + pd.to_timedelta(seconds, "s"), "talk (s)": 1.0}))
+    assert week.volumes == pytest.approx([9000] * intervals, rel=0.05)
+
+
 def test_filters_keep_their_rates():
     week = week_of(made_up(8), 3600, hours="9:30-10", weekdays="Mon-Tue")
     assert week.volumes == pytest.approx([120, 120], rel=0.2)

@@ -1,6 +1,7 @@
 """`jaxqueue staff`."""
 
 import json
+import math
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -127,7 +128,8 @@ def staff_command(
 
 
 def _print(table: "pd.DataFrame", width: float, output: Path | None, as_json: bool) -> None:
-    rounded = table.round(_DECIMALS)
+    # A workbook cannot hold an infinite number.
+    rounded = table.round(_DECIMALS).replace({"mean_wait_s": {math.inf: "inf"}})
     if output is not None:
         write_table(rounded, output)
     options.print_any_text("utf-8")

@@ -22,6 +22,8 @@ _FINE_RTOL = 0.01
 """Of the share of calls missed, for up to `_FEW` different intervals."""
 _RTOL = 0.025
 """For more. At a level of 80% it is 0.005."""
+_SHARE_OF_TIME = 0.4
+"""The rest is for the day as one."""
 _PASSES = 3
 """Of simulating near the counts found, and finding them again. They move most in the first."""
 
@@ -57,15 +59,11 @@ def staff_alone(
     correction = None
     if intervals and not shape.is_exponential:
         correction = Correction(shape, promise, _FINE_RTOL if len(intervals) <= _FEW else _RTOL)
-        # The day as a whole has yet to be run.
-        seconds_kept = watch.seconds_left / 2 if math.isfinite(watch.seconds_left) else 0.0
+        watch.begin_step(_SHARE_OF_TIME, "each interval alone")
         for _ in range(_PASSES):
             near = [point for each in intervals.values() for point in each.near_the_fewest(correction)]
-            correction.learn(near, watch, seconds_kept)
-    found: dict[Demand, Staffing] = {}
-    for demand, interval in intervals.items():
-        watch.show(len(found) / len(intervals), "each interval alone")
-        found[demand] = interval.fewest(correction, fractional)
+            correction.learn(near, watch)
+    found = {demand: interval.fewest(correction, fractional) for demand, interval in intervals.items()}
     return [found.get(demand, Staffing(0, 1.0, 0.0)) for demand in demands]
 
 

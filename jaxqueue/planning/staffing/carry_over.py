@@ -66,7 +66,7 @@ def by_chain(day: Day, watch: Watch) -> tuple[Counts, Delivered]:
         row = 0
         unchanged = 0
         while unchanged < day.size:
-            watch.show_within(unchanged / day.size)
+            watch.show(unchanged / day.size)
             if agents[row] and (changed := _with_one_fewer(chain, aims, agents, course, row)):
                 agents[row] -= 1
                 course = [changed.get(index, each) for index, each in enumerate(course)]
@@ -79,7 +79,7 @@ def by_chain(day: Day, watch: Watch) -> tuple[Counts, Delivered]:
         return agents, chain.delivered(agents, course, with_waits=False)
 
 
-def by_simulation(day: Day, effort: Effort, watch: Watch, seconds_kept: float) -> tuple[Counts, Delivered]:
+def by_simulation(day: Day, effort: Effort, watch: Watch) -> tuple[Counts, Delivered]:
     """For any day. When time runs short it gives the last agents that were simulated, which may miss."""
     chain = MarkovDay(day, watch, is_guide=True)
     wanted = Aims.of(day)
@@ -92,19 +92,19 @@ def by_simulation(day: Day, effort: Effort, watch: Watch, seconds_kept: float) -
     try:
         for roughness in _ROUGHNESS:
             rough = effort.rougher(roughness)
-            found = simulate_day(day, agents, rough, watch, has_details=limits_occupancy, seconds_kept=seconds_kept)
+            found = simulate_day(day, agents, rough, watch, has_details=limits_occupancy)
             best = agents, found
             agents, guided = _in_turn(chain, _corrected(aimed, agents, guided, found), agents, watch)
         while True:
-            found = simulate_day(day, agents, effort, watch, has_details=limits_occupancy, seconds_kept=seconds_kept)
+            found = simulate_day(day, agents, effort, watch, has_details=limits_occupancy)
             best = agents, found
             is_short = (found.level < wanted.levels) | (found.occupancy > wanted.occupancies)
-            if not is_short.any() or watch.is_up(seconds_kept):
+            if not is_short.any() or watch.step_is_over():
                 break
             agents = agents + _additions(day, found, is_short)
         if not limits_occupancy:
             # The details cost as much again, and settle nothing.
-            details = simulate_day(day, agents, rough, watch, has_details=True, seconds_kept=seconds_kept)
+            details = simulate_day(day, agents, rough, watch, has_details=True)
             best = agents, details._replace(level=found.level, error=found.error)
     except OutOfTimeError:
         pass
@@ -131,7 +131,7 @@ def _in_turn(chain: MarkovDay, aims: Aims, guesses: Counts | None, watch: Watch)
     margin = 0.0
     lead_in = math.ceil(_FORGOTTEN_AFTER * day.means.max() / day.width) if day.repeats else 0
     for index in range(-lead_in, day.size):
-        watch.show_within(max(index, 0) / day.size)
+        watch.show(max(index, 0) / day.size)
         row = index % day.size
         # The calls in progress move towards the load, and the agents keep about the same margin over them.
         lag = special.exprel(-day.width / day.means[row])

@@ -78,7 +78,7 @@ class Correction:
         deviations = np.sqrt(np.maximum(1 - (explained**2).sum(axis=0), 0))
         return shares, deviations * shares[:, 0] * (1 - shares[:, 0])
 
-    def learn(self, points: Sequence[Point], watch: Watch, seconds_kept: float) -> None:
+    def learn(self, points: Sequence[Point], watch: Watch) -> None:
         """Simulate until all these points, which have whole agents, are known as well as one run would show them."""
         target = self._promise.service_level
         points = [each for each in points if each.formula.service_level > min(_LEAST_LEVEL, target / 2)]
@@ -88,10 +88,10 @@ class Correction:
             shares, errors = self.applied(points)
             relative = errors / (1 - np.minimum(shares[:, 0], target))
             # A 95% interval is two standard errors each way.
-            if 2 * relative.max() <= self._rtol or watch.is_up(seconds_kept):
+            if 2 * relative.max() <= self._rtol or watch.step_is_over():
                 return
-            watch.show((self._rtol / 2 / relative.max()) ** 0.5, "each interval alone")
-            self._simulate(points[relative.argmax()], min(_SECONDS_EACH, watch.seconds_left - seconds_kept))
+            watch.show((self._rtol / 2 / relative.max()) ** 0.5)
+            self._simulate(points[relative.argmax()], min(_SECONDS_EACH, watch.seconds_left / 2))
 
     def _simulate(self, point: Point, seconds: float) -> None:
         promise = self._promise

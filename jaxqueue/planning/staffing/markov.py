@@ -129,7 +129,7 @@ class MarkovDay:
         found: list[Interval] = []
         law = start or self.opening
         for row in range(day.size):
-            self._watch.show_within(row / day.size)
+            self._watch.show(row / day.size)
             found.append(self.run(law, row, agents))
             law = found[-1].end
         row = 0

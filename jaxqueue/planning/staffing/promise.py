@@ -1,8 +1,10 @@
 """What is asked of the agents, and the time allowed for working it out."""
 
+import contextlib
 import dataclasses
 import math
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from ...engine.progress import ProgressBar
@@ -56,37 +58,47 @@ class TooLargeError(Exception):
 
 
 class Watch:
-    """The time limit and the progress bar of one call of `staff`."""
+    """The time limit and the progress bar of one call of `staff`. Each step of the work has a share of both."""
 
     def __init__(self, max_seconds: float = math.inf) -> None:
-        self.deadline = time.monotonic() + max_seconds
         self.was_cut_short = False
+        self._deadline = time.monotonic() + max_seconds
+        self._step_deadline = self._deadline
         self._bar = ProgressBar()
-        self._step = (0.0, 1.0, "")
+        self._done = 0.0
+        self._step = 0.0
+        self._text = ""
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
+        return self._deadline - time.monotonic()
 
-    def show(self, share_done: float, text: str) -> None:
-        self._bar.show(share_done, text)
+    def begin_step(self, share_of_rest: float, text: str) -> None:
+        self._done += self._step
+        self._step = (1 - self._done) * share_of_rest
+        self._step_deadline = time.monotonic() + share_of_rest * self.seconds_left
+        self._text = text
+        self.show(0)
 
-    def begin_step(self, share_before: float, share: float, text: str) -> None:
-        self._step = (share_before, share, text)
-        self.show_within(0)
+    def show(self, share_of_step: float) -> None:
+        self._bar.show(self._done + self._step * min(share_of_step, 1), self._text)
 
-    def show_within(self, share_of_step: float) -> None:
-        before, share, text = self._step
-        self.show(before + share * min(share_of_step, 1), text)
+    @contextlib.contextmanager
+    def excused(self) -> Iterator[None]:
+        """For work that later steps gain from too, such as compiling. It does not count against this one."""
+        began = time.monotonic()
+        yield
+        self._step_deadline = min(self._step_deadline + time.monotonic() - began, self._deadline)
 
-    def is_up(self, seconds_kept: float = 0.0) -> bool:
-        """Whether to stop, so as to keep some time for a later step. Ask only when there is more to do."""
-        is_up = self.seconds_left < seconds_kept
-        self.was_cut_short |= is_up
-        return is_up
+    def step_is_over(self) -> bool:
+        """Whether to make do with what is known. Ask only when there is more to do."""
+        is_over = time.monotonic() > self._step_deadline
+        self.was_cut_short |= is_over
+        return is_over
 
     def check(self) -> None:
-        if self.is_up():
+        if self.seconds_left < 0:
+            self.was_cut_short = True
             raise OutOfTimeError
 
     def close(self) -> None:

@@ -1,5 +1,6 @@
 """What a day with any laws delivers, from as many replications as its precision needs."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -50,31 +51,25 @@ class Effort(NamedTuple):
         return Effort(self.error * times, self.replications / times**2)
 
 
-def simulate_day(
-    day: Day, agents: Counts, effort: Effort, watch: Watch, *, has_details: bool, seconds_kept: float = 0.0
-) -> Delivered:
+def simulate_day(day: Day, agents: Counts, effort: Effort, watch: Watch, *, has_details: bool) -> Delivered:
     """Batches are added in their own order, so a run that is not cut short depends on the seed alone."""
     paths = DayPaths(day, agents, lead_in(day, agents), has_details=has_details)
     # The first batch compiles the program, and finds how large a table it needs.
-    batches = [_Moments.of(paths.run(0, watch))]
+    with watch.excused():
+        total = _Moments.of(paths.run(0, watch))
 
-    def is_enough() -> bool:
-        total = _Moments(*np.sum(batches, axis=0))
+    def is_enough(total: _Moments) -> bool:
         worst = float(np.max(total.error * np.sqrt(np.minimum(day.calls / _FEW_CALLS, 1)) * (day.calls > _HARDLY_ANY)))
-        watch.show_within((effort.error / max(worst, 1e-9)) ** 2)
+        watch.show((effort.error / max(worst, 1e-9)) ** 2)
         is_precise = worst <= effort.error and total.replications[0] >= _LEAST_BATCHES * LANES
-        batches[:] = [total]
-        return is_precise or total.replications[0] >= effort.replications or watch.is_up(seconds_kept)
+        return is_precise or total.replications[0] >= effort.replications or watch.step_is_over()
 
-    try:
-        later = in_threads(lambda batch: _Moments.of(paths.run(batch, watch)), range(1, 2**24), worker_count())
-        while not is_enough():
-            batches.append(next(later))
-    except OutOfTimeError:
-        pass
-    finally:
-        later.close()
-    return batches[0].delivered(day, agents, has_details)
+    numbers = range(1, math.ceil(effort.replications / LANES))
+    later = in_threads(lambda batch: _Moments.of(paths.run(batch, watch)), numbers, worker_count())
+    with contextlib.closing(later), contextlib.suppress(OutOfTimeError):
+        while not is_enough(total):
+            total = _Moments(*np.add(total, next(later)))
+    return total.delivered(day, agents, has_details)
 
 
 class _Moments(NamedTuple):

@@ -25,6 +25,10 @@ _SUSPECT_CALLS = 10
 """A day with no calls is a closure or a hole in the log if its weekday's other days average this many."""
 _SOME_OF_A_DAY = 0.05
 """The log's first or last day is incomplete if other days have this share of their calls outside its hours."""
+_SURPRISING_SILENCE = 5
+"""If so many calls were due between an interval's edge and the log's first or last, the log is cut there."""
+_SLIVER = 0.2
+"""Of an interval that the log is cut in. Less says too little of its rate, and is left out."""
 _SURGE = 3
 """Times the usual volume."""
 _FEWEST_DEGREES = 3
@@ -62,6 +66,8 @@ def forecast_from(log: Log, width: float | None) -> Forecast:
     has_calls = volumes > 0
     is_open = np.maximum.accumulate(has_calls, axis=1) & np.maximum.accumulate(has_calls[:, ::-1], axis=1)[:, ::-1]
     shown = np.flatnonzero(is_open & (exposure > 0))
+    if not shown.size:
+        raise InputError("the log covers too little time to show a rate")
     labels = [_column("start", [_clock_text(cell % per_day * width) for cell in shown])]
     if log._dated:
         labels.insert(0, _column("day", [WEEKDAYS[cell // per_day][:3] for cell in shown]))
@@ -76,7 +82,7 @@ def forecast_from(log: Log, width: float | None) -> Forecast:
         width,
         summary,
         warnings,
-        _runs(shown, 7 * per_day if log._dated else per_day, per_day),
+        _runs(shown, 7 * per_day if log._dated else per_day),
         variation=variation,
         service=shape,
         patience=log.patience,
@@ -138,12 +144,17 @@ def _covered(clock: Floats, edges: Floats, counts: Indices, weekdays: Indices, w
         if others.any() and beyond < _SOME_OF_A_DAY * others.sum():
             ends.append(edges[0] if sign < 0 else edges[-1])
             continue
-        # The interval that it is cut in counts from the cut, unless so long a wait for a call is no surprise.
-        edge = edges[day * per_day + slot + (sign > 0)]
+        place = day * per_day + slot
+        edge = edges[place + (sign > 0)]
         unseen = abs(time - edge) / width
-        count = counts[day, slot]
-        is_cut = count >= _SUSPECT_CALLS and count * unseen > 5 * (1 - unseen) and unseen < 0.99
-        ends.append(time + sign * width * (1 - unseen) / count if is_cut else edge)
+        neighbour = counts.ravel()[place - sign] if 0 <= place - sign < counts.size else 0
+        calls_due = max(counts[day, slot] / max(1 - unseen, _SLIVER), neighbour)
+        if calls_due * unseen < _SURPRISING_SILENCE:
+            ends.append(edge)
+        elif 1 - unseen < _SLIVER and neighbour:
+            ends.append(edge - sign * width)
+        else:
+            ends.append(time + sign * width * (1 - unseen) / counts[day, slot])
     return ends[0], ends[1]
 
 
@@ -224,9 +235,9 @@ def _credible_means(values: Floats, groups: Indices, priors: Floats) -> Floats:
     return np.where(means > 0, means, priors)
 
 
-def _runs(cells: Indices, cycle: int, per_day: int) -> list[Run]:
+def _runs(cells: Indices, cycle: int) -> list[Run]:
     """`cells` are places in a `cycle` of intervals, whose last is followed by its first."""
     parts = np.split(np.arange(cells.size), np.flatnonzero(np.diff(cells) > 1) + 1)
     if len(parts) > 1 and cells[0] == 0 and cells[-1] == cycle - 1:
         parts = [np.append(parts[-1], parts[0]), *parts[1:-1]]
-    return [Run(rows, rows.size % per_day == 0) for rows in parts]
+    return [Run(rows, rows.size == cycle) for rows in parts]

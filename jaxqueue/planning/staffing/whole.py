@@ -1,6 +1,5 @@
 """Every day of a forecast run as one: what given agents deliver, or the agents that deliver the target."""
 
-import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -42,17 +41,12 @@ def run_days(forecast: Day, runs: list[Run], agents: Counts | None, watch: Watch
         distinct[keys[-1]] = day, given
 
     effort = Effort.for_calls(sum(day.calls.sum() for day, _ in distinct.values()))
-    total = sum(_work(day) for day, _ in distinct.values())
-    work_left = total
+    work_left = sum(_work(day) for day, _ in distinct.values())
     solved = {}
     warnings = []
     for key, (day, given) in distinct.items():
         work = _work(day)
-        watch.begin_step(
-            1 - work_left / total, work / total, "agents for the day" if given is None else "the day as one"
-        )
-        # Each day may use its share of the time that is left.
-        seconds_kept = watch.seconds_left * (1 - work / work_left) if math.isfinite(watch.seconds_left) else 0.0
+        watch.begin_step(work / work_left, "agents for the day" if given is None else "the day as one")
         work_left -= work
         if given is not None and day.never_clears(given):
             solved[key] = given, Delivered.of_endless_queue(day, given)
@@ -63,7 +57,7 @@ def run_days(forecast: Day, runs: list[Run], agents: Counts | None, watch: Watch
             watch.was_cut_short = True
         else:
             try:
-                solved[key] = _solved(day, given, effort, watch, has_details, seconds_kept)
+                solved[key] = _solved(day, given, effort, watch, has_details)
             except OutOfTimeError:
                 continue
             except TooLargeError:
@@ -85,11 +79,11 @@ def _work(day: Day) -> float:
 
 
 def _solved(
-    day: Day, agents: Counts | None, effort: Effort, watch: Watch, has_details: bool, seconds_kept: float
+    day: Day, agents: Counts | None, effort: Effort, watch: Watch, has_details: bool
 ) -> tuple[Counts, Delivered]:
     if agents is None:
-        return by_chain(day, watch) if is_markov(day, None) else by_simulation(day, effort, watch, seconds_kept)
+        return by_chain(day, watch) if is_markov(day, None) else by_simulation(day, effort, watch)
     if not is_markov(day, agents):
-        return agents, simulate_day(day, agents, effort, watch, has_details=has_details, seconds_kept=seconds_kept)
+        return agents, simulate_day(day, agents, effort, watch, has_details=has_details)
     chain = MarkovDay(day, watch)
     return agents, chain.delivered(agents, chain.course(agents), with_waits=has_details)
