@@ -29,7 +29,6 @@ def staffing() -> None:
     cases: dict[str, tuple[pd.DataFrame, dict[str, Any]]] = {
         "exponential, 5 min": (week(300, 0), {}),
         "general, 5 min": (week(300, 0.05), _GENERAL),
-        "general, 18 min": (week(1080, 0.05), _GENERAL),
     }
     columns = (
         "laws and calls",

@@ -1,5 +1,7 @@
 """Hang-ups in a log: demand, and patience with the censoring allowed for. Logs are made up, but for the bank's."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy import stats
 from truth import SHARED, needs_shared
 
 import jaxqueue as jq
+from jaxqueue.cli import main
 
 COLUMNS = {"start": "at", "start_unit": "s", "duration": "talk (s)"}
 HANG_UPS = {"wait": "wait (s)", "abandoned": "outcome=hang"}
@@ -112,6 +115,27 @@ def test_zeros_from_rounding_and_other_filters_get_none():
 def test_bad_flags_name_the_cause(options, cause):
     with pytest.raises(ValueError, match=cause):
         jq.read_log(made_up(stats.expon(scale=100), 200), **COLUMNS, **options)
+
+
+@pytest.mark.thorough
+def test_the_commands_use_the_fitted_patience_unless_one_is_given(tmp_path, capsys):
+    made_up(stats.expon(scale=100), 2000).to_csv(tmp_path / "log.csv", index=False)
+    log = [f"--log={tmp_path / 'log.csv'}", "--start=at", "--start-unit=s", "--duration=talk (s)"]
+    log += ["--wait=wait (s)", "--abandoned=outcome=hang", "--json"]
+
+    def printed(*arguments):
+        assert main([*arguments, *log]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    patience = printed("fit", "--servers=8")["patience"]
+    assert jq.parse(patience).mean == pytest.approx(100, rel=0.2)
+    # Four servers cannot do all the work, so there is an answer only if callers hang up.
+    question = ["estimate", "--servers=4", "--metric=Abandonment", "--rtol=0.05"]
+    fitted, given, longer = (
+        printed(*question, *more) for more in ([], [f"--patience={patience}"], ["--patience=Exponential(900)"])
+    )
+    values = [each["value"] for each in (fitted, given, longer)]
+    assert values[0] == values[1] > values[2]
 
 
 @needs_shared

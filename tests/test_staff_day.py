@@ -181,7 +181,7 @@ def test_many_intervals_alone_agree_with_a_simulation_of_each(laws):
         service = jq.Queue(jq.Poisson(1), laws["service"], 9).service.scaled(row.handle_time_s)
         queue = jq.Queue(jq.Poisson(row.volume / 900), service, row.agents, patience=laws.get("patience"))
         found = jq.estimate(queue, jq.ServiceLevel(20), rtol=0.003, seed=1, max_seconds=3600)
-        assert abs(row.service_level - found.value) < 4 * math.hypot(0.0025, found.std_error)
+        assert abs(row.service_level - found.value) < 4 * math.hypot(0.0025, (found.interval[1] - found.value) / 2)
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -150,6 +150,18 @@ def test_agents_from_a_log_meet_the_target_on_fresh_weeks_and_poisson_s_do_not()
     assert levels[1] < 0.76 < levels[0] < 0.9
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("burst", [1, 12])
+def test_the_replay_shows_up_calls_that_come_in_bursts(burst):
+    rng = np.random.default_rng(0)
+    seconds = np.repeat(rng.uniform(0, 7200, 6000 // burst), burst)
+    calls = pd.DataFrame({"at": MONDAY + pd.to_timedelta(seconds, "s"), "talk (s)": rng.exponential(5, seconds.size)})
+    with pytest.warns(UserWarning, match="too few days|in doubt|contradicts"):
+        table = jq.staff(calls, start="at", duration="talk (s)", service_level=0.8, within=1, max_seconds=3600)
+    assert any("contradicts" in each for each in table.attrs["warnings"]) == (burst > 1)
+    assert "replayed through these agents" in table.attrs["summary"]
+
+
 @needs_shared
 @pytest.mark.thorough
 def test_from_the_bank_s_log_to_a_week_s_agents(capsys):

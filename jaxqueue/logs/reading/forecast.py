@@ -3,9 +3,10 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...model import checks
 from ...model.checks import Floats, InputError
@@ -25,12 +26,21 @@ MOST_INTERVALS = 200_000
 _NO_CALLS = ("", "-", "\u2013", "\u2014", "closed")
 
 
+class LoggedCalls(NamedTuple):
+    """Those that a forecast was built from. Time 0 begins a `cycle` of intervals, in which its rows have `places`."""
+
+    times: Floats
+    durations: Floats | None
+    places: NDArray[np.intp]
+    cycle: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Forecast:
     """`volumes` are calls in each interval of `width` seconds. `labels` are the other columns, as text.
 
-    `roster` holds given agents. The last three fields are what a log shows besides: the volume's coefficient of
-    variation from day to day, the shape of handle times, and the patience.
+    `roster` holds given agents. The later fields are what a log shows besides: the volume's coefficient of
+    variation from day to day, the shape of handle times, the patience and the calls themselves.
     """
 
     labels: list[Column]
@@ -44,6 +54,7 @@ class Forecast:
     variation: float = 0.0
     service: AbstractLaw | None = None
     patience: AbstractLaw | None = None
+    calls: LoggedCalls | None = None
 
 
 def read_forecast(

@@ -18,6 +18,7 @@ from ...model.laws.gamma import Exponential
 from .alone import Demand, refuse_if_huge, staff_alone
 from .days import Counts, Day
 from .promise import Promise, Watch
+from .replayed import Replayed, replayed
 from .whole import UNKNOWN, Outcome, run_days
 
 if TYPE_CHECKING:
@@ -70,6 +71,10 @@ def schedule(forecast: Forecast, request: Request) -> "pd.DataFrame":
     if np.nan_to_num(outcome.delivered.error).any():
         columns["delivered_error"] = outcome.delivered.error
     notes += outcome.warnings + _shortfalls(outcome, demand, request, forecast.roster is not None)
+    summary = _summary(forecast, demand, request)
+    if forecast.calls and not watch.was_cut_short and (seen := replayed(forecast.calls, demand, outcome.agents)):
+        summary += f"; replayed through these agents, {seen.level:.1%} of the log's calls are answered in time"
+        notes += _contradictions(seen, outcome, demand)
     if watch.was_cut_short:
         blank = np.count_nonzero(np.isnan(outcome.delivered.level))
         state = f"delivered is empty in {blank:,} intervals" if blank else "the figures are rougher than they would be"
@@ -83,7 +88,7 @@ def schedule(forecast: Forecast, request: Request) -> "pd.DataFrame":
         labels[name] = list(column)
     table = pd.DataFrame(labels | columns)
     table.attrs = {
-        "summary": _summary(forecast, demand, request),
+        "summary": summary,
         "warnings": notes,
         "converged": not watch.was_cut_short,
         "service_level": request.promise.service_level or None,
@@ -185,14 +190,30 @@ def _rows(chosen: Mask) -> str:
     return ", ".join(str(row + 1) for row in np.flatnonzero(chosen)[:12]) + (", ..." if chosen.sum() > 12 else "")
 
 
+def _overall(outcome: Outcome, demand: Day) -> float:
+    is_known = np.isfinite(outcome.delivered.level) & (demand.rates > 0)
+    return (
+        float(np.average(outcome.delivered.level[is_known], weights=demand.rates[is_known])) if is_known.any() else 0.0
+    )
+
+
+def _contradictions(seen: Replayed, outcome: Outcome, demand: Day) -> list[str]:
+    if not seen.contradicts(level := _overall(outcome, demand), demand.promise.service_level):
+        return []
+    return [
+        f"the replay contradicts the model: through these agents {seen.level:.3f} of the log's calls are answered in "
+        f"time, not {level:.3f}. They come in bursts, so more agents are needed; raise --variation until the replay "
+        "meets the target, or use size --log"
+    ]
+
+
 def _shortfalls(outcome: Outcome, demand: Day, request: Request, is_roster: bool) -> list[str]:
     found = outcome.delivered
     target = demand.promise.service_level
     notes = []
     if (misses := found.level + np.maximum(found.error, _SLIGHT_MISS * (1 - target) / 0.2) < target).any():
         worst = int(np.nanargmin(found.level))
-        is_known = np.isfinite(found.level)
-        overall = np.average(found.level[is_known], weights=demand.rates[is_known])
+        overall = _overall(outcome, demand)
         remedy = "leave out --roster and give --carry-over" if is_roster else "give --carry-over"
         remedy = "raise --max-seconds" if request.carry_over else remedy
         notes.append(

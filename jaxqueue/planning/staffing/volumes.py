@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...logs.reading.cells import Column, Mask
-from ...logs.reading.forecast import Forecast
+from ...logs.reading.forecast import Forecast, LoggedCalls
 from ...logs.reading.hours import MONDAY, WEEKDAYS
 from ...logs.reading.log import Log
 from ...logs.reading.runs import Run
@@ -42,6 +42,7 @@ def forecast_from(log: Log, width: float | None) -> Forecast:
         raise InputError("staff needs a log's arrival times; give --start")
     warnings = list(log.warnings)
     per_day = round(DAY / width)
+    cycle = 7 * per_day if log._dated else per_day
     clock = log.times + log._offsets - MONDAY
     first_day = int(clock.min() // DAY)
     slots = (clock // width).astype(np.intp) - first_day * per_day
@@ -82,10 +83,11 @@ def forecast_from(log: Log, width: float | None) -> Forecast:
         width,
         summary,
         warnings,
-        _runs(shown, 7 * per_day if log._dated else per_day),
+        _runs(shown, cycle),
         variation=variation,
         service=shape,
         patience=log.patience,
+        calls=LoggedCalls(clock, log.durations, shown, cycle),
     )
 
 
