@@ -47,6 +47,7 @@ ARRIVALS = {
     "the clock": (jq.Periodic([0.5, 3.5], 5), daily_times),
     "slots": (jq.Slotted([2], [[1]]), slotted_times),
     "batches": (jq.Batches(jq.Poisson(1), 2), grouped_times),
+    "a trace": (jq.Trace(gamma_times(np.random.default_rng(14))), gamma_times),
 }
 EVERYDAY = ("independent gaps",)
 
@@ -81,6 +82,19 @@ def test_responses_agree_with_an_event_loop(name):
     assert_is_mean_of(mean, truth)
     assert_is_mean_of(share, truth > 1 + 1e-9)
     assert_is_mean_of(square, truth**2)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["batches", "a trace"])
+def test_a_quantile_leaves_its_share_of_an_event_loop_above_it(name):
+    arrivals, draw_times = ARRIVALS[name]
+    rng = np.random.default_rng(14)
+    times = draw_times(rng)
+    truth = responses(times, rng.exponential(1.0, times.size), 3, None)
+    result = jq.estimate(jq.Queue(arrivals, jq.Exponential(1), 3), jq.ResponseQuantile(0.9), rtol=0.005)
+    shares = np.array([part.mean() for part in np.array_split(truth > result.value, SLICES)])
+    assert result.converged, result.warnings
+    assert abs(shares.mean() - 0.1) < 4 * shares.std(ddof=1) / math.sqrt(SLICES)
 
 
 @pytest.mark.parametrize("name", ARRIVALS)
