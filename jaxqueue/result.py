@@ -53,6 +53,8 @@ class Estimate:
             known = f"0 (with {level} confidence"
         elif math.isnan(self.log_value) and self.interval[0] > 0:
             known = f"at least {written(low, 3)} ({level} bound"
+        elif self.log_value > -math.inf and high == math.inf:
+            known = f"{written(self.log_value, 4)} (no upper bound"
         elif self.log_value > -math.inf:
             # A share just under 1 needs more digits for its interval to show.
             digits = 4 if self.relative_std_error > 1e-3 else 9 if -1e-4 < low < 0 else 6
