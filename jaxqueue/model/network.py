@@ -1,21 +1,30 @@
 """Stations joined by classes of customers."""
 
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from . import stability
 from .checks import Floats, InputError, shown, suggestion
-from .laws import AbstractLaw
 from .queue import Queue
-from .routing import CERTAIN, Bools, least_totals, reaches, solve_flows, trapped
-from .schedule import Schedule, mean_servers, most_servers
-from .stations import OUTCOMES, CustomerClass, Named, Station, checked_name
+from .routing import CERTAIN, Bools, reaches, solve_flows, trapped
+from .schedule import Schedule, most_servers
+from .stations import ONLY, OUTCOMES, CustomerClass, Named, Station, checked_name
 from .term import AbstractTerm
 from .traced import is_traced
 
-__all__ = ["MOST_CLASSES", "MOST_STATIONS", "CustomerClass", "Model", "Network", "Station", "as_network", "has_events"]
+__all__ = [
+    "MOST_CLASSES",
+    "MOST_STATIONS",
+    "ONLY",
+    "CustomerClass",
+    "Model",
+    "Network",
+    "Station",
+    "as_network",
+    "has_events",
+]
 
 MOST_STATIONS = 256
 MOST_CLASSES = 256
@@ -139,7 +148,7 @@ class Network(AbstractTerm):
     def loads(self) -> dict[str, float]:
         """The servers that `flows` would keep busy at each station, in erlangs."""
         flows = self.flows
-        return {station: self._load(station, self.visitors(station), flows) for station in self.stations}
+        return {station: stability.load_of(self, station, self.visitors(station), flows) for station in self.stations}
 
     @property
     def serves_everyone(self) -> bool:
@@ -147,96 +156,24 @@ class Network(AbstractTerm):
         return not any(self.can_be_lost(name) or self.can_abandon(name) for name in self.visited)
 
     def unavoidable_load(self, station: str) -> float:
-        """A lower bound on the load that a station must carry: that of those who are sure to come and never give up."""
-        chances = self.possible_chances
-        if chances[1:].any() and (load := self._load_despite_retries(station)) is not None:
-            return load
-        least_chances = np.where(self.possible_outcomes[:, :, None], chances, np.inf).min(axis=0)
-        flows = dict(zip(self.classes, solve_flows(self.arrival_rates, least_chances).tolist(), strict=True))
-        staying = [name for name in self.visitors(station) if not (self.can_be_lost(name) or self.can_abandon(name))]
-        return self._load(station, staying, flows)
+        """A lower bound on the load that a station must carry: that of those who are sure to be served there."""
+        return stability.unavoidable_load(self, station)
 
     def fewest_servers(self, station: str) -> int:
         """The fewest servers that a station could have. With fewer, some class never fits or its line never stops."""
         visitors = [self.classes[name] for name in self.visitors(station)]
         largest_need = max((kind.needs[station] + kind.reserve for kind in visitors), default=0)
         load = self.with_servers(station, max(largest_need, 1)).unavoidable_load(station)
-        return max(largest_need, self._servers_at(station, min(load, 1e18)) if load else 0)
+        return max(largest_need, stability.servers_at(self, station, min(load, 1e18)) if load else 0)
 
     def require_steady_state(self) -> None:
         """Refuse a network in which some station cannot keep up. One that passes may still prove unstable."""
         if is_traced(self):
             raise InputError("this network's numbers are being traced by JAX; under jit, grad or vmap use Simulator")
-        loads = self.loads
-        has_fallbacks = self.possible_chances[1:].any()
-        for name, station in self.stations.items():
-            if station.servers == math.inf or (station.turns_away and not has_fallbacks):
-                continue
-            # The unavoidable load is no more than this one, and takes far longer to find.
-            if self._servers_at(name, min(loads[name], 1e18)) <= mean_servers(station.servers):
-                continue
-            load = min(self.unavoidable_load(name), 1e18)
-            if isinstance(station.servers, Schedule):
-                keeps_up = self._servers_for(load / self._most_carried(name)) <= 1
-                servers = f"a mean of {mean_servers(station.servers):.6g}"
-            else:
-                keeps_up = self._servers_at(name, load) <= station.servers
-                servers = f"{station.servers:,}"
-            if load and not keeps_up:
-                where = "" if name == ONLY else f" at station {shown(name)}"
-                if not isinstance(station.servers, Schedule) and self._servers_for(load) <= station.servers:
-                    servers += " servers, of which needs and reserves leave some idle,"
-                else:
-                    servers += " servers"
-                gives_up = station.turns_away or any(map(self.can_abandon, self.visitors(name)))
-                remedy = (
-                    "let more of the unserved leave for good"
-                    if gives_up and has_fallbacks
-                    else "give a waiting room or patience"
-                )
-                raise InputError(
-                    f"no steady state{where}: a load of {load:.6g} erlangs on {servers} makes the queue grow "
-                    f"without end; use at least {self._servers_at(name, load):,} servers, or {remedy}"
-                )
+        stability.require_steady_state(self)
 
     def _outcomes_of(self, name: str) -> tuple[bool, bool, bool]:
         return True, self.can_be_lost(name), self.can_abandon(name)
-
-    def _load_despite_retries(self, station: str) -> float | None:
-        """Those who always try again are served in the end, however often they are turned away."""
-        works = np.zeros(self.possible_outcomes.shape)
-        works[0] = [kind.service.mean * kind.needs.get(station, 0) for kind in self.classes.values()]
-        totals = least_totals(works, self.possible_chances, self.possible_outcomes)
-        return None if totals is None else max(float(self.arrival_rates @ totals), 0.0)
-
-    def _servers_at(self, station: str, load: float) -> int:
-        """Servers are taken in multiples of what all needs have in common, and the least reserve is never taken."""
-        visitors = [self.classes[name] for name in self.visitors(station)]
-        step = math.gcd(*(kind.needs[station] for kind in visitors)) or 1
-        return step * self._servers_for(load / step) + min((kind.reserve for kind in visitors), default=0)
-
-    def _servers_for(self, load: float) -> int:
-        """Clockwork keeps up at a load of exactly the servers; anything random does not."""
-        laws = [law for kind in self.classes.values() for law in (kind.arrivals, kind.service) if law is not None]
-        is_clockwork = all(isinstance(law, AbstractLaw) and law.scv == 0 for law in laws)
-        is_clockwork &= bool(np.isin(self.possible_chances, (0, 1)).all())
-        return math.ceil(load * (1 - 1e-12)) if is_clockwork else math.floor(load * (1 + 1e-12)) + 1
-
-    def _most_carried(self, station: str) -> float:
-        """An upper bound on the load that a schedule can carry.
-
-        It is more than the mean count, since a server that goes off duty first finishes. Lorden's inequality ("On
-        excess over the boundary", 1970) bounds the mean of what is then left of a service S by E S^2 / E S.
-        """
-        schedule = self.stations[station].servers
-        laws = [self.classes[name].service for name in self.visitors(station)]
-        overrun = max((law.mean * (1 if law.is_exponential else 1 + law.scv) for law in laws), default=0.0)
-        carried = schedule.mean_servers + (overrun * schedule.leavers / schedule.period if schedule.leavers else 0.0)
-        return carried if schedule.overtime else min(carried, most_servers(schedule))
-
-    def _load(self, station: str, names: Iterable[str], flows: dict[str, float]) -> float:
-        kinds = {name: self.classes[name] for name in names if self.classes[name].service.mean}
-        return float(sum(flows[name] * kind.service.mean * kind.needs[station] for name, kind in kinds.items()))
 
     def _station(self, name: str) -> Station:
         if not isinstance(name, str) or name not in self.stations:
@@ -298,10 +235,6 @@ class Network(AbstractTerm):
                 f"a loop through {_listed(instant)} has no time in it; put a pause in the loop, "
                 "such as a class at a station of infinitely many servers"
             )
-
-
-ONLY = "the queue"
-"""The name of the one station and the one class in the network of a `Queue`."""
 
 
 Model = Queue | Network

@@ -21,6 +21,8 @@ from .varying import Slotted
 OUTCOMES = ("then", "if_lost", "if_abandoned")
 """The fields that say where a customer goes when served, turned away, and out of patience."""
 LONGEST_NAME = 100
+ONLY = "the queue"
+"""The name of the one station and the one class in the network of a `Queue`."""
 
 _ROUNDING = 1e-9
 """How far over 1 a sum of chances may be, as 0.1 + 0.2 + 0.7 is in floats."""
