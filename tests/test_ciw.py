@@ -26,7 +26,7 @@ def scores_of(seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [pytest.param(seed, marks=pytest.mark.thorough if seed < 3 else pytest.mark.slow) for seed in range(NETWORKS)],
+    [pytest.param(seed, marks=pytest.mark.thorough if seed < 2 else pytest.mark.slow) for seed in range(NETWORKS)],
 )
 def test_a_random_network_agrees_with_ciw(seed):
     scores = scores_of(seed)
