@@ -42,7 +42,7 @@ def assert_agrees(table, truth):
     slack = math.sqrt(2) if "delivered_error" in table else 1
     for name, (values, errors) in truth.items():
         scores = ((table[name] - values) / errors)[(table["volume"] > 0) | (name == "occupancy")]
-        assert abs(scores).max() < 4 * slack, name
+        assert (abs(scores) < 4 * slack).all(), name
 
 
 @pytest.mark.parametrize(
@@ -60,6 +60,11 @@ def test_the_chain_gives_what_an_event_loop_does(options):
     assert_agrees(table, truth_of(table, 2000, **options))
 
 
+def test_the_level_alone_is_simulated_rightly():
+    table = staff(forecast_of(CALLS, [1400, 300, 900, 1, 200, 700]))
+    assert_agrees(table, {"delivered": truth_of(table, 2000)["delivered"]})
+
+
 def test_the_event_loop_tells_the_two_rules_apart():
     table = staff(forecast_of(CALLS, 700), roster=ROSTER, overtime=True)
     with pytest.raises(AssertionError):
@@ -69,7 +74,7 @@ def test_the_event_loop_tells_the_two_rules_apart():
 @pytest.mark.parametrize(
     "options",
     [
-        GENERAL,
+        pytest.param(GENERAL, marks=pytest.mark.thorough),
         pytest.param({"overtime": True, "within": 1000}, marks=pytest.mark.thorough),
         pytest.param(GENERAL | {"variation": 0.4}, marks=pytest.mark.thorough),
     ],

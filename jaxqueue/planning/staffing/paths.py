@@ -38,20 +38,21 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Sums(NamedTuple):
-    """As [intervals, replications]. Those after `answered` are None unless they are asked for."""
+    """As [intervals, replications]. `hung_up`, `waited` and `busy` are None unless they are asked for."""
 
     calls: Any
     answered: Any
     """In time."""
-    ended: Any = None
     hung_up: Any = None
     waited: Any = None
     busy: Any = None
     """The mean number of calls in progress."""
+    stranded: Any = None
+    """The calls that no agent ever comes for."""
 
 
 class _Totals(eqx.Module):
-    """The observer. Times are in the process's unit, of which 2^`bits` make an interval."""
+    """The observer, which reads each call as it ends. An interval is 2^`bits` of the process's unit of time."""
 
     within: np.ndarray
     bits: np.ndarray
@@ -61,7 +62,8 @@ class _Totals(eqx.Module):
 
     def init(self, state: State, streams: Streams) -> Sums:
         nothing = jnp.zeros((self.slots, streams.width), jnp.float32)
-        return Sums(*[nothing] * (len(Sums._fields) if self.has_details else 2))
+        detail = nothing if self.has_details else None
+        return Sums(nothing, nothing, hung_up=detail, waited=detail, busy=detail)
 
     def observe(self, sums: Sums, step: Step) -> Sums:
         event: Event = step.outcome
@@ -69,7 +71,7 @@ class _Totals(eqx.Module):
         hangs_up = event.happening == Happening.ABANDONED
         came = self._interval(event.arrived)
         sums = sums._replace(
-            calls=self._add(sums.calls, came, event.happening == Happening.JOINED),
+            calls=self._add(sums.calls, came, is_served | hangs_up),
             answered=self._add(sums.answered, came, is_served & (event.wait <= self.within)),
         )
         if not self.has_details:
@@ -82,11 +84,17 @@ class _Totals(eqx.Module):
             busy = self._add(busy, interval, is_served * sign * (1 - elapsed))
             busy = self._add(busy, interval + 1, is_served * sign * elapsed)
         return sums._replace(
-            ended=self._add(sums.ended, came, is_served | hangs_up),
             hung_up=self._add(sums.hung_up, came, hangs_up),
             waited=self._add(sums.waited, came, jnp.where(is_served | hangs_up, event.wait, 0)),
             busy=busy,
         )
+
+    def with_stranded(self, sums: Sums, state: State) -> Sums:
+        """On the host, once the run is over."""
+        lanes, rows = np.nonzero(np.asarray(state.customers.status) != Status.FREE)
+        stranded = np.zeros_like(sums.calls)
+        np.add.at(stranded, (np.asarray(state.customers.arrived.whole)[lanes, rows] >> self.bits, lanes), 1)
+        return sums._replace(calls=sums.calls + stranded, stranded=stranded)
 
     def _interval(self, time: Time) -> Array:
         return time.whole >> self.bits
@@ -223,6 +231,6 @@ class DayPaths:
             stretches = _STRETCHES_AT_ONCE if is_native else 1
             carry, is_running = _advance(process, self._totals, carry, kernel=self._kernel, stretches=stretches)
         if not np.any(carry.state.is_full):
-            return jax.device_get(carry.observed["sums"])
+            return self._totals.with_stranded(jax.device_get(carry.observed["sums"]), carry.state)
         self._rows = max(self._rows, GROWTH * rows)
         return None

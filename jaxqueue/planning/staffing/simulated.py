@@ -78,10 +78,10 @@ class _Moments(NamedTuple):
     replications: np.ndarray
     calls: np.ndarray
     answered: np.ndarray
-    ended: np.ndarray
     hung_up: np.ndarray
     waited: np.ndarray
     busy: np.ndarray
+    stranded: np.ndarray
     calls_squared: np.ndarray
     calls_answered: np.ndarray
     answered_squared: np.ndarray
@@ -111,7 +111,7 @@ class _Moments(NamedTuple):
         return found._replace(
             occupancy=occupancy_of(np.maximum(self.busy, 0) / self.replications, agents),
             abandonment=self.hung_up / calls,
-            mean_wait=np.where((self.ended < self.calls) & (agents[-1] == 0), math.inf, self.waited / calls),
+            mean_wait=np.where((self.stranded > 0) & (agents[-1] == 0), math.inf, self.waited / calls),
         )
 
 
