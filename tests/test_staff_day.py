@@ -99,6 +99,11 @@ def test_a_flat_day_round_the_clock_delivers_erlang_s_level(patience):
     assert table.attrs["warnings"] == []
 
 
+def test_a_flat_day_round_the_clock_is_simulated_as_steady():
+    table = staff(forecast_of([30] * 24, 600 + 1e-3 * np.arange(24), width=3600))
+    assert (abs(table["delivered"] - table["service_level"]) < 2 * table["delivered_error"]).all()
+
+
 def test_a_roster_that_never_clears_its_queue_is_named():
     table = staff(forecast_of([30] * 24, 600, width=3600), roster=[5] * 24)
     assert (table["delivered"].max(), table["mean_wait_s"].min()) == (0, math.inf)

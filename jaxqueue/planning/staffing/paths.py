@@ -129,7 +129,10 @@ class _UntilClear(eqx.Module):
         )
         shift_due = either(is_closed[:, None] & ~self.repeats, NEVER, state.stations.shift_due)
         stations = state.stations._replace(shift_due=shift_due)
-        return state._replace(sources=sources, stations=stations, alarm=either(is_closed, END, state.alarm)), event
+        # With no visit left to end, a stretch would change shifts until the alarm. So that is kept near.
+        later = jnp.where(self.repeats, jnp.minimum(state.now.whole + self.closing, END.whole), END.whole)
+        alarm = state.alarm._replace(whole=jnp.where(is_closed, later, state.alarm.whole))
+        return state._replace(sources=sources, stations=stations, alarm=alarm), event
 
     def is_running(self, state: State) -> Array:
         is_occupied = (state.customers.status != Status.FREE).any(axis=1) & (state.now.whole < END.whole)
