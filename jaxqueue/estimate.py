@@ -21,7 +21,7 @@ from .model.queue import Queue
 from .model.trace import Trace
 from .result import NOBODY_ARRIVES, Estimate, from_log, with_interval
 
-METHODS = ("auto", "exact", "simulation", "crude", "tilted", "cycles")
+METHODS = ("auto", "exact", "simulation", "crude", "tilted", "splitting", "cycles")
 
 _MOST_MISS_RATIO = 2.0
 """A half-width over twice the misses comes from the bound on those unseen, which needs no widening."""
@@ -61,7 +61,7 @@ def estimate(  # type: ignore[misc]
         confidence: the probability that the interval holds the truth.
         seed: a converged result depends on the seed alone, not on timing or the number of cores.
         method: "auto" takes a formula where one applies and otherwise simulates. "exact" insists on a formula.
-            "simulation" takes the best sampler; "crude", "tilted" and "cycles" name one.
+            "simulation" takes the best sampler; "crude", "tilted", "splitting" and "cycles" name one.
             `Cycles(...)` is "cycles" with some of its constants set.
         max_seconds: after this, or on Ctrl-C, what is known so far is returned with `converged=False`.
 

@@ -20,7 +20,7 @@ class Estimate:
         relative_std_error: the standard error over the value; 0 for a formula.
         interval: holds the true value with probability `confidence`, any reported bias included.
         log_interval: the logarithms of the interval's ends.
-        method: "exact", "crude", "tilted" or "cycles".
+        method: "exact", "crude", "tilted", "splitting" or "cycles".
         converged: whether the precision asked for was reached, with an interval that can be trusted.
         warnings: what stood in the way, and anything else to know before relying on the value.
         replications: the number of independent replications behind the value.

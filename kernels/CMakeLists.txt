@@ -11,13 +11,13 @@ execute_process(
   COMMAND "${Python_EXECUTABLE}" -c "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE JAXLIB_DIR OUTPUT_STRIP_TRAILING_WHITESPACE)
 
-add_library(jaxqueue_kernels MODULE handlers.cc events/handler.cc)
+add_library(jaxqueue_kernels MODULE handlers.cc events/handler.cc splitting/handler.cc)
 target_include_directories(jaxqueue_kernels SYSTEM PRIVATE "${JAXLIB_DIR}/include")
 set_target_properties(jaxqueue_kernels PROPERTIES PREFIX "" OUTPUT_NAME "_kernels" SUFFIX ".so")
 
 # The loops, compiled once for each instruction set. handlers.cc picks among them at run time.
 function(add_instruction_set name bytes)
-  add_library(loops_${name} OBJECT step.cc draw.cc past.cc events/lanes.cc)
+  add_library(loops_${name} OBJECT step.cc draw.cc past.cc events/lanes.cc splitting/ensemble.cc)
   target_compile_definitions(loops_${name} PRIVATE JQ_ISA=${name} JQ_VECTOR_BYTES=${bytes})
   target_compile_options(loops_${name} PRIVATE -fno-trapping-math -fno-math-errno ${ARGN})
   target_link_libraries(jaxqueue_kernels PRIVATE loops_${name})

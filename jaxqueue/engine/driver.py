@@ -12,12 +12,10 @@ from scipy.special import ndtri
 from .executors import Threads, current_executor
 from .moments import Moments
 from .progress import ProgressBar
-from .sampler import AbstractSampler, worker_count
+from .sampler import LEAST_REPLICATIONS, AbstractSampler, worker_count
 from .streams import MOST_REPLICATIONS, make_keys
 from .verdict import Verdict, judge
 
-LEAST_REPLICATIONS = 128
-"""Before a run may stop. With fewer, it would stop on a variance that happened to come out small."""
 _MOST_STAGES = 8
 """Refinements of one sampler. Each at least doubles a replication, so more would outlast any time limit."""
 _GRACE_SECONDS = 15.0
@@ -92,7 +90,8 @@ class Run:
 
     def is_precise(self, rtol: float) -> bool:
         """Whether sampling error alone is within `rtol`."""
-        return self.replications >= LEAST_REPLICATIONS and all(verdict.is_precise(rtol) for verdict in self.verdicts)
+        least = self.sampler.least_replications if self.sampler else LEAST_REPLICATIONS
+        return self.replications >= least and all(verdict.is_precise(rtol) for verdict in self.verdicts)
 
     def is_converged(self, rtol: float) -> bool:
         return self.is_precise(rtol) and self.reach <= rtol
@@ -126,7 +125,7 @@ def drive(sampler: AbstractSampler, goal: Goal) -> Run:
                 for moments in map(sampler.pooled, running):
                     latest = Run.of(sampler, moments, goal.confidence)
                     show((goal.rtol / max(latest.reach, 1e-12)) ** 2, _caption(latest))
-                    if moments.count < LEAST_REPLICATIONS:
+                    if moments.count < sampler.least_replications:
                         continue
                     awaited = [
                         verdict

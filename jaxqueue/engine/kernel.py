@@ -17,8 +17,8 @@ from ..model.checks import InputError, shown, suggestion
 
 VARIABLE = "JAXQUEUE_KERNEL"
 LEVELS = ("portable", "avx2", "avx512")
-_HANDLERS = ("JaxqueueAdmit", "JaxqueueDraw", "JaxqueueEvents", "JaxqueueOverlap", "JaxqueuePast")
-_MIRRORED = ("engine", "process", "process/events", "methods/tilted")
+_HANDLERS = ("JaxqueueAdmit", "JaxqueueDraw", "JaxqueueEvents", "JaxqueueOverlap", "JaxqueuePast", "JaxqueueSplit")
+_MIRRORED = ("engine", "process", "process/events", "methods/splitting", "methods/tilted")
 """The folders whose steps and tables the kernel follows."""
 
 

@@ -14,6 +14,8 @@ from .moments import Moments, Outcomes
 if TYPE_CHECKING:
     from .verdict import Verdict
 
+LEAST_REPLICATIONS = 128
+"""Before a run may stop. With fewer, it would stop on a variance that happened to come out small."""
 LANES = 16
 """Widths are multiples of the most float32 lanes in a CPU vector."""
 _MOST_CPU_FLOATS = 2**24
@@ -33,6 +35,9 @@ class AbstractSampler(abc.ABC):
     answers: int = 1
     is_conditioned: bool = False
     """Whether it draws given the event, so that its replications may all agree and yet have missed nothing."""
+    least_replications: int = LEAST_REPLICATIONS
+    least_effective_count: int = 100
+    """With fewer replications that count, a standard error is itself uncertain by a tenth or more."""
 
     @abc.abstractmethod
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Outcomes]:

@@ -8,8 +8,6 @@ from scipy.special import stdtrit
 from .moments import Moments
 from .sampler import AbstractSampler
 
-LEAST_EFFECTIVE_COUNT = 100
-"""With fewer replications that count, a standard error is itself uncertain by a tenth or more."""
 LARGEST_SHARE = 0.2
 """The most of the variance that one replication may make. Past that, the next rarer kind would change it again."""
 BIAS_SHARE = 0.2
@@ -66,7 +64,7 @@ def judge(
     doubt = None
     # The smaller the share of replications that count, the likelier that a still rarer kind has been missed.
     # Outcomes of both signs cancel, which says nothing of how many count.
-    if not sign and effective < max(LEAST_EFFECTIVE_COUNT, 3 * moments.count / effective):
+    if not sign and effective < max(sampler.least_effective_count, 3 * moments.count / effective):
         doubt = f"the effective sample size is only {effective:.0f}, so the interval may be too narrow"
     if (share := moments.largest_share[column]) > LARGEST_SHARE:
         if math.isfinite(log_unseen):

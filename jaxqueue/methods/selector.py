@@ -24,6 +24,7 @@ from .overflow import OVERFLOW_TILT
 from .plain import PlainSampler, plain_sampler
 from .single import SINGLE_SERVER
 from .slotted import SLOTTED_TILT
+from .splitting import run_splitting
 from .tilted import RENEWAL_TILT
 from .varying import VARYING_TILT
 
@@ -71,6 +72,9 @@ def _simulate(queue: Model, metrics: Sequence[AbstractMetric], method: str | Cyc
     def plain(numbers: list[int], budgets: list[float]) -> AbstractSampler:
         return plain_sampler(queue, [metrics[number] for number in numbers], goal.tolerance, budgets)
 
+    if method == "splitting":
+        return _split(queue, metrics, goal)
+
     if isinstance(queue, Network) or queue.schedule:
         if isinstance(method, Cycles) or method in ("cycles", "tilted"):
             name = "cycles" if isinstance(method, Cycles) else method
@@ -87,6 +91,16 @@ def _simulate(queue: Model, metrics: Sequence[AbstractMetric], method: str | Cyc
 
     plans = [select(queue, metric, method, goal.tolerance, beside=metrics) for metric in metrics]
     return run_plans(plans, None if method == "tilted" else plain, goal)
+
+
+def _split(queue: Model, metrics: Sequence[AbstractMetric], goal: Goal) -> list[Run]:
+    """Each metric has its own score, and so its own ensembles."""
+    runs: list[Run] = []
+    for done, metric in enumerate(metrics):
+        is_stopped = runs and runs[-1].interrupted
+        stopped = Run("splitting", 0, (), interrupted=True)
+        runs.append(stopped if is_stopped else run_splitting(queue, metric, goal.shared(len(metrics) - done)))
+    return runs
 
 
 def _with_instability(run: Run) -> Run:

@@ -168,6 +168,3 @@ def _burst_time(arrivals: object) -> float:
         return min(epochs.block, float(np.ptp(epochs.times))) / _RELAXATIONS
     law = gap_law(arrivals)
     return law.mean * bulk_scv(law) / 2
-
-
-Memory = TimeScales
