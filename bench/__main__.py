@@ -21,6 +21,7 @@ from . import (
     processes,
     published,
     speed,
+    splitting,
     staffing,
     tails,
     traffic,
@@ -34,6 +35,7 @@ if __name__ == "__main__":
     parts = {
         "crude": speed.crude,
         "rare": speed.rare,
+        "splitting": splitting.reference,
         "growth": speed.growth,
         "networks": networks.networks,
         "laws": kernel.laws,
