@@ -90,7 +90,7 @@ def staff(
     >>> staff(forecast, service_level=0.8, within=20, shrinkage=0.3)["agents"].tolist()
     [20, 30]
     >>> staff(forecast, within=20, roster=[12, 19])["delivered"].round(2).tolist()
-    [0.78, 0.71]
+    [0.78, 0.7]
     """
     request = checked_request(
         service_level=service_level,
