@@ -180,7 +180,9 @@ def test_the_real_logs():
         return jq.fit(jq.read_log(SHARED / "data" / name, *columns, **options), servers=())
 
     bank = ("bank_calls_1999.txt", "date+vru_exit", "ser_time", None, "outcome=AGENT")
-    assert "the rate changes through the day" in fitted(*bank, duration_unit="s").warnings[0]
+    filtered, varying = fitted(*bank, duration_unit="s").warnings[:2]
+    assert "callers who hung up" in filtered
+    assert "the rate changes through the day" in varying
     window = fitted(*bank, hours="10-11", weekdays="Sun-Thu")
     assert (failed(window.checks), window.arrivals.rate * 3600) == ([], pytest.approx(102.8))
     fire = fitted("fire_dispatches.csv", "incident_date+dispatch_time", "time_in_service")

@@ -101,8 +101,27 @@ def test_service_by_phase_survives_rebuilding_and_needs_slots():
     assert queue.offered_load == pytest.approx((4 * 0.8 * 2 + 3 * 1.6 * 1.4) / 7)
     with pytest.raises(ValueError, match="needs Slotted"):
         jq.Queue(jq.Poisson(1), SERVICES, 5, 0)
-    with pytest.raises(ValueError, match="waiting_room=0"):
-        jq.estimate(jq.Queue(ARRIVALS, SERVICES, 5), jq.MeanWait())
+
+
+@pytest.mark.thorough
+def test_service_by_phase_with_a_waiting_room_against_an_event_loop():
+    generator = np.random.default_rng(0)
+    waits = []
+    for _ in range(20):
+        phases = [0]
+        for chance in generator.random(10_000):
+            phases.append(int(chance >= TRANSITION[phases[-1]][0]))
+        batches = generator.poisson(np.take(RATES, phases))
+        times = np.repeat(np.arange(batches.size), batches)
+        services = np.choose(np.repeat(phases, batches), [generator.choice([1, 2, 3], times.size, p=p) for p in PROBS])
+        outcomes = event_loop(times.tolist(), services.tolist(), 3)
+        waits.append(np.mean([wait for _, wait in outcomes[200:]]))
+    truth = np.mean(waits)
+    result = jq.estimate(jq.Queue(ARRIVALS, SERVICES, 3), jq.MeanWait())
+    assert_agrees(result, math.log(truth), stats.sem(waits) / truth)
+    # With one law for both phases, long services would meet the large batches.
+    mixed = jq.Discrete(*jq.Queue(ARRIVALS, SERVICES, 3).service.atoms())
+    assert jq.estimate(jq.Queue(ARRIVALS, mixed, 3), jq.MeanWait()).interval[0] > truth + 4 * stats.sem(waits)
 
 
 @pytest.mark.parametrize(

@@ -155,7 +155,7 @@ def test_the_quicker_kinds_of_random_model(seed):
     assert_agrees(split(model, metric, rtol=0.2, seed=seed), math.log(truth))
 
 
-@pytest.mark.slow
+@pytest.mark.overnight
 def test_nearly_all_random_models_converge_and_none_that_does_is_far_out():
     """46 of each kind, which takes about an hour."""
     scores = {}
@@ -169,7 +169,7 @@ def test_nearly_all_random_models_converge_and_none_that_does_is_far_out():
     assert len(scores) >= 0.97 * 46 * len(KINDS)
 
 
-@pytest.mark.slow
+@pytest.mark.overnight
 @pytest.mark.parametrize("question", [0, 4, 5, 8], ids=lambda question: KINDS[question].__name__)
 def test_intervals_hold_the_truth(question):
     model, metric, truth = rare_question(question)

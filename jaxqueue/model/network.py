@@ -191,9 +191,10 @@ class Network(AbstractTerm):
                 )
             station = self.stations[place]
             if need + kind.reserve > (most := most_servers(station.servers)):
+                servers = "a server" if need == 1 else f"{need:,} servers"
                 reserve = f" and a reserve of {kind.reserve:,}" if kind.reserve else ""
                 raise InputError(
-                    f"class {shown(name)} needs {need:,} servers{reserve} at station {shown(place)}, which has at most "
+                    f"class {shown(name)} needs {servers}{reserve} at station {shown(place)}, which has at most "
                     f"{most:,}, so it could never start; give the station {need + kind.reserve:,} or more"
                 )
             if len(kind.needs) > 1 and station.has_line:
