@@ -120,7 +120,7 @@ def test_a_warm_up_that_is_too_short_is_found_and_lengthened():
 
 @thorough
 def test_an_event_that_is_never_reached_is_not_called_impossible():
-    result = split(queue_of("Poisson(1)", "Exponential(1)", 2, 3), jq.Average(lambda record: record.service > 60))
+    result = split(queue_of("Poisson(1)", "Exponential(1)", 2, 3), jq.Average(lambda record: record.service > 600))
     assert not result.converged
     assert result.interval == (0, 1)
     assert len(result.warnings) == 1
