@@ -79,9 +79,9 @@ def replay(
     gaps = _gaps_after(arrivals[order])
     in_order = None if patiences is None else patiences[order, None]
     waits = offered_waits(gaps[:, None], services[order, None], in_order, servers, waiting_room)
-    offered = gaps
+    offered = np.empty_like(arrivals)
     offered[order] = waits[:, 0]
-    del order, waits, in_order
+    del order, gaps, waits, in_order
     return customer_table(arrivals, services, patiences, offered, scale or 1.0)
 
 

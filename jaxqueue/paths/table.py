@@ -27,7 +27,7 @@ _admit = jax.jit(admit_block, static_argnames="kernel")
 def offered_waits(
     gaps: Floats, services: Floats, patiences: Floats | None, servers: float, waiting_room: int | None
 ) -> Floats:
-    """`engine.step.admit` from empty, for arrays of [customers, replications]."""
+    """`process.step.admit` from empty, for arrays of [customers, replications]. To save memory it overwrites `gaps`."""
     count, width = gaps.shape
     if servers >= count:
         return np.zeros_like(gaps)
@@ -44,7 +44,7 @@ def offered_waits(
         return part if len(part) == _SEGMENT else np.pad(part, ((0, _SEGMENT - len(part)), (0, 0)))
 
     kernel = active_kernel()
-    offered = np.empty_like(gaps)
+    offered = gaps
     # A path is a long chain of small steps, which suits a CPU. Only this thread, and only for now, has x64.
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         places = (
