@@ -129,6 +129,7 @@ def assert_lowers(program, arguments, static):
 
 
 @pytest.mark.smoke
+@pytest.mark.thorough
 def test_exact_draws_lower_and_run_on_the_jax_path_with_x64(monkeypatch, x64):
     queue, calls, call = queue_of("Poisson(5)", "Exponential(1)", 3), {}, search.Search._call
 

@@ -133,6 +133,7 @@ def test_help_and_errors_need_no_backend(tmp_path):
     assert run_module(tmp_path, arguments(waiting_room=None), JAX_PLATFORMS="absent").returncode == 2
 
 
+@pytest.mark.thorough
 def test_the_compilation_cache_is_private(tmp_path):
     cache = tmp_path / "jaxqueue"
     assert run_module(tmp_path, arguments()).returncode == 0

@@ -131,6 +131,7 @@ def test_a_queue_too_slow_to_settle_has_an_interval_that_says_so(monkeypatch):
     assert 10 * result.value < jq.estimate(*question).value < result.interval[1]
 
 
+@pytest.mark.thorough
 def test_a_long_queue_that_outgrows_its_buffer_gets_a_larger_one(monkeypatch):
     monkeypatch.setattr(QueueBuildUp, "length", lambda *_: 64)
     question = queue_of("Poisson(2)", "Exponential(1)", 4, None), jq.WaitAbove(16)

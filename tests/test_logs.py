@@ -104,6 +104,7 @@ def made_up_log(tmp_path, gaps, durations):
     )
 
 
+@pytest.mark.thorough
 def test_every_metric_of_an_independent_log_is_near_its_replay(tmp_path, capsys):
     path = made_up_log(tmp_path, *np.random.default_rng(1).exponential([[1], [3]], (2, 60_000)))
     metrics = ["Loss", "Abandonment", "WaitAbove(1)", "MeanWait", "MeanBusy", "MeanQueueLength", "InSystemAtLeast(5)"]

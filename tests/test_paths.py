@@ -73,6 +73,7 @@ def test_edges_of_replay():
 
 
 @pytest.mark.parametrize("begins_full", [False, True])
+@pytest.mark.thorough
 def test_the_number_present_at_the_horizon_follows_the_chain(begins_full):
     queue, paths = queue_of("Poisson(3)", "Exponential(1)", 2, 3, "Exponential(2)"), 20_000
     # Two services that outlast the horizon leave only the waiting room to move.

@@ -183,6 +183,7 @@ def test_more_draws_extend_the_same_ones():
     ("gaps", "service", "servers"),
     [("Gamma(0.2, 6)", "Exponential(1)", 7), ("Deterministic(0.1)", "Discrete([0.3, 0.5], [0.5, 0.5])", 4)],
 )
+@pytest.mark.thorough
 def test_paths_from_exact_draws_are_in_steady_state_at_once(gaps, service, servers):
     queue = queue_of(gaps, service, servers)
     start = jq.sample_stationary(queue, DRAWS)

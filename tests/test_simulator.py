@@ -143,6 +143,7 @@ def test_derivatives_by_traced_arrivals_are_those_of_the_path(arrivals):
         assert float(slope) == pytest.approx(float(above - below) / 2e-6, rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_slots_take_traced_rates():
     def gap(rate, key):
         arrivals = jq.Slotted([rate, 1], [[0.5, 0.5], [0.5, 0.5]])

@@ -72,6 +72,7 @@ def test_common_abandonment_at_a_load_just_under_the_servers_stays_crude():
     assert_agrees(result, jq.estimate(*question).log_value)
 
 
+@pytest.mark.thorough
 def test_a_rare_full_room_with_bursty_arrivals_against_the_chain():
     found, _ = bursty_chain([0.8, 0.2], [0.1, 0.85], 8, 50)
     queue = queue_of("HyperExponential([0.8, 0.2], [0.1, 0.85])", "Exponential(1)", 8, 50)
@@ -79,6 +80,7 @@ def test_a_rare_full_room_with_bursty_arrivals_against_the_chain():
     assert_agrees(jq.estimate(queue, jq.Loss(), rtol=0.03), math.log(found[-1]))
 
 
+@pytest.mark.thorough
 def test_rare_abandonment_with_fixed_patience_against_its_formula():
     # In M/M/n+D the offered wait has density rate * e^(rate min(w, patience) - n w) times the chance of n - 1 busy.
     rate, servers, patience = 10, 15, 3
@@ -200,6 +202,7 @@ WEIBULL = jq.Weibull(1.5, math.gamma(1 + 1 / 1.5)), ciw.dists.Weibull(1, 1.5)
     ],
     ids=["patience", "room", "both"],
 )
+@pytest.mark.thorough
 def test_against_ciw(gaps, service, room, patience):
     servers, begin, end = 5, 30, 630
     network = ciw.create_network(
