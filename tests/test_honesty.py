@@ -68,7 +68,8 @@ def test_ctrl_c_gives_what_is_known(monkeypatch):
 
     def interrupt_the_fifth_chunk(self, share, text):
         shown.extend([text] if text != "starting" else [])
-        if len(shown) == 5:
+        # Python drops an interrupt that lands in a callback of the garbage collector, so it may need repeating.
+        if len(shown) >= 5:
             _thread.interrupt_main()
 
     # A shell starts a background job with Ctrl-C ignored, and this run would then never end.
