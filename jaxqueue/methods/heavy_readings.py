@@ -1,10 +1,11 @@
-"""Whether a metric's readings have infinite variance, so that no interval from their spread can be trusted."""
+"""Readings that are infinite or have infinite variance, so that no interval from their spread can be trusted."""
 
 import math
 
 import jax
 import numpy as np
 
+from ..model.checks import Floats, InputError
 from ..model.metrics import AbstractMetric
 from ..model.queue import Queue
 from ..model.record import Record
@@ -13,6 +14,11 @@ from ..theory.moments import wait_tail_index
 
 _FAR = 1e6
 """Means. A reading's growth is measured out here, where its lower powers no longer show."""
+
+
+def require_finite(metric: AbstractMetric, readings: Floats) -> None:
+    if not np.isfinite(readings).all():
+        raise InputError(f"{metric!r} reads infinity or NaN for some customers, as the log of a wait of 0 does")
 
 
 def has_infinite_variance(queue: Queue, metric: AbstractMetric) -> bool:

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from ...engine.moments import Moments
 from ...engine.sampler import AbstractSampler
 from ...engine.verdict import Verdict
-from ...model.checks import Floats, InputError
+from ...model.checks import Floats
 from ...model.metrics import AbstractMetric
 from .. import intervals
+from ..heavy_readings import require_finite
 from .histograms import with_histograms
 from .program import Parts
 
@@ -126,8 +127,7 @@ class PlainSampler(AbstractSampler):
         with np.errstate(invalid="ignore"):
             outcomes = self.setup.outcomes(self.program, keys, first)
         for metric, readings in zip(self._metrics, outcomes["answers"], strict=True):
-            if not np.isfinite(readings).all():
-                raise InputError(f"{metric!r} reads infinity or NaN for some customers, as the log of a wait of 0 does")
+            require_finite(metric, readings)
         return np.zeros(self.width), outcomes
 
     def pooled(self, moments: Moments) -> Moments:

@@ -17,6 +17,7 @@ from ...model.checks import Floats, InputError
 from ...model.metrics import AbstractMetric
 from ...process.events.stretch import MOST_ROWS
 from .. import intervals
+from ..heavy_readings import require_finite
 from .ensemble import TOTAL_WEIGHT
 from .pilot import LONGEST_RUN, Plan, stretches_for
 from .program import EnsembleProgram, Sums, Window, first_ensemble, run_stretch
@@ -63,10 +64,7 @@ class SplittingSampler(AbstractSampler):
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, dict[str, Floats]]:
         each = [self._ensemble(keys, number) for number in range(first, first + self.width)]
         sums = Sums(*(np.stack(column, axis=-1) / TOTAL_WEIGHT for column in zip(*each, strict=True)))
-        if not np.isfinite(sums.amounts).all():
-            raise InputError(
-                f"{self._metric!r} reads infinity or NaN for some customers, as the log of a wait of 0 does"
-            )
+        require_finite(self._metric, sums.amounts)
         # Amounts are put on the scale of the counts, or their covariance would be lost in rounding.
         scale = 1 / self.plan.scale
         if not self._metric.is_steady_state:
