@@ -26,7 +26,7 @@ _BIAS_PER_ERROR = 1 / 20
 """A quarter of the bias that a verdict would report, which leaves room for a rough prediction of it."""
 
 
-def _never(verdict: Verdict) -> bool:
+def _never(_: object) -> bool:
     return False
 
 
@@ -39,6 +39,8 @@ class Goal:
     """On the clock of `time.monotonic`."""
     is_settled: Callable[[Verdict], bool] = _never
     """Whether an answer says enough though it is short of `rtol`, as when only its side of a threshold matters."""
+    gives_way: "Callable[[Run], bool]" = _never
+    """Whether a run should stop short, to leave the time to another method."""
 
     @property
     def std_error(self) -> float:
@@ -127,6 +129,8 @@ def drive(sampler: AbstractSampler, goal: Goal) -> Run:
                     show((goal.rtol / max(latest.reach, 1e-12)) ** 2, _caption(latest))
                     if moments.count < sampler.least_replications:
                         continue
+                    if goal.gives_way(latest):
+                        break
                     awaited = [
                         verdict
                         for answer, verdict in enumerate(latest.verdicts)
