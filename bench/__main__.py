@@ -1,4 +1,4 @@
-"""The commands behind docs/figures.md: `python -m bench [part ...]`."""
+"""The commands behind docs/reference/figures.md: `python -m bench [part ...]`."""
 
 import platform
 import sys

@@ -1,4 +1,4 @@
-"""The tilted sampler of docs/rare-loss.md, written by hand in Numba for the paper's model, in two ways.
+"""The tilted sampler of docs/background/rare-loss.md, written by hand in Numba for the paper's model, in two ways.
 
 `tabled` is the same algorithm: it reads jaxqueue's own tables, so other laws would cost it the same. `closed_form`
 takes what this one model offers: a tilted gamma is a rescaled squared normal, and a uniform's tail is a subtraction.

@@ -16,7 +16,7 @@ from truth import ROOT
 
 import jaxqueue as jq
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LAYERS = [
     "model",
     "engine",
