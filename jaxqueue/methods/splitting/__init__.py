@@ -1,4 +1,4 @@
-"""Splitting: a weighted ensemble on the event process, for a rare event of any model. See docs/background/splitting.md."""
+"""Splitting: a weighted ensemble on the event process, for any rare event. See docs/background/splitting.md."""
 
 from .run import run_splitting
 
