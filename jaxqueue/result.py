@@ -5,6 +5,8 @@ import math
 import sys
 from typing import Any
 
+from .display import Table, card
+
 NOBODY_ARRIVES = "nobody arrives in this interval"
 
 _LOG_LARGEST = math.log(sys.float_info.max)
@@ -14,18 +16,31 @@ _LOG_LARGEST = math.log(sys.float_info.max)
 class Estimate:
     """A metric's value and how well it is known.
 
+    Look at `converged` and `warnings` before relying on it.
+
     Attributes:
         value: 0.0 if it underflows; `log_value` is then still finite.
         log_value: its natural logarithm; NaN for an `Average` that is negative.
         relative_std_error: the standard error over the value; 0 for a formula.
         interval: holds the true value with probability `confidence`, any reported bias included.
         log_interval: the logarithms of the interval's ends.
+        confidence: as asked for.
         method: "exact", "crude", "tilted", "splitting" or "cycles".
         converged: whether the precision asked for was reached, with an interval that can be trusted.
         warnings: what stood in the way, and anything else to know before relying on the value.
         replications: the number of independent replications behind the value.
         seconds: the wall time taken, compiling included.
-        by_interval: for `Periodic` arrivals, the metric in each interval of the cycle. Only the whole is run to `rtol`.
+        seed: as given. With it, the same call gives the same converged result.
+        by_interval: for `Periodic` arrivals or a `Schedule`, the metric in each interval of the cycle. Only the whole
+            is run to `rtol`.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> result = jq.estimate(jq.Queue(jq.Poisson(100), jq.Exponential(1), servers=1000, waiting_room=0), jq.Loss())
+        >>> result
+        9.24501431e-612 (exact)
+        >>> result.value, round(result.log_value), result.converged
+        (0.0, -1407, True)
     """
 
     value: float
@@ -43,33 +58,64 @@ class Estimate:
     by_interval: tuple["Estimate", ...] = ()
 
     def __repr__(self) -> str:
+        value, interval = value_and_interval(self)
         if self.method == "exact":
-            return f"{written(self.log_value, 9)} (exact)"
-        level = f"{100 * self.confidence:.10g}%"
-        low, high = self.log_interval
-        if self.interval[0] < 0:
-            known = f"{self.value:.4g} ({level} interval {self.interval[0]:.4g} to {self.interval[1]:.4g}"
-        elif self.interval == (0, 0) and self.log_value == high == -math.inf and self.converged:
-            known = f"0 (with {level} confidence"
-        elif math.isnan(self.log_value) and self.interval[0] > 0:
-            known = f"at least {written(low, 3)} ({level} bound"
-        elif self.log_value > -math.inf and high == math.inf:
-            known = f"{written(self.log_value, 4)} (no upper bound"
-        elif self.log_value > -math.inf:
-            # A share just under 1 needs more digits for its interval to show.
-            digits = 4 if self.relative_std_error > 1e-3 else 9 if -1e-4 < low < 0 else 6
-            reach = math.expm1(min(max(high - self.log_value, math.log1p(-math.expm1(low - self.log_value))), 99))
-            span = f"{level} interval {written(low, digits)} to {written(high, digits)}"
-            known = f"{written(self.log_value, digits)} +-{100 * reach:.2g}% ({span}"
-        else:
-            known = f"at most {written(high, 2)} ({level} bound" if self.replications else "unknown (no result yet"
+            return f"{value} (exact)"
         status = "" if self.converged else "; not converged"
-        return f"{known}; {self.method}, {self.replications:,} replications, {self.seconds:.2f} s{status})"
+        return f"{value} ({interval}; {self._effort()}{status})"
+
+    def _repr_html_(self) -> str:
+        headline = value_and_interval(self)[0] + ("" if self.converged else " (not converged)")
+        rows = [
+            (number, *value_and_interval(part), "yes" if part.converged else "no", "; ".join(part.warnings))
+            for number, part in enumerate(self.by_interval)
+        ]
+        parts = Table("by_interval", ("", "value", "interval", "converged", "warnings"), rows)
+        return card(headline, self._facts(), self.warnings, [parts])
+
+    def _facts(self) -> dict[str, object]:
+        if self.method == "exact":
+            return {"method": "exact"}
+        return {"precision": value_and_interval(self)[1], "method": self._effort()}
+
+    def _effort(self) -> str:
+        return f"{self.method}, {self.replications:,} replications, {self.seconds:.2f} s"
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON values: a number that is not finite becomes None. No empty `by_interval`."""
         fields = {name: json_value(value) for name, value in vars(self).items() if name != "by_interval"}
         return fields | ({"by_interval": [part.to_dict() for part in self.by_interval]} if self.by_interval else {})
+
+
+def value_and_interval(result: Estimate) -> tuple[str, str]:
+    """Both in words, to as many digits as are known."""
+    if result.method == "exact":
+        return written(result.log_value, 9), "exact"
+    level = f"{100 * result.confidence:.10g}%"
+    low, high = result.log_interval
+    if result.interval[0] < 0:
+        return f"{result.value:.4g}", f"{level} interval {result.interval[0]:.4g} to {result.interval[1]:.4g}"
+    if result.interval == (0, 0) and result.log_value == high == -math.inf and result.converged:
+        return "0", f"with {level} confidence"
+    if math.isnan(result.log_value) and result.interval[0] > 0:
+        return f"at least {written(low, 3)}", f"{level} bound"
+    if not result.log_value > -math.inf:
+        if not result.replications:
+            return "unknown", "no result yet"
+        return f"at most {written(high, 2)}", f"{level} bound"
+    if high == math.inf:
+        return written(result.log_value, 4), "no upper bound"
+    # A share just under 1 needs more digits for its interval to show.
+    digits = 4 if result.relative_std_error > 1e-3 else 9 if -1e-4 < low < 0 else 6
+    reach = math.expm1(min(max(high - result.log_value, math.log1p(-math.expm1(low - result.log_value))), 99))
+    span = f"{level} interval {written(low, digits)} to {written(high, digits)}"
+    return f"{written(result.log_value, digits)} +-{100 * reach:.2g}%", span
+
+
+def brief(result: Estimate) -> str:
+    """The value and its interval, for one cell of a table."""
+    value, interval = value_and_interval(result)
+    return f"{value} ({interval}{'' if result.converged else '; not converged'})"
 
 
 def with_interval(result: Estimate, value: float, low: float, high: float) -> Estimate:

@@ -35,6 +35,10 @@ class LogEstimate(Estimate):
     traffic: str = "independent"
     replay: Replayed | None = None
 
+    def _facts(self) -> dict[str, object]:
+        seen = self.replay and f"{self.replay.value:.4g}, over {self.replay.customers:,} customers"
+        return super()._facts() | {"traffic": self.traffic, "the replay of the log": seen}
+
     def to_dict(self) -> dict[str, Any]:
         seen = self.replay and {name: json_value(value) for name, value in vars(self.replay).items()}
         return super().to_dict() | {"replay": seen}
@@ -54,8 +58,12 @@ def estimate_log(
 ) -> Any:
     """Estimate a metric, or each of a list, for the traffic of a log. Times are in seconds.
 
+    The model is held against the replay of the log, and the result is not converged if the replay contradicts it or is
+    too short to support it. The interval covers simulation error only, and traffic is taken to go on as in the log.
+
     Args:
         log: from `read_log`.
+        metric: as for `estimate`.
         servers, waiting_room, patience: as for `Queue`. If the log has hang-ups, patience defaults to the log's.
         service: a law to use in place of the log's durations.
         traffic: "independent" draws gaps and durations one by one, which reaches events far rarer than any in the log.
@@ -66,12 +74,14 @@ def estimate_log(
     Returns:
         An `Estimate` that also has `traffic` and `replay`, or a list of them.
 
-    >>> import jaxqueue as jq, numpy as np, pandas as pd
-    >>> rng = np.random.default_rng(0)
-    >>> starts = np.repeat(rng.uniform(0, 30_000, 300), 20) + rng.exponential(10, 6000)
-    >>> storms = jq.read_log(pd.DataFrame({"at (s)": starts, "length (s)": 20.0}), "at (s)", "length (s)")
-    >>> estimate_log(storms, jq.Loss(), servers=15, waiting_room=0).traffic
-    'trace'
+    Example:
+        >>> import jaxqueue as jq
+        >>> import numpy as np, pandas as pd
+        >>> rng = np.random.default_rng(0)
+        >>> starts = np.repeat(rng.uniform(0, 30_000, 300), 20) + rng.exponential(10, 6000)
+        >>> storms = jq.read_log(pd.DataFrame({"at (s)": starts, "length (s)": 20.0}), "at (s)", "length (s)")
+        >>> jq.estimate_log(storms, jq.Loss(), servers=15, waiting_room=0).traffic
+        'trace'
     """
     model, queue = modelled(log, service, growth, servers, waiting_room, patience)
     metrics = list(metric) if isinstance(metric, list | tuple) else [metric]

@@ -11,7 +11,6 @@ from ...model import checks
 from ...model.checks import InputError
 from ...model.laws import AbstractLaw, as_law
 from ...model.metrics import Loss
-from ...model.quantities import with_units
 from ...model.queue import MOST_SIMULATED, Queue
 from ...model.varying import MarkovModulated, Periodic
 from ...result import Estimate, json_value, written
@@ -22,14 +21,9 @@ from .compare import ENOUGH_EVENTS, Replay, Replayed
 from .contradiction import FAR, contradiction, most_servers_losing
 from .diagnose import FEWEST, Check, Diagnosis
 from .laws import Candidate, ranked_laws
+from .report import USE_THE_LOG, as_html, as_text
 
 _SERVER_COUNTS = 4
-_USE_THE_LOG = "Give estimate or size the log itself (--log), and they will choose traffic that its replay bears out"
-_HEADINGS = {
-    True: "The fitted model, which the replay bears out as far as the log reaches:",
-    False: f"The replay contradicts the fitted model, so do not size from it. {_USE_THE_LOG}.\nThe fitted model:",
-    None: "The fitted model, which has not been held against the replay:",
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,16 +50,29 @@ class Trial:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fit:
-    """A model of a log, in seconds. It prints as a report.
+    """A model of a log, in seconds, from `fit`. It prints as a report.
 
     Attributes:
-        arrivals, service: the model. `service` is None if the log has no durations and none was given.
-        gap_laws, service_laws: the candidates, best first, each with `law`, `bic` and `distance`.
+        log: the log that was fitted.
+        arrivals: the model's arrivals.
+        service: its law of service. None if the log has no durations and none was given.
+        gap_laws: the candidates, best first, each with `law`, `bic` and `distance`.
+        service_laws: the same for the durations.
         periodic: rates by hour of the day or, if weekdays differ, of the week from Monday. None for a short log.
         modulated: two phases, calm and busy. None for under 50 rows.
         checks: "rate", "batches" and "correlation", each with `passed`, `finding` and `p_value`.
         trials: the model beside the replay, at each number of servers.
+        warnings: every failed check, poor fit and miss of the replay.
         is_borne_out: whether the model passed against the replay. None if it was not tried, or the log is too short.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import numpy as np, pandas as pd
+        >>> rng = np.random.default_rng(0)
+        >>> calls = pd.DataFrame({"at (s)": rng.uniform(0, 3600, 500), "talk (s)": rng.lognormal(4, 1, 500)})
+        >>> model = jq.fit(jq.read_log(calls, start="at (s)", duration="talk (s)"), servers=())
+        >>> model.checks["rate"].passed, jq.Queue(model.arrivals, model.service, servers=20).servers
+        (True, 20)
     """
 
     log: Log
@@ -107,44 +114,10 @@ class Fit:
         }
 
     def __repr__(self) -> str:
-        lines = [repr(self.log)]
-        for title, own, candidates in (
-            ("Gaps", self.log.gaps, self.gap_laws),
-            ("Durations", self.log.service, self.service_laws),
-        ):
-            if own is not None:
-                lines += ["", f"{'BIC':>9} {'distance':>9} {'scv':>8}  {title}, best first"]
-                lines.append(f"{'':19} {own.scv:8.3g}  Empirical: the log's own {own.samples.size:,}")
-                lines += [
-                    f"{each.bic:9,.0f} {each.distance:9.3f} {each.law.scv:8.3g}  {with_units(each.law)}"
-                    for each in candidates
-                ]
-        marks = {True: "ok", False: "FAILS", None: "?"}
-        lines += ["", *(f"{name:12}{marks[each.passed]:6}{each.finding}" for name, each in self.checks.items())]
-        others = [each for each in (self.periodic, self.modulated) if each is not None and each != self.arrivals]
-        if others := [each for each in others if each.rates.size > 1]:
-            lines += [
-                "",
-                "Other models of the arrivals, not held against the replay:",
-                *(f"  {with_units(each)}" for each in others),
-            ]
-        if self.trials:
-            lines += ["", "Share lost with no waiting room:"]
-            lines.append(
-                f"{'servers':>9} {'lost':>10} {'replay':>10} {'fitted':>10} {'resampled':>10} {'Erlang B':>10}"
-            )
-        for each in self.trials:
-            logs = (each.fitted.log_value, each.resampled.log_value, each.log_erlang_b)
-            lines.append(
-                f"{each.servers:9,} {each.replay.count:10,} {each.replay.value:10.3g} "
-                + " ".join(f"{written(log, 3):>10}" for log in logs)
-            )
-        model = f'--arrivals "{with_units(self.arrivals)}"'
-        if self.service_laws:
-            model += f' --service "{with_units(self.service)}"'
-        if self.patience is not None:
-            model += f' --patience "{with_units(self.patience)}"'
-        return "\n".join([*lines, "", _HEADINGS[self.is_borne_out], model])
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
 
 def fit(
@@ -152,20 +125,29 @@ def fit(
 ) -> Fit:
     """Fit arrivals and a law of service to a log, check their assumptions, and hold them against its replay.
 
+    Laws keep the sample's mean, are fitted to binned counts by maximum likelihood, and are ranked by the Bayesian
+    information criterion. A rate that varies is fitted as `Periodic` or `MarkovModulated`. Durations are taken as
+    independent of each other and of the arrivals; a check says when they are not.
+
     Args:
         log: from `read_log`.
         service: a law, in seconds, for a log that has no durations. The replay then draws them from it.
         cycle: "day" or "week", for the `Periodic` rates. By default a week if weekdays differ.
         servers: the counts at which to compare with the replay. By default up to four, as far as the log loses 20
             arrivals. With `()` nothing is simulated.
+        seed: of the simulations.
 
-    >>> import numpy as np, pandas as pd
-    >>> from jaxqueue import read_log
-    >>> rng = np.random.default_rng(0)
-    >>> calls = pd.DataFrame({"at": rng.uniform(0, 3600, 500), "talk": rng.lognormal(4, 1, 500)})
-    >>> model = fit(read_log(calls, start="at", duration="talk", start_unit="s", duration_unit="s"), servers=())
-    >>> type(model.arrivals).__name__, type(model.service).__name__, model.warnings
-    ('Poisson', 'LogNormal', ())
+    Example:
+        >>> import jaxqueue as jq
+        >>> import numpy as np, pandas as pd
+        >>> rng = np.random.default_rng(0)
+        >>> calls = pd.DataFrame({"at (s)": rng.uniform(0, 3600, 500), "talk (s)": rng.lognormal(4, 1, 500)})
+        >>> model = jq.fit(jq.read_log(calls, start="at (s)", duration="talk (s)"), servers=())
+        >>> type(model.arrivals).__name__, type(model.service).__name__, model.warnings
+        ('Poisson', 'LogNormal', ())
+
+    References:
+        Schwarz (1978), "Estimating the dimension of a model".
     """
     if not isinstance(log, Log) or log.times is None:
         raise InputError(f"fit takes a log with arrival times, from read_log(..., start=), not {checks.shown(log)}")
@@ -201,7 +183,7 @@ def fit(
         trials = _trials(loss_system, replay, servers)
         if objection := _objection(loss_system, replay, trials, bool(found.dependence)):
             is_borne_out = False
-            warnings.append(f"{objection}. {_USE_THE_LOG}")
+            warnings.append(f"{objection}. {USE_THE_LOG}")
         elif log.usable >= FEWEST:
             is_borne_out = True
     if rough := [str(each.servers) for each in trials if not (each.fitted.converged and each.resampled.converged)]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...display import card
 from ...model.checks import Floats
 from ...model.laws import AbstractLaw
 from ...model.laws.discrete import Empirical
@@ -20,7 +21,9 @@ _MANY_WINDOWS = 10
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Log:
-    """The usable rows of a log, in file order and in seconds. A column that was not asked for is None.
+    """The usable rows of a log, in file order and in seconds, from `read_log`.
+
+    A column that was not asked for is None.
 
     Attributes:
         times: arrivals. With dates these count from 1970: in UTC if a zone is known, and otherwise as written.
@@ -33,6 +36,13 @@ class Log:
         abandoned: whether each row is of a caller who hung up.
         waits: each caller's wait, until answered or until hanging up.
         patience: the law fitted to those, with the answered calls as censored.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import pandas as pd
+        >>> log = jq.read_log(pd.DataFrame({"at": ["9:00:00", "9:00:20", "9:01:00"], "talk (s)": [40, 30, 20]}))
+        >>> log.usable, log.gaps, log.service.mean
+        (3, Empirical(samples=[20, 40]), 30.0)
     """
 
     times: Floats | None
@@ -123,3 +133,6 @@ class Log:
         if self.abandoned is not None:
             text += f"; {self.abandoned.sum():,} hung up"
         return text if self.patience is None else f"{text}; patience {with_units(self.patience)}"
+
+    def _repr_html_(self) -> str:
+        return card(repr(self), warnings=self.warnings)

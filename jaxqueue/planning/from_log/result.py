@@ -37,14 +37,22 @@ class LogSizing(Sizing):
             is_rate = self.find == "arrival_rate"
             headline = f"at most {headline}: a ceiling" if is_rate else f"at least {headline}: a floor"
         lines = [headline + ", by a model that the replay contradicts" * self.is_contradicted]
+        lines += [f"  {what} {amount}" for what, amount in self._from_the_log().items()]
+        return "\n".join(lines)
+
+    def _facts(self) -> dict[str, object]:
+        return {**super()._facts(), "traffic": self.traffic, **self._from_the_log()}
+
+    def _from_the_log(self) -> dict[str, str]:
+        said = {}
         if self.replay_needs is not None:
             verb = "carries" if self.find == "arrival_rate" else "needs"
-            lines.append(f"  the replay of the log {verb} {label(self.find, self.replay_needs)}")
+            said[f"the replay of the log {verb}"] = label(self.find, self.replay_needs)
         if self.log_range is not None:
             low, high = (f"{end:.4g}" if isinstance(end, float) else f"{end:,}" for end in self.log_range)
             span = f"{low} or more" if high == "inf" else f"{low} to {high}"
-            lines.append(f"  the log's shortness leaves a range of {span} ({100 * self.estimate.confidence:.10g}%)")
-        return "\n".join(lines)
+            said["the log's shortness leaves a range of"] = f"{span} ({100 * self.estimate.confidence:.10g}%)"
+        return said
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"log_range": json_value(self.log_range)}
