@@ -34,10 +34,31 @@ _TERMS: dict[str, tuple[Kind, tuple[type, ...], str]] = {
 
 
 def read_model(path: str | os.PathLike[str], units: UnitCheck | None = None) -> Network:
-    """The network in a TOML file, with a table `[stations.NAME]` or `[classes.NAME]` for each of its parts.
+    """Read a `Network` from a TOML file.
 
-    Either every time and rate in the file has a unit, and they become seconds, or none has. `units` extends that check
-    to other texts, such as a metric's.
+    The file has a table `[stations.NAME]` for each `Station` and `[classes.NAME]` for each `CustomerClass`, with laws
+    as text. Either every time and rate in it has a unit, and they become seconds, or none has.
+
+    Args:
+        path: of the file, which may hold up to 4 MB.
+        units: used by the command, to extend that check of units to other texts, such as a metric's.
+
+    Raises:
+        ValueError: for a file that cannot be read or makes no network. The message names the table and the key.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import pathlib, tempfile
+        >>> text = '''
+        ... stations.desk = {servers = 2}
+        ... classes.visit = {station = "desk", arrivals = "Poisson(30/h)", service = "Exponential(3min)"}
+        ... '''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "desk.toml")
+        ...     _ = path.write_text(text)
+        ...     network = jq.read_model(path)
+        >>> round(network.loads["desk"], 6)
+        1.5
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_model takes the path of a TOML file, not {shown(path)}")

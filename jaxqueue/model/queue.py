@@ -20,14 +20,29 @@ MOST_SIMULATED = 100_000
 
 
 class Queue(AbstractTerm):
-    """A first-come, first-served queue. At equal times departures go before arrivals.
+    """One station of equal servers with one first-come, first-served line.
+
+    Service times and patience are independent of each other and of the arrivals, unless a `Trace` or `Slotted` ties
+    service to them. All times are in one unit, of your choice. At equal times departures go first, then abandonments,
+    then arrivals.
 
     Args:
-        arrivals: `Poisson`, `MarkovModulated`, `Periodic`, `Slotted`, or the law of independent gaps.
-        service: the law of service times, in the same unit of time. With `Slotted`, also a list of one for each phase.
+        arrivals: `Poisson`, `MarkovModulated`, `Periodic`, `Slotted`, `Batches`, `Trace`, or the law of independent
+            gaps.
+        service: the law of service times. With `Slotted`, also a list of one for each phase. Any law may be a frozen
+            one from `scipy.stats`.
         servers: a whole number up to 1,000,000, `math.inf`, or a `Schedule`.
         waiting_room: the number of waiting places, not counting servers. `None` is unlimited.
         patience: the law of how long a customer will wait before leaving. `None` is for ever.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(rate=0.5), jq.LogNormal(mean=20, sd=30), servers=15, waiting_room=0)
+        >>> round(queue.offered_load, 6), queue.replace(servers=17).servers
+        (10.0, 17)
+
+    References:
+        Kiefer and Wolfowitz (1955), "On the theory of queues with many servers".
     """
 
     arrivals: Poisson | AbstractArrivals | AbstractLaw

@@ -54,17 +54,25 @@ _PERCENTILE_NAME = re.compile(
 
 
 def parse(text: str) -> Any:
-    """Read a law, arrivals, a metric, a schedule or a network from the text that its `repr` prints, or a [list].
+    """Read a law, arrivals, a metric, a schedule or a network from the text that its `repr` prints.
 
-    Names ignore case, underscores and hyphens, and empty brackets are optional. No code is evaluated.
-    Times and rates may have units, as in 180s, 3min and 128/h, and then become seconds.
+    Names ignore case, underscores and hyphens, and empty brackets are optional. No code is evaluated. Times and rates
+    may have units, as in 180s, 3min and 128/h, and then become seconds. Either all of them have a unit or none has.
 
-    >>> parse("gamma(mean=0.01, SCV=2)")
-    Gamma(mean=0.01, scv=2)
-    >>> parse("Uniform(0, 3min)")
-    Uniform(low=0, high=180)
-    >>> parse("WaitAbove(20s, of=urgent)")
-    WaitAbove(t=20, of='urgent')
+    Args:
+        text: one term, or a list of them in square brackets.
+
+    Raises:
+        ValueError: for text that is no such term, with the nearest name if there is one.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.parse("gamma(mean=0.01, SCV=2)")
+        Gamma(mean=0.01, scv=2)
+        >>> jq.parse("Uniform(0, 3min)")
+        Uniform(low=0, high=180)
+        >>> jq.parse("WaitAbove(20s, of=urgent)")
+        WaitAbove(t=20, of='urgent')
     """
     return parse_part(text, UnitCheck())
 

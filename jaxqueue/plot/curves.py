@@ -43,16 +43,30 @@ def servers(
     ax: Any = None,
     **options: Any,
 ) -> Any:
-    """A metric against the number of servers, with its band and the Erlang curve.
+    """Draw a metric against the number of servers, with its band and the Erlang curve.
+
+    A point that did not converge is hollow, and an upper bound is an arrow.
 
     Args:
+        queue: the model. Only its servers are varied.
+        metric: any that `estimate` takes.
         servers: the counts, by default nine around the chosen one. Those with no steady state are left out.
         target: a level to mark.
         chosen: a count to mark, by default the queue's own if it is among those drawn.
         log: its replay is marked too, where it has any events.
         growth: the factor by which that replay's traffic has grown.
         unit: the name of the unit of time, such as "s".
+        ax: the matplotlib axes to draw on. By default new ones.
         options: for `estimate`. Each point has `rtol=0.05` and `max_seconds=10` unless they say otherwise.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Gamma(mean=0.1, scv=2), jq.Exponential(1), servers=20, waiting_room=0)
+        >>> jq.plot.servers(queue, jq.Loss(), range(15, 31), target=1e-3).get_xlabel()
+        'servers'
     """
     require_matplotlib()
     check_question(queue, metric)
@@ -134,12 +148,23 @@ def _label(results: Iterable[Estimate]) -> str:
 def tail(
     queue: Queue, metrics: Sequence[AbstractMetric], *, unit: str | None = None, ax: Any = None, **options: Any
 ) -> Any:
-    """Tail probabilities against their level, beside `theory.asymptote` and any bound that is not vacuous.
+    """Draw tail probabilities against their level, beside the asymptote and any bound that is not vacuous.
 
     Args:
+        queue: the model.
         metrics: of one kind, such as `[WaitAbove(t) for t in range(0, 50, 5)]`.
         unit: the name of the unit of time, such as "s".
+        ax: the matplotlib axes to draw on. By default new ones.
         options: for `estimate`. Each point has `rtol=0.05` and `max_seconds=10` unless they say otherwise.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(rate=0.5), jq.Exponential(mean=1), servers=1)
+        >>> jq.plot.tail(queue, [jq.WaitAbove(t) for t in range(0, 50, 5)]).get_yscale()
+        'log'
     """
     require_matplotlib()
     metrics = list(metrics) if isinstance(metrics, Iterable) else []

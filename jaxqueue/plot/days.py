@@ -17,15 +17,21 @@ SIZE = (8.5, 7.5)
 
 
 def day(table: "pd.DataFrame", *, axes: Any = None) -> Any:
-    """The volume, the agents and the level delivered in each row of a table from `staff`.
+    """Draw the volume, the agents and the level delivered in each interval of a staffed day or week.
 
-    Returns an array of 3 axes.
+    Args:
+        table: the result of `staff`.
+        axes: three, one above another. By default new ones.
 
-    >>> import pandas as pd, jaxqueue as jq
-    >>> from matplotlib.figure import Figure
-    >>> forecast = pd.DataFrame({"Start": ["08:00", "08:30"], "Calls": [100, 170], "AHT (s)": 180})
-    >>> day(jq.staff(forecast, service_level=0.8, within=20), axes=Figure().subplots(3))[2].get_ylabel()
-    'answered in time'
+    Returns:
+        An array of the 3 axes.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import pandas as pd
+        >>> forecast = pd.DataFrame({"Start": ["08:00", "08:30"], "Calls": [100, 170], "AHT (s)": 180})
+        >>> jq.plot.day(jq.staff(forecast, service_level=0.8, within=20))[2].get_ylabel()
+        'answered in time'
     """
     if not {"volume", "erlangs", "agents", "service_level", "delivered"} <= set(getattr(table, "columns", ())):
         raise InputError(f"plot.day takes the result of staff(...), not {shown(table)}")

@@ -17,9 +17,23 @@ _LAWS_SHOWN = 3
 
 
 def fit(result: Fit, *, axes: Any = None) -> Any:
-    """Four checks of a `Fit`: the laws of gaps and of durations, the rate over time, and the loss beside the replay.
+    """Draw four checks of a `Fit`: the laws of gaps and durations, the rate over time, and the loss beside the replay.
 
-    Returns an array of 2 by 2 axes.
+    Args:
+        result: from `jaxqueue.fit`.
+        axes: 2 by 2. By default new ones.
+
+    Returns:
+        An array of the 2 by 2 axes.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import numpy as np, pandas as pd
+        >>> rng = np.random.default_rng(0)
+        >>> calls = pd.DataFrame({"at (s)": rng.uniform(0, 3600, 500), "talk (s)": rng.lognormal(4, 1, 500)})
+        >>> model = jq.fit(jq.read_log(calls, start="at (s)", duration="talk (s)"), servers=())
+        >>> jq.plot.fit(model).shape
+        (2, 2)
     """
     if not isinstance(result, Fit):
         raise InputError(f"plot.fit takes the result of fit(log), not {shown(result)}")

@@ -21,16 +21,22 @@ Results = dict[AbstractMetric, Estimate]
 
 
 def network(network: Network, *, unit: str | None = None, axes: Any = None, **options: Any) -> Any:
-    """Each station's busy servers by class, beside each class's mean wait per visit and the shares that go unserved.
+    """Draw each station's busy servers by class, beside each class's mean wait per visit and its unserved shares.
 
     Args:
+        network: the model.
         unit: the name of the unit of time, such as "s".
-        axes: two, side by side.
+        axes: two, side by side. By default new ones.
         options: for `estimate`, with `rtol=0.05` and `max_seconds=20` unless they say otherwise.
 
-    >>> from jaxqueue import CustomerClass, Exponential, Poisson, Station
-    >>> pay = CustomerClass("till", Exponential(1), arrivals=Poisson(0.5))
-    >>> loads, waits = network(Network({"till": Station(1)}, {"pay": pay}), unit="min")  # doctest: +SKIP
+    Returns:
+        An array of the 2 axes.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> pay = jq.CustomerClass("till", jq.Exponential(1), arrivals=jq.Poisson(0.5))
+        >>> len(jq.plot.network(jq.Network({"till": jq.Station(1)}, {"pay": pay}), unit="min"))
+        2
     """
     require_matplotlib()
     if not isinstance(network, Network):

@@ -13,13 +13,13 @@ Kind = Literal[
 
 @dataclasses.dataclass(frozen=True)
 class Approximation:
-    """A limit or a bound, evaluated at one model and level.
+    """A limit or a bound, evaluated at one model and level. `asymptote` and `bounds` give these.
 
     Attributes:
         log_value: the natural logarithm of what the theorem gives.
-        kind: an "upper bound" holds for this very queue. The rest hold in a limit: the truth over an "asymptote"
-            tends to 1, and an "asymptotic lower bound" or "asymptotic upper bound" gives one side of that. For an
-            "exponent" only the ratio of the logarithms tends to 1, and an "exponent bound" is the upper side of that.
+        kind: an "upper bound" holds for this very queue. The rest hold in a limit: the truth over an "asymptote" tends
+            to 1, and an "asymptotic lower bound" or "asymptotic upper bound" gives one side of that. For an "exponent"
+            only the ratio of the logarithms tends to 1, and an "exponent bound" is the upper side of that.
         regime: the case of the theorem that applied.
         source: the theorem.
         vacuous: whether it says nothing, being a probability of 1 or more, a mean above Kingman's bound, or a higher
@@ -27,6 +27,13 @@ class Approximation:
         relative_error: that of a constant found numerically. It says nothing of the distance from the limit.
         parameters: the values that the theorem's own symbols took.
         warnings: signs that this level is far from the limit.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(rate=0.5), jq.Exponential(mean=1), servers=1)
+        >>> found = jq.theory.asymptote(queue, jq.WaitAbove(2000))
+        >>> found.kind, found.value, round(found.log_value, 2)
+        ('asymptote', 0.0, -1000.69)
     """
 
     log_value: float

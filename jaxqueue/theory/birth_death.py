@@ -40,10 +40,27 @@ COVERED: tuple[type[AbstractMetric], ...] = (*_OF_STATES, *_OF_WORKLOADS, *_OF_T
 
 
 def log_birth_death(queue: Queue, metric: AbstractMetric) -> float:
-    """Log of a steady-state mean or share of Erlang A (M/M/n+M), of M/M/n/K, or of both at once.
+    """Give the logarithm of a metric of Erlang A (M/M/n+M), of M/M/n/K, or of both at once.
 
-    Arrivals are Poisson, and service and any patience are exponential. Where nobody waits, with no waiting room or
-    infinitely many servers, any service law will do. A workload needs one server and no patience.
+    The number present is a birth-death chain, whose stationary law is summed in logarithms.
+
+    Args:
+        queue: with Poisson arrivals, and exponential service and patience. Where nobody waits, with no waiting room or
+            infinitely many servers, any service law will do.
+        metric: any steady-state mean or share but `Average`. A workload needs one server and no patience.
+
+    Raises:
+        ValueError: for any other model or metric.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import math
+        >>> queue = jq.Queue(jq.Poisson(1), jq.Exponential(1), servers=2, waiting_room=2)
+        >>> round(1 / math.exp(jq.theory.log_birth_death(queue, jq.Loss())), 9)
+        23.0
+
+    References:
+        Garnett, Mandelbaum and Reiman (2002), "Designing a call center with impatient customers".
     """
     check_question(queue, metric)
     if type(metric) not in COVERED:

@@ -24,19 +24,41 @@ _GAUSS = 0.5 + np.array([[-0.5], [0.5]]) / math.sqrt(3)
 
 
 class Decay(NamedTuple):
-    """The chance that all s servers are busy falls as exp(-rate * s), when arrivals speed up in step with s."""
+    """How fast the chance that all s servers are busy falls, when arrivals speed up in step with s. From `decay`.
+
+    Attributes:
+        rate: the chance falls as exp(-rate s). It is `I*` of Blanchet and Lam (2014), equation (19).
+        tilt: their θ at infinity: each customer still in service at the loss is favoured by exp(tilt).
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> rate, tilt = jq.theory.decay(jq.Queue(jq.Poisson(50), jq.Exponential(1), servers=100, waiting_room=0))
+        >>> round(rate, 3), round(tilt, 3)
+        (0.193, 0.693)
+    """
 
     rate: float
-    """I* of the paper's equation (19)."""
     tilt: float
-    """Its theta at infinity: each customer still in service at the loss is favoured by exp(tilt)."""
 
 
 def decay(queue: Queue) -> Decay:
-    """The decay rate and tilt of Blanchet and Lam for the laws and servers of `queue`.
+    """Find the large-deviations rate of the loss as the servers and the arrival rate grow together.
 
-    Both are 0 if the load is at least the number of servers, and infinite if the servers cannot all be busy.
-    For Poisson arrivals and load rho per server, tilt = -log(rho) and rate = rho - 1 - log(rho).
+    Rate and tilt are good to about four digits. Both are 0 if the load is at least the number of servers, and infinite
+    if the servers cannot all be busy. For Poisson arrivals and a load ρ per server, tilt = -log ρ and rate = ρ - 1 -
+    log ρ.
+
+    Args:
+        queue: with independent gaps and a fixed number of servers. Its room and patience play no part.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Gamma(mean=0.01, scv=2), jq.Uniform(0, 1), servers=100, waiting_room=0)
+        >>> round(jq.theory.decay(queue).rate, 4)
+        0.1138
+
+    References:
+        Blanchet and Lam (2014), "Rare-event simulation for many-server queues", equations (18) and (19).
     """
     if not isinstance(queue, Queue):
         raise InputError(f"decay takes a Queue, not {shown(queue)}")

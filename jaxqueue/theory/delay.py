@@ -27,10 +27,25 @@ from .transform import log_laplace, log_laplace_at_multiples, log_one_minus_exp,
 
 
 def log_erlang_c(offered_load: float, servers: int) -> float:
-    """Log of the probability of delay in M/M/n: C = B / (1 - rho (1 - B)), with B from Erlang B.
+    """Give the logarithm of Erlang C, the probability of delay in M/M/n.
 
-    >>> round(math.exp(log_erlang_c(10_000, 10_100)), 10)
-    0.2247629065
+    Arrivals are Poisson, service is exponential, and everyone waits until served. With B from Erlang B and ρ = a / n::
+
+        C = B / (1 - ρ (1 - B))
+
+    Args:
+        offered_load: a, the arrival rate times the mean service. It must be below the servers.
+        servers: n, a whole number up to 1,000,000.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import math
+        >>> round(math.exp(jq.theory.log_erlang_c(10_000, 10_100)), 10)
+        0.2247629065
+
+    References:
+        Erlang (1917), "Solution of some problems in the theory of probabilities of significance in automatic telephone
+        exchanges".
     """
     log_loss = log_erlang_b(offered_load, servers)
     Queue(Poisson(checks.number("offered_load", offered_load, above=0)), Exponential(1), servers).require_steady_state()
@@ -38,12 +53,28 @@ def log_erlang_c(offered_load: float, servers: int) -> float:
 
 
 def log_gi_m_n(queue: Queue, metric: AbstractMetric) -> float:
-    """Log of a metric of GI/M/n: any gaps, exponential service, an unlimited room and no abandonment.
+    """Give the logarithm of a metric of GI/M/n.
 
-    With sigma the root of sigma = E exp(-n (1 - sigma) gap / mean service), a wait that is not 0 is exponential of
-    rate n (1 - sigma) / mean service, and its probability is Takacs' sum. Covers `WaitAbove`, `ResponseAbove`,
-    `ServiceLevel`, `MeanWait`, `MeanResponse`, `MeanQueueLength`, `InSystemAtLeast` from n up, and for one server
-    `WorkloadAbove` and `JointTail`.
+    Let σ be the root below 1 of σ = E exp(-n (1 - σ) gap / mean service). A wait that is not 0 is exponential, of rate
+    n (1 - σ) / mean service, and its probability is Takács's sum.
+
+    Args:
+        queue: with independent gaps, exponential service, an unlimited room and no patience.
+        metric: `WaitAbove`, `ResponseAbove`, `ServiceLevel`, `MeanWait`, `MeanResponse`, `MeanQueueLength`,
+            `InSystemAtLeast` from n up, and for one server `WorkloadAbove` and `JointTail`.
+
+    Raises:
+        ValueError: for any other model or metric.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import math
+        >>> queue = jq.Queue(jq.Deterministic(2), jq.Exponential(1), servers=1)
+        >>> round(math.exp(jq.theory.log_gi_m_n(queue, jq.WaitAbove(0))), 4)
+        0.2032
+
+    References:
+        Takács (1962), "Introduction to the theory of queues".
     """
     check_question(queue, metric)
     require(queue.service.is_exponential, "GI/M/n", "exponential service")
@@ -104,10 +135,28 @@ def _log_joint(level: Level, log_root: float, mean_service: float) -> float:
 
 
 def log_pollaczek_khinchine(queue: Queue, metric: AbstractMetric) -> float:
-    """Log of a metric of M/G/1, whose mean wait is rho / (1 - rho) * (1 + scv) / 2 * mean service.
+    """Give the logarithm of a metric of M/G/1, by the Pollaczek-Khinchine formula.
 
-    That is infinite if the service has infinite variance. Covers `MeanWait`, `MeanResponse`, `MeanQueueLength`,
-    `WaitAbove(0)` and `ServiceLevel(0)`.
+    The mean wait is infinite if the service has infinite variance, and is otherwise::
+
+        ρ / (1 - ρ) × (1 + scv) / 2 × mean service
+
+    Args:
+        queue: with Poisson arrivals, one server, an unlimited room and no patience.
+        metric: `MeanWait`, `MeanResponse`, `MeanQueueLength`, `WaitAbove(0)` or `ServiceLevel(0)`.
+
+    Raises:
+        ValueError: for any other model or metric.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import math
+        >>> queue = jq.Queue(jq.Poisson(0.5), jq.Gamma(mean=1, scv=3), servers=1)
+        >>> round(math.exp(jq.theory.log_pollaczek_khinchine(queue, jq.MeanWait())), 9)
+        2.0
+
+    References:
+        Asmussen (2003), "Applied probability and queues", chapter VIII.
     """
     check_question(queue, metric)
     name = "Pollaczek-Khinchine"

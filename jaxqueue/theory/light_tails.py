@@ -25,7 +25,22 @@ _WIDEST_LATTICE = 0.05
 
 
 class CramerLundberg(NamedTuple):
-    """P(wait > x) ~ c_wait e^(-gamma x), P(workload > x) ~ c_workload e^(-gamma x), P(k present) ~ c_in_system z^k."""
+    """The decay rates and constants of a light-tailed GI/G/1 queue, from `cramer_lundberg`.
+
+    Attributes:
+        gamma: the positive root of E exp(gamma (service - gap)) = 1.
+        z: E exp(-gamma gap), the ratio by which the tail of the number present falls.
+        c_wait: P(wait > x) ~ c_wait exp(-gamma x).
+        c_workload: P(workload > x) ~ c_workload exp(-gamma x).
+        c_in_system: P(k or more present) ~ c_in_system z^k.
+        relative_error: that of the three constants: 0 where either law is exponential, and there is a formula.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(rate=0.5), jq.Exponential(mean=1), servers=1)
+        >>> round(jq.theory.cramer_lundberg(queue).gamma, 6)
+        0.5
+    """
 
     gamma: float
     z: float
@@ -33,7 +48,6 @@ class CramerLundberg(NamedTuple):
     c_workload: float
     c_in_system: float
     relative_error: float
-    """Of the three constants: 0 where either law is exponential, and there is a formula."""
 
 
 def decay_rate(queue: Queue) -> float:
@@ -52,14 +66,27 @@ def decay_rate(queue: Queue) -> float:
 
 
 def cramer_lundberg(queue: Queue) -> CramerLundberg:
-    """The decay rates and constants of a GI/G/1 queue, as in (2.3) and (2.6) of Asmussen and Collamore.
+    """Find the exponential decay rates of a GI/G/1 queue, and the constants in front of them.
 
-    With exponential service C_W is z. Otherwise it follows from the transform of an idle period, which is
-    exponential for Poisson arrivals and is found numerically for others.
+    With exponential service the wait's constant is z. Otherwise it follows from the transform of an idle period, which
+    is exponential for Poisson arrivals and is found numerically for others.
 
-    >>> from jaxqueue import Exponential, Poisson
-    >>> [round(value, 6) for value in cramer_lundberg(Queue(Poisson(rate=0.5), Exponential(mean=1), servers=1))]
-    [0.5, 0.5, 0.5, 0.5, 1.0, 0.0]
+    Args:
+        queue: one server with a load under 1, independent gaps, an unlimited room and no patience. Its service must be
+            light-tailed, so that E exp(γ (service - gap)) = 1 has a positive root.
+
+    Raises:
+        ValueError: naming the assumption that fails.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(rate=0.5), jq.Exponential(mean=1), servers=1)
+        >>> [round(value, 6) for value in jq.theory.cramer_lundberg(queue)]
+        [0.5, 0.5, 0.5, 0.5, 1.0, 0.0]
+
+    References:
+        Asmussen and Collamore (1999), "Exact asymptotics for a large deviations problem for the GI/G/1 queue",
+        equations (2.3) and (2.6).
     """
     gamma = decay_rate(queue)
     gaps = queue.gaps

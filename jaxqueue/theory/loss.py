@@ -14,10 +14,25 @@ from .transform import log_laplace_at_multiples, log_one_minus_exp
 
 
 def log_erlang_b(offered_load: float, servers: int) -> float:
-    """Log of the share lost in M/G/s/s: B = (a^s / s!) / sum_j a^j / j!, for any service law.
+    """Give the logarithm of Erlang B, the share lost in M/G/s/s.
 
-    >>> round(math.exp(log_erlang_b(1, 2)), 12)
-    0.2
+    Arrivals are Poisson and there is no waiting room. Of the service law only the mean matters::
+
+        B = (a^s / s!) / Σ_{j ≤ s} a^j / j!
+
+    Args:
+        offered_load: a, the arrival rate times the mean service.
+        servers: s, a whole number up to 1,000,000.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import math
+        >>> round(math.exp(jq.theory.log_erlang_b(1, 2)), 12)
+        0.2
+
+    References:
+        Erlang (1917), "Solution of some problems in the theory of probabilities of significance in automatic telephone
+        exchanges".
     """
     offered_load = checks.number("offered_load", offered_load, at_least=0)
     servers = checks.whole("servers", servers, at_most=MOST_SERVERS)
@@ -27,10 +42,26 @@ def log_erlang_b(offered_load: float, servers: int) -> float:
 
 
 def log_takacs(arrivals: Any, mean_service: float, servers: int) -> float:
-    """Log of the share lost in GI/M/s/s, for exponential service and any law of gaps.
+    """Give the logarithm of Takács's formula, the share lost in GI/M/s/s.
 
-    With f(j) = E exp(-j gap / mean_service): 1 / B = sum_j C(s, j) prod_{i <= j} (1 - f(i)) / f(i).
-    This is Takacs' formula.
+    Gaps are independent, service is exponential and there is no waiting room. With f(i) = E exp(-i gap /
+    mean_service)::
+
+        1 / B = Σ_{j ≤ s} C(s, j) Π_{1 ≤ i ≤ j} (1 - f(i)) / f(i)
+
+    Args:
+        arrivals: the law of the gaps, or `Poisson`.
+        mean_service: in the same unit of time.
+        servers: s, a whole number up to 1,000,000.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import math
+        >>> print(f"{math.exp(jq.theory.log_takacs(jq.Gamma(mean=0.02, scv=2), 1, 100)):.4g}")
+        1.839e-07
+
+    References:
+        Takács (1962), "Introduction to the theory of queues".
     """
     servers = checks.whole("servers", servers, at_most=MOST_SERVERS)
     queue = Queue(arrivals, Exponential(checks.number("mean_service", mean_service, above=0)), servers, 0)

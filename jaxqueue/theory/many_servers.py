@@ -20,10 +20,21 @@ _NAME = "the many-server limit"
 
 
 class Scaling(NamedTuple):
-    """Where a queue stands as one of a sequence whose load is n - spare n^(1 / alpha), and whose queue is of that size.
+    """Where a queue stands as one of a sequence whose load is n - spare × n^(1 / alpha). From `scaling`.
 
-    Where service or gaps have a power tail of index between 1 and 2, log P(waiting > x scale) is in the limit at most
-    exponent x^power, for a large x. Otherwise those two are None.
+    Attributes:
+        regime: the name of the limit: Halfin and Whitt's, or Reed's form of it for gaps of infinite variance.
+        alpha: 2, or the gaps' tail index if that is between 1 and 2.
+        spare: the servers beyond the load, in units of `scale`.
+        scale: n^(1 / alpha), the size of the queue.
+        exponent: where service or gaps have a power tail of index between 1 and 2, log P(waiting > x scale) is in the
+            limit at most exponent × x^power, for a large x. Otherwise None.
+        power: the power of x in that bound, or None.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.theory.scaling(jq.Queue(jq.Poisson(rate=380), jq.Exponential(mean=1), servers=400)).spare
+        1.0
     """
 
     regime: str
@@ -44,11 +55,20 @@ def require_gi_gi_n(queue: Queue, name: str) -> None:
 
 
 def scaling(queue: Queue) -> Scaling:
-    """The Halfin-Whitt scaling of a GI/GI/n queue, or Reed's if its gaps have a power tail of infinite variance.
+    """Place a queue in the Halfin-Whitt scaling, or in Reed's if its gaps have a power tail of infinite variance.
 
-    >>> from jaxqueue import Exponential, Poisson
-    >>> scaling(Queue(Poisson(rate=80), Exponential(mean=1), servers=100))
-    Scaling(regime='Halfin-Whitt', alpha=2.0, spare=2.0, scale=10.0, exponent=None, power=None)
+    Args:
+        queue: GI/GI/n: independent gaps, an unlimited room and no patience, with a steady state.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.theory.scaling(jq.Queue(jq.Poisson(rate=80), jq.Exponential(mean=1), servers=100))
+        Scaling(regime='Halfin-Whitt', alpha=2.0, spare=2.0, scale=10.0, exponent=None, power=None)
+
+    References:
+        Halfin and Whitt (1981), "Heavy-traffic limits for queues with many exponential servers".
+
+        Li (2017), "Stochastic comparison approach to multi-server queues", Theorems 4.1 and 4.2.
     """
     require_gi_gi_n(queue, _NAME)
     gaps = queue.gaps
@@ -120,15 +140,23 @@ def _log_delay(spare: float) -> float:
 
 
 def square_root_staffing(queue: Queue, target: float) -> int:
-    """Servers for a probability of delay of about `target`: load + beta sqrt(peakedness load), rounded up.
+    """Give the servers for a probability of delay by the square-root rule: load + β √(peakedness × load), rounded up.
 
-    The queue's own number of servers is ignored. Beta is Halfin and Whitt's, and the peakedness is the variance over
-    the mean of the number busy with infinitely many servers. That is a limit theorem for exponential service, and a
-    rule of thumb for any other.
+    β inverts Halfin and Whitt's formula, and the peakedness is the variance over the mean of the number busy with
+    infinitely many servers. That is a limit theorem for exponential service, and a rule of thumb for any other. `size`
+    gives the true number.
 
-    >>> from jaxqueue import Exponential, Poisson
-    >>> square_root_staffing(Queue(Poisson(rate=10_000), Exponential(mean=1), servers=1), 0.2)
-    10107
+    Args:
+        queue: with independent gaps of finite variance. Its own number of servers is ignored.
+        target: the probability of delay, between 0 and 1.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.theory.square_root_staffing(jq.Queue(jq.Poisson(rate=10_000), jq.Exponential(mean=1), servers=1), 0.2)
+        10107
+
+    References:
+        Halfin and Whitt (1981), "Heavy-traffic limits for queues with many exponential servers".
     """
     from scipy.optimize import brentq
 

@@ -26,15 +26,30 @@ _LOG_TEN = math.log(10)
 
 
 def bounds(queue: Queue, metric: AbstractMetric, *, power: float = 1) -> list[Approximation]:
-    """Every upper bound on a metric of GI/GI/n whose assumptions the laws meet. There may be none.
+    """List every explicit upper bound on a metric whose assumptions the laws meet.
 
-    Those that hold for this very queue come first, the tightest first. With `MeanQueueLength`, a `power` above 1
-    asks for that moment of the number waiting.
+    Most of Li's have constants so large that they are `vacuous`. `comparison_bounds` simulates the usable ones.
 
-    >>> from jaxqueue import Exponential, Poisson
-    >>> kingman, li = bounds(Queue(Poisson(rate=8), Exponential(mean=1), servers=10), MeanWait())
-    >>> round(kingman.value, 4), li.vacuous
-    (2.3125, True)
+    Args:
+        queue: GI/GI/n: independent gaps, an unlimited room and no patience.
+        metric: `MeanWait`, `MeanQueueLength`, `WaitAbove` or `InSystemAtLeast`; for one server also `WorkloadAbove` or
+            `JointTail`.
+        power: with `MeanQueueLength`, a power above 1 asks for that moment of the number waiting.
+
+    Returns:
+        The bounds, of which there may be none. Those that hold for this very queue come first, the tightest first.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(rate=8), jq.Exponential(mean=1), servers=10)
+        >>> kingman, li = jq.theory.bounds(queue, jq.MeanWait())
+        >>> round(kingman.value, 4), li.vacuous
+        (2.3125, True)
+
+    References:
+        Kingman (1970), "Inequalities in the theory of queues".
+
+        Li (2017), "Stochastic comparison approach to multi-server queues", chapters 2 and 3.
     """
     check_question(queue, metric)
     if checks.number("power", power, at_least=1) != 1 and not isinstance(metric, MeanQueueLength):

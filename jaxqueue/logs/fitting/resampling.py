@@ -25,17 +25,24 @@ _MOST_GROWTH = 1e6
 
 
 def trace_of(log: Log, *, growth: float = 1.0) -> Trace:
-    """A log as `Trace` arrivals, in blocks that outlast its bursts: whole days, if its rate follows the clock.
+    """Make a log into `Trace` arrivals, in blocks that outlast its bursts: whole days, if its rate follows the clock.
+
+    A trace can make no burst worse than the log's worst.
 
     Args:
         log: from `read_log`. If it has durations they are kept in pairs with the gaps, as `trace.service`.
         growth: every gap is divided by this, so that 1.5 brings the same customers half as fast again.
 
-    >>> import jaxqueue as jq, pandas as pd
-    >>> calls = pd.DataFrame({"at": ["9:00:00", "9:00:05", "9:01:00"], "talk (s)": [40, 30, 20]})
-    >>> trace = trace_of(jq.read_log(calls, start="at", duration="talk (s)"))
-    >>> jq.Queue(trace, trace.service, servers=2).offered_load
-    1.0
+    Example:
+        >>> import jaxqueue as jq
+        >>> import pandas as pd
+        >>> calls = pd.DataFrame({"at": ["9:00:00", "9:00:05", "9:01:00"], "talk (s)": [40, 30, 20]})
+        >>> trace = jq.trace_of(jq.read_log(calls, start="at", duration="talk (s)"))
+        >>> jq.Queue(trace, trace.service, servers=2).offered_load
+        1.0
+
+    References:
+        Künsch (1989), "The jackknife and the bootstrap for general stationary observations".
     """
     if not isinstance(log, Log) or log.times is None:
         raise InputError(f"a trace needs a log with arrival times, from read_log(..., start=), not {checks.shown(log)}")

@@ -50,9 +50,12 @@ def read_log(
     """Read arrival times and durations from a file or a DataFrame.
 
     Each argument is the flag of the same name, and messages name it as the flag. A column is given by its name or by
-    its number from 1. With no columns given, they are chosen if the choice is clear, and `warnings` says which.
+    its number from 1. With no columns given, they are chosen if the choice is clear, and `warnings` says which. Rows
+    that cannot be read are skipped and listed.
 
     Args:
+        source: a DataFrame, or the path of delimited text, xlsx, JSON Lines, Parquet or an access log, compressed or
+            not.
         start: the column of arrival times, or "DATE+TIME" for two.
         duration: the column of service times: numbers, or h:mm:ss. Or a sum, such as "30ms*Tokens + 1s".
         end: the column of end times, in place of `duration`.
@@ -67,11 +70,18 @@ def read_log(
         time_zone: the local clock, such as "Europe/Zurich". Times with no zone of their own are taken to be on it.
         decimal: "point" or "comma", if the numbers do not show it.
         sheet: the sheet of a workbook, or the file in a zip.
+        encoding: the code page, such as "cp1251", if the text is not Unicode or Windows-1252.
 
-    >>> import pandas as pd
-    >>> stays = pd.DataFrame({"In": ["2024-03-14 09:00", "2024-03-14 09:05"], "Stay (min)": [3, 4]})
-    >>> read_log(stays, start="in", duration="stay (min)")
-    2 of 2 rows: mean gap 300 s, mean duration 210 s; durations read as minutes (from the header)
+    Raises:
+        ValueError: if a column, a unit or a date can be read in two ways, or over a tenth of the rows in none. The
+            message names the argument that settles it.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import pandas as pd
+        >>> stays = pd.DataFrame({"In": ["2024-03-14 09:00", "2024-03-14 09:05"], "Stay (min)": [3, 4]})
+        >>> jq.read_log(stays, start="in", duration="stay (min)")
+        2 of 2 rows: mean gap 300 s, mean duration 210 s; durations read as minutes (from the header)
     """
     start = start if isinstance(start, Choose) else _spec("start", start)
     duration = duration if isinstance(duration, Choose) else _spec("duration", duration)

@@ -109,16 +109,23 @@ class AbstractContinuousLaw(AbstractLaw):
 
     A subclass lists its fields, gives `mean` and `scv` as fields or properties, and writes `log_survival` or
     `inverse_hazard` in `jax.numpy`, elementwise. The other is then found by bisection, so draws are quicker with
-    `inverse_hazard`. It may also give `support` if that is not 0 to infinity, `tail_index`, and `time_fields`.
+    `inverse_hazard`. It may also give `support` if that is not 0 to infinity, `tail_index`, and `time_fields`. The mean
+    must be finite.
 
-    >>> class Rayleigh(AbstractContinuousLaw):
-    ...     mean: float
-    ...     scv = 4 / math.pi - 1
-    ...
-    ...     def log_survival(self, x):
-    ...         return -math.pi / 4 * (x / self.mean) ** 2
-    >>> print(f"{Rayleigh(mean=2).quantile(0.5):.4f}")
-    1.8789
+    Every built-in law has the methods below too. They take a number or an array, and work under `jit`, `vmap` and
+    `grad`.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import math
+        >>> class Rayleigh(jq.AbstractContinuousLaw):
+        ...     mean: float
+        ...     scv = 4 / math.pi - 1
+        ...
+        ...     def log_survival(self, x):
+        ...         return -math.pi / 4 * (x / self.mean) ** 2
+        >>> print(f"{Rayleigh(mean=2).quantile(0.5):.4f}")
+        1.8789
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:

@@ -24,7 +24,20 @@ def _scalars_for(value: Any) -> Any:
 
 
 class Uniform(AbstractContinuousLaw):
-    """Equally likely anywhere between `low` and `high`. Two figures, such as `mean` and `sd`, will do instead."""
+    """Equally likely anywhere between two times.
+
+    Args:
+        low: the shortest time, at least 0.
+        high: the longest, above `low`.
+        figures: in place of those, two of `mean`, `sd`, `cv`, `scv`, `median` and percentiles such as `p99`, of which
+            one must be a time. The `cv` can be at most 0.577.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> law = jq.Uniform(2, 6)
+        >>> law.mean, float(law.quantile(0.25))
+        (4.0, 3.0)
+    """
 
     low: float
     high: float
@@ -78,12 +91,22 @@ _UNIFORMS = Family("Uniform", lambda reach: Uniform(1 - reach, 1 + reach), np.ge
 
 
 class LogNormal(AbstractContinuousLaw):
-    """exp(N(mu, sigma^2)). Give `mu` and `sigma` of its logarithm, or two figures of its own.
+    """The law of exp(N(mu, sigma²)), which often fits the length of calls and requests.
 
-    Those are `mean`, `sd`, `cv`, `scv`, `median` and percentiles such as `p99`.
+    Give two figures of the times themselves, or `mu` and `sigma` of their logarithm. Every moment is finite, but the
+    tail is subexponential: a very long wait comes from one huge job.
 
-    >>> print(f"{LogNormal(p50=0.15, p99=2).mean:.4f}")
-    0.2788
+    Args:
+        mean: of the times.
+        sd: their standard deviation.
+        mu: the mean of their logarithm.
+        sigma: its standard deviation, at most 25.
+        figures: `cv`, `scv`, `median` or percentiles such as `p99`, in place of `mean` or `sd`.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> print(f"{jq.LogNormal(p50=0.15, p99=2).mean:.4f}")
+        0.2788
     """
 
     mu: float
@@ -144,9 +167,21 @@ _LOGNORMALS = Family(
 
 
 class Weibull(AbstractContinuousLaw):
-    """P(X > x) = exp(-(x / scale)^shape), scaled to `mean`. A shape below 1 gives a long tail.
+    """The law with P(X > x) = exp(-(x / scale)^shape).
 
-    Two figures, such as `mean` and `cv` or `p50` and `p99`, will do instead.
+    A shape below 1 gives a long tail. As patience, a shape above 1 means that callers grow likelier to hang up the
+    longer they have waited.
+
+    Args:
+        shape: at least 0.02. At 1 the law is exponential.
+        mean: sets the scale.
+        figures: in place of those, two of `mean`, `sd`, `cv`, `scv`, `median` and percentiles such as `p99`, of which
+            one must be a time.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> round(jq.Weibull(shape=0.5, mean=120).scv, 6)
+        5.0
     """
 
     shape: float
@@ -219,7 +254,21 @@ class AbstractPowerLaw(AbstractContinuousLaw):
 
 
 class Pareto(AbstractPowerLaw):
-    """P(X > x) = (least / x)^alpha from least = mean (alpha - 1) / alpha on."""
+    """A power law that starts above 0: P(X > x) = (least / x)^alpha, from least = mean (alpha - 1) / alpha on.
+
+    Moments of order `alpha` and above are infinite, and the mean wait may be too.
+
+    Args:
+        alpha: the tail index, above 1 so that the mean is finite.
+        mean: sets the least value.
+        figures: in place of those, two of `mean`, `sd`, `cv`, `scv`, `median` and percentiles such as `p99`, of which
+            one must be a time.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Pareto(alpha=2, mean=10).support, jq.Pareto(alpha=2, mean=10).scv
+        ((5.0, inf), inf)
+    """
 
     @staticmethod
     def _alpha_of_scv(scv: Any) -> Any:
@@ -245,7 +294,21 @@ class Pareto(AbstractPowerLaw):
 
 
 class Lomax(AbstractPowerLaw):
-    """A Pareto law shifted to start at 0: P(X > x) = (1 + x / scale)^-alpha, scale = mean (alpha - 1)."""
+    """A Pareto law shifted to start at 0: P(X > x) = (1 + x / scale)^-alpha, with scale = mean (alpha - 1).
+
+    Moments of order `alpha` and above are infinite, and the mean wait may be too.
+
+    Args:
+        alpha: the tail index, above 1 so that the mean is finite.
+        mean: sets the scale.
+        figures: in place of those, two of `mean`, `sd`, `cv`, `scv`, `median` and percentiles such as `p99`, of which
+            one must be a time. The `cv` must be above 1.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Lomax(mean=1, scv=3)
+        Lomax(alpha=3, mean=1)
+    """
 
     @staticmethod
     def _alpha_of_scv(scv: Any) -> Any:

@@ -10,7 +10,18 @@ from .base import AbstractDiscreteLaw, merge_atoms
 
 
 class Deterministic(AbstractDiscreteLaw):
-    """Always `value`."""
+    """A time that is always the same.
+
+    It makes ties likely. At equal times departures go first, then abandonments, then arrivals.
+
+    Args:
+        value: the time, at least 0.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.estimate(jq.Queue(jq.Poisson(0.5), jq.Deterministic(1), servers=1), jq.MeanWait())
+        0.5 (exact)
+    """
 
     value: float
     time_fields = ("value",)
@@ -27,7 +38,20 @@ class Deterministic(AbstractDiscreteLaw):
 
 
 class Discrete(AbstractDiscreteLaw):
-    """`values[i]` with probability `probs[i]`. As gaps, a value of 0 makes batches."""
+    """A law on a few given values.
+
+    As gaps, a value of 0 makes batches. Whole values serve as the size of `Batches`, and as service for `Slotted`
+    arrivals.
+
+    Args:
+        values: the times, each at least 0.
+        probs: the probability of each. They sum to 1.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Discrete(values=[1, 2, 5], probs=[0.5, 0.25, 0.25]).mean
+        2.25
+    """
 
     values: Floats
     probs: Floats
@@ -49,7 +73,20 @@ class Discrete(AbstractDiscreteLaw):
 
 
 class Empirical(AbstractDiscreteLaw):
-    """One of `samples`, each equally likely. Nothing longer than the longest sample is ever drawn."""
+    """The law of a sample: each recorded time is equally likely.
+
+    Nothing longer than the longest sample is ever drawn. Draws are independent, so the order of the sample is lost;
+    `Trace` keeps it.
+
+    Args:
+        samples: the times, each at least 0.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> law = jq.Empirical([40, 10, 20, 130])
+        >>> law.mean, float(law.quantile(0.75))
+        (50.0, 40.0)
+    """
 
     samples: Floats
     time_fields = ("samples",)

@@ -66,7 +66,19 @@ class AbstractGamma(AbstractContinuousLaw):
 
 
 class Exponential(AbstractGamma):
-    """The memoryless law. As gaps it gives Poisson arrivals. Give its `mean`, `median` or a percentile, as `p99`."""
+    """The memoryless law: P(X > x) = exp(-x / mean).
+
+    As gaps it gives Poisson arrivals. As service it lets most metrics be answered by a formula.
+
+    Args:
+        mean: the mean time, and not the rate.
+        figures: in place of `mean`, the `median` or a percentile such as `p99`.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> print(f"{jq.Exponential(median=60).mean:.2f}")
+        86.56
+    """
 
     mean: float
 
@@ -81,12 +93,20 @@ class Exponential(AbstractGamma):
 
 
 class Gamma(AbstractGamma):
-    """A gamma law. `scv` is variance over squared mean: above 1 is burstier than Poisson.
+    """The gamma law of shape 1 / scv and scale mean × scv.
 
-    Any two of `mean`, `sd`, `cv`, `scv`, `median` and percentiles such as `p99` will do, here and for other laws.
+    As gaps, it is the simplest way to make arrivals burstier or smoother than Poisson at the same rate.
 
-    >>> Gamma(mean=1.25, cv=3)
-    Gamma(mean=1.25, scv=9)
+    Args:
+        mean: the mean time.
+        scv: the variance over the squared mean. At 1 the law is exponential, and above 1 it is burstier.
+        figures: in place of those, two of `mean`, `sd`, `cv`, `scv`, `median` and percentiles such as `p99`, of which
+            one must be a time.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Gamma(mean=1.25, cv=3)
+        Gamma(mean=1.25, scv=9)
     """
 
     mean: float
@@ -104,7 +124,18 @@ _GAMMAS = Family("Gamma", lambda scv: Gamma(1, scv), np.geomspace(1e-8, 1e4, 240
 
 
 class Erlang(AbstractGamma):
-    """The sum of `stages` equal exponential stages; `mean` is that of the sum."""
+    """The sum of equal, independent exponential stages: a gamma law whose scv is 1 / stages.
+
+    Args:
+        stages: a whole number, from 1 to a million.
+        mean: that of the sum, and not of one stage.
+        figures: in place of `mean`, the `median` or a percentile such as `p99`.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Erlang(4, mean=10).scv
+        0.25
+    """
 
     stages: int = eqx.field(static=True)
     mean: float
@@ -121,9 +152,23 @@ class Erlang(AbstractGamma):
 
 
 class HyperExponential(AbstractContinuousLaw):
-    """An exponential of mean `means[i]` with probability `probs[i]`.
+    """A mixture of exponentials, such as many short jobs and a few long ones.
 
-    Given two figures instead, such as `mean` and `cv`, it has two branches that bring equal shares of the mean.
+    Given two figures in place of the lists, it has two branches that bring equal shares of the mean.
+
+    Args:
+        probs: the probability of each branch. They sum to 1.
+        means: the mean of each, for up to 100 branches.
+        figures: in place of those, two of `mean`, `sd`, `cv`, `scv`, `median` and percentiles such as `p99`, of which
+            one must be a time. The `cv` must be at least 1.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.HyperExponential(probs=[0.75, 0.25], means=[2, 10]).mean
+        4.0
+
+    References:
+        Whitt (1982), "Approximating a point process by a renewal process, I", for the two balanced branches.
     """
 
     probs: Floats

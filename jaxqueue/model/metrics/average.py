@@ -16,17 +16,20 @@ from .base import AbstractMetric
 class Average(AbstractMetric):
     """The long-run mean, over all arrivals, of a function of what became of each.
 
-    It is found by plain simulation. A function that gives True or False makes a probability.
+    It is found by simulation, so the function should have a finite variance. One that gives True or False makes a
+    probability.
 
     Args:
         function: takes one customer's record and gives one number, by operations that JAX can trace. The record has
             `gap` (to the next arrival), `service` (as drawn, served or not), `wait`, `response`, `lost` and
             `abandoned`. Times are in the queue's own unit.
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
 
-    >>> import jaxqueue as jq
-    >>> queue = jq.Queue(jq.Poisson(0.5), jq.Exponential(1), servers=1)
-    >>> round(jq.estimate(queue, Average(lambda record: record.wait**2), rtol=0.02).value)
-    4
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(0.5), jq.Exponential(1), servers=1)
+        >>> round(jq.estimate(queue, jq.Average(lambda record: record.wait**2), rtol=0.02).value)
+        4
     """
 
     function: Callable[[Record], Any] = eqx.field(static=True)

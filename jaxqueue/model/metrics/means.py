@@ -27,17 +27,60 @@ class AbstractMeanOfWaits(AbstractMetric):
 
 
 class MeanWait(AbstractMeanOfWaits):
-    """The mean time in the queue per arrival, service not included."""
+    """The mean time in the queue per arrival, service not included.
+
+    One who is turned away waits 0, and one who abandons waits their patience. Divide by 1 - `Loss` for the mean over
+    those admitted. A power tail of service can make it infinite, and it is then reported so.
+
+    Args:
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(0.8), jq.Exponential(1), servers=1)
+        >>> jq.estimate(queue, jq.MeanWait())
+        4 (exact)
+    """
 
 
 class MeanQueueLength(AbstractMeanOfWaits):
-    """The mean number waiting over time, those in service not included."""
+    """The mean number waiting over time, those in service not included.
+
+    By Little's law it is the arrival rate times `MeanWait`.
+
+    Args:
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(0.8), jq.Exponential(1), servers=1)
+        >>> jq.estimate(queue, jq.MeanQueueLength())
+        3.2 (exact)
+
+    References:
+        Little (1961), "A proof for the queuing formula: L = λW".
+    """
 
     is_per_arrival = False
 
 
 class MeanBusy(AbstractMetric):
-    """The mean number of busy servers over time."""
+    """The mean number of busy servers over time: the carried load, in erlangs.
+
+    By Little's law it is the arrival rate times the mean service that an arrival receives. Divide by the servers for
+    their occupancy.
+
+    Args:
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.estimate(jq.Queue(jq.Poisson(1), jq.Exponential(1), servers=2, waiting_room=0), jq.MeanBusy())
+        0.8 (exact)
+
+    References:
+        Little (1961), "A proof for the queuing formula: L = λW".
+    """
 
     is_per_arrival = False
     reads_time = True
@@ -67,7 +110,19 @@ class MeanBusy(AbstractMetric):
 
 
 class MeanResponse(AbstractMetric):
-    """The mean time from arriving to leaving, service included: 0 if turned away, and the patience if abandoning."""
+    """The mean time from arriving to leaving, service included, over all arrivals.
+
+    One who is turned away stays for 0, and one who abandons for their patience.
+
+    Args:
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(0.8), jq.Exponential(1), servers=1)
+        >>> jq.estimate(queue, jq.MeanResponse())
+        5 (exact)
+    """
 
     reads_time = True
     grows_with_wait = True

@@ -32,7 +32,20 @@ class AbstractTimeShare(AbstractProbability):
 
 
 class InSystemAtLeast(AbstractTimeShare):
-    """The share of time with `k` or more customers present, waiting or in service."""
+    """The share of time with at least so many customers present, waiting or in service.
+
+    It is an average over time. Arrivals find the same share only if they are Poisson.
+
+    Args:
+        k: the number present, a whole number.
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(0.8), jq.Exponential(1), servers=1)
+        >>> jq.estimate(queue, jq.InSystemAtLeast(3))
+        0.512 (exact)
+    """
 
     k: int = eqx.field(static=True)
 
@@ -91,7 +104,24 @@ class AbstractWorkloadShare(AbstractTimeShare):
 
 
 class WorkloadAbove(AbstractWorkloadShare):
-    """The share of time with more than `x` of work present: the service left of all who are in service or waiting."""
+    """The share of time with more than so much work present: the service left of all who are in service or waiting.
+
+    It needs one server and no abandonment.
+
+    Args:
+        x: the work, as a time.
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(0.8), jq.Exponential(1), servers=1)
+        >>> jq.estimate(queue, jq.WorkloadAbove(10))
+        0.108268227 (exact)
+
+    References:
+        Asmussen and Collamore (1999), "Exact asymptotics for a large deviations problem for the GI/G/1 queue", section
+        2.
+    """
 
     x: float
     time_fields = ("x",)
@@ -106,7 +136,24 @@ class WorkloadAbove(AbstractWorkloadShare):
 
 
 class JointTail(AbstractWorkloadShare):
-    """The share of time with both `WorkloadAbove(workload)` and `InSystemAtLeast(in_system)`."""
+    """The share of time with both much work and many customers present.
+
+    It is the share with `WorkloadAbove` and `InSystemAtLeast` at once, and needs one server and no abandonment.
+
+    Args:
+        workload: the work that must be exceeded, as a time.
+        in_system: the least number present, the one in service included.
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(0.5), jq.Exponential(1), servers=1)
+        >>> print(f"{jq.estimate(queue, jq.JointTail(workload=28, in_system=20)).value:.3g}")
+        7.74e-08
+
+    References:
+        Asmussen and Collamore (1999), "Exact asymptotics for a large deviations problem for the GI/G/1 queue".
+    """
 
     workload: float
     in_system: int = eqx.field(static=True)

@@ -17,11 +17,25 @@ _MOST_ARRIVALS = 1e9
 
 
 class OverflowBy(AbstractProbability):
-    """The chance that some arrival is turned away by time `t`, that time included.
+    """The chance that some arrival is turned away by a time, from a given state.
 
-    `residuals` is the service time left of each customer in service at time 0. Zeros are idle servers, and nobody is
-    waiting. The arrivals start afresh: with a whole gap, at the start of a `Periodic` cycle, or in a phase drawn from
-    the chain's steady state.
+    It is the one metric that is not of the steady state. It needs a finite waiting room, and nobody is waiting at time
+    0. The arrivals start afresh: with a whole gap, at the start of a `Periodic` cycle, or in a phase drawn from the
+    chain's steady state.
+
+    Args:
+        t: the horizon, itself included.
+        residuals: the service time left of each customer in service at time 0. Zeros are idle servers.
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(1), jq.Exponential(1), servers=1, waiting_room=0)
+        >>> round(jq.estimate(queue, jq.OverflowBy(1, residuals=[2])).value, 1)  # any arrival is lost: 1 - 1 / e
+        0.6
+
+    References:
+        Blanchet and Lam (2014), "Rare-event simulation for many-server queues", section 3.
     """
 
     t: float

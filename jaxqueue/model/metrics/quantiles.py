@@ -68,13 +68,19 @@ class AbstractQuantile(AbstractMetric):
 
 
 class WaitQuantile(AbstractQuantile):
-    """The least time that the wait of a share `q` of arrivals does not exceed. It is 0 if that many do not wait.
+    """The least time that the wait of a share of arrivals does not exceed. It is 0 if that many do not wait.
 
     One who is turned away waits 0, and one who abandons waits their patience. `rtol` is on the time.
 
-    >>> from jaxqueue import Exponential, Poisson, Queue, estimate
-    >>> estimate(Queue(Poisson(0.8), Exponential(mean=1), servers=1), WaitQuantile(0.99))
-    21.9101332 (exact)
+    Args:
+        q: the share, between 0 and 1: 0.99 for the 99th percentile.
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(0.8), jq.Exponential(1), servers=1)
+        >>> jq.estimate(queue, jq.WaitQuantile(0.99))
+        21.9101332 (exact)
     """
 
     is_of_waits = True
@@ -84,13 +90,19 @@ class WaitQuantile(AbstractQuantile):
 
 
 class ResponseQuantile(AbstractQuantile):
-    """The least time that the response, from arriving to leaving, of a share `q` of arrivals does not exceed.
+    """The least time that the response, from arriving to leaving, of a share of arrivals does not exceed.
 
     One who is turned away stays for 0, and one who abandons for their patience. `rtol` is on the time.
 
-    >>> from jaxqueue import Exponential, Poisson, Queue, estimate
-    >>> estimate(Queue(Poisson(0.8), Exponential(mean=1), servers=1), ResponseQuantile(0.99))
-    23.0258509 (exact)
+    Args:
+        q: the share, between 0 and 1: 0.99 for the 99th percentile.
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(0.8), jq.Exponential(1), servers=1)
+        >>> jq.estimate(queue, jq.ResponseQuantile(0.99))
+        23.0258509 (exact)
     """
 
     includes_service = True

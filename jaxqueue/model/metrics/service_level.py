@@ -12,13 +12,21 @@ from .shares import Abandonment, Loss, WaitAbove
 
 
 class ServiceLevel(AbstractProbability):
-    """The share of all arrivals that are served after waiting at most `t`. One who is lost or abandons is not.
+    """The share of all arrivals that are served after waiting at most a time.
 
-    For `size`, its target is the least that it may be.
+    One who is turned away or abandons misses it. For `size`, its target is the least that it may be.
 
-    >>> from jaxqueue import Exponential, Poisson, Queue, estimate
-    >>> estimate(Queue(Poisson(100 / 1800), Exponential(mean=180), servers=14), ServiceLevel(20))
-    0.888350019 (exact)
+    Args:
+        t: the longest wait that counts as in time.
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.estimate(jq.Queue(jq.Poisson(100 / 1800), jq.Exponential(mean=180), servers=14), jq.ServiceLevel(20))
+        0.888350019 (exact)
+
+    References:
+        Gans, Koole and Mandelbaum (2003), "Telephone call centers: tutorial, review, and research prospects".
     """
 
     t: float

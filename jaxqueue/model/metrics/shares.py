@@ -12,7 +12,23 @@ from .base import ONE, ZERO, AbstractProbability, Exact, Shape
 
 
 class Loss(AbstractProbability):
-    """The share of arrivals turned away because every server and every waiting place is taken."""
+    """The share of arrivals turned away because every server and every waiting place is taken.
+
+    This is the blocking probability that an arrival sees, which is the share of time full only for Poisson arrivals.
+    Those who abandon are not counted. It needs a finite waiting room.
+
+    Args:
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.estimate(jq.Queue(jq.Poisson(1), jq.Exponential(1), servers=2, waiting_room=0), jq.Loss())
+        0.2 (exact)
+
+    References:
+        Erlang (1917), "Solution of some problems in the theory of probabilities of significance in automatic telephone
+        exchanges".
+    """
 
     def read(self, record: Record) -> Any:
         return record.lost
@@ -38,7 +54,23 @@ class Loss(AbstractProbability):
 
 
 class Abandonment(AbstractProbability):
-    """The share of arrivals that join the queue and leave it unserved. Service starting at that very time wins."""
+    """The share of all arrivals that join the queue and leave it unserved.
+
+    A customer leaves when the wait reaches its patience, unless service starts at that very time. With no patience it
+    is 0.
+
+    Args:
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(1), jq.Exponential(1), servers=1, patience=jq.Exponential(1))
+        >>> jq.estimate(queue, jq.Abandonment())  # 1 / e
+        0.367879441 (exact)
+
+    References:
+        Garnett, Mandelbaum and Reiman (2002), "Designing a call center with impatient customers".
+    """
 
     def read(self, record: Record) -> Any:
         return record.abandoned
@@ -67,7 +99,20 @@ class AbstractTimeAbove(AbstractProbability):
 
 
 class WaitAbove(AbstractTimeAbove):
-    """The share of arrivals that wait longer than `t`. `WaitAbove(0)` is the probability of delay."""
+    """The share of all arrivals that wait strictly longer than a time. `WaitAbove(0)` is the probability of delay.
+
+    One who is turned away waits 0, and one who abandons waits their patience. `ServiceLevel` counts both as missed.
+
+    Args:
+        t: the time, at least 0.
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(0.8), jq.Exponential(1), servers=1)
+        >>> jq.estimate(queue, jq.WaitAbove(0))
+        0.8 (exact)
+    """
 
     is_of_waits = True
 
@@ -79,7 +124,20 @@ class WaitAbove(AbstractTimeAbove):
 
 
 class ResponseAbove(AbstractTimeAbove):
-    """The share of arrivals that stay longer than `t`, service included. One who is turned away stays for 0."""
+    """The share of all arrivals that stay strictly longer than a time, service included.
+
+    One who is turned away stays for 0, and one who abandons for their patience.
+
+    Args:
+        t: the time, at least 0.
+        of: in a network, the class or station to which it is confined. By default it is from end to end.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(0.8), jq.Exponential(1), servers=1)
+        >>> jq.estimate(queue, jq.ResponseAbove(10))
+        0.135335283 (exact)
+    """
 
     includes_service = True
 

@@ -52,9 +52,14 @@ def size_log(
     growth: float = 1.0,
     **options: Any,
 ) -> LogSizing:
-    """`size` for the traffic of a log, by a model that its replay bears out. Times are in seconds.
+    """Size for the traffic of a log, by a model that its replay bears out. Times are in seconds.
+
+    Beside the answer it gives what the replay itself needs, and the range that the log's shortness leaves. If the
+    target is finer than a bursty log can show, the answer is only a floor. Traffic is taken to go on as in the log.
 
     Args:
+        log: from `read_log`.
+        metric, target: as for `size`.
         servers: needed only to find a waiting room or an arrival rate.
         waiting_room, patience, service, traffic, growth: as for `estimate_log`.
         options: as for `size`, `find` among them.
@@ -62,13 +67,18 @@ def size_log(
     Returns:
         A `Sizing` that also has `traffic`, `replay_needs`, `log_range`, `is_floor` and `is_contradicted`.
 
-    >>> import jaxqueue as jq, numpy as np, pandas as pd
-    >>> rng = np.random.default_rng(0)
-    >>> starts = np.repeat(rng.uniform(0, 30_000, 300), 20) + rng.exponential(10, 6000)
-    >>> storms = jq.read_log(pd.DataFrame({"at (s)": starts, "length (s)": 20.0}), "at (s)", "length (s)")
-    >>> sizing = size_log(storms, jq.Loss(), 0.01, waiting_room=0)
-    >>> sizing.traffic, abs(sizing.servers - sizing.replay_needs) <= 1
-    ('trace', True)
+    Example:
+        >>> import jaxqueue as jq
+        >>> import numpy as np, pandas as pd
+        >>> rng = np.random.default_rng(0)
+        >>> starts = np.repeat(rng.uniform(0, 30_000, 300), 20) + rng.exponential(10, 6000)
+        >>> storms = jq.read_log(pd.DataFrame({"at (s)": starts, "length (s)": 20.0}), "at (s)", "length (s)")
+        >>> sizing = jq.size_log(storms, jq.Loss(), 0.01, waiting_room=0)
+        >>> sizing.traffic, abs(sizing.servers - sizing.replay_needs) <= 1
+        ('trace', True)
+
+    References:
+        Rubin (1981), "The Bayesian bootstrap", for the range.
     """
     if servers is None and options.get("find", "servers") != "servers":
         raise InputError(f"find={options['find']!r} keeps the number of servers as it is; give servers=")

@@ -35,12 +35,15 @@ def size(
     confidence: float = 0.95,
     max_seconds: float = 60,
 ) -> Sizing:
-    """The fewest servers, the fewest waiting places or the most traffic at which a metric meets `target`.
+    """Find the fewest servers, the fewest waiting places or the most traffic at which a metric meets a target.
 
-    The target is the most that the metric may be, except that for `ServiceLevel` it is the least.
+    The search starts from Hayward's approximation, and refines only the estimates that are close to the target. It
+    takes the metric to improve as servers or places are added, and as traffic falls.
 
     Args:
         queue: a `Queue` or a `Network`.
+        metric: one that more servers improve.
+        target: the most that the metric may be. For `ServiceLevel` it is the least, and for a quantile it is a time.
         find: "servers", "waiting_room" or "arrival_rate". The model's own value of it is ignored.
         station: in a network, the one whose servers or room are sought.
         rtol: the finest precision to go to. A step that even then cannot be told from the target is taken to miss it.
@@ -51,11 +54,16 @@ def size(
     Raises:
         ValueError: for bad input, such as a metric that more servers do not lower.
 
-    >>> from jaxqueue import Exponential, Gamma, Loss, Poisson, Queue
-    >>> size(Queue(Gamma(mean=0.02, scv=2), Exponential(mean=1), 0, waiting_room=0), Loss(), 1e-6)
-    97 servers for a target of 1e-06 (Erlang B advises 87)
-    >>> size(Queue(Poisson(0.9), Exponential(mean=1), 1), Loss(), 1e-6, find="waiting_room")
-    109 waiting places for a target of 1e-06
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.size(jq.Queue(jq.Gamma(mean=0.02, scv=2), jq.Exponential(1), 0, waiting_room=0), jq.Loss(), 1e-6)
+        97 servers for a target of 1e-06 (Erlang B advises 87)
+        >>> jq.size(jq.Queue(jq.Poisson(0.9), jq.Exponential(1), 1), jq.Loss(), 1e-6, find="waiting_room")
+        109 waiting places for a target of 1e-06
+
+    References:
+        Fredericks (1980), "Congestion in blocking systems: a simple approximation technique", for Hayward's
+        approximation.
     """
     began = time.monotonic()
     goal = checked_goal(rtol, confidence, seed, method, max_seconds)

@@ -54,7 +54,7 @@ def staff(
     max_seconds: float = MAX_SECONDS,
     **reading: Any,
 ) -> "pd.DataFrame":
-    """The fewest agents for each interval of a forecast, and what they deliver. Times are in seconds.
+    """Find the fewest agents for each interval of a forecast, and what they deliver. Times are in seconds.
 
     Calls are Poisson, and answered in order. Agents are found for each interval alone, in steady state, unless
     `carry_over` is set. `delivered` is the service level when each interval hands its queue to the next.
@@ -62,11 +62,12 @@ def staff(
     Args:
         forecast: a file or a DataFrame, with a start, a volume and a handle time in each row, or a grid of days by
             intervals. Or a `Log`, from which a week's forecast is built.
-        service_level: the share of calls offered to answer `within` that time. One that hangs up is not answered.
+        service_level: the share of calls offered to answer in time. One that hangs up is not answered.
+        within: the longest wait that counts as in time.
         shrinkage: the share of scheduled agents who are not taking calls.
         max_occupancy: the most of their time that agents may spend on calls.
-        patience: how long a caller will wait: a law, or the mean of an exponential one. `None` is the log's, if it
-            has one, and otherwise for ever.
+        patience: how long a caller will wait: a law, or the mean of an exponential one. `None` is the log's, if it has
+            one, and otherwise for ever.
         service: the law of handle times, stretched to each row's mean if there is one. `None` is the log's own, or
             exponential.
         interval: the length of an interval, if the starts do not show it. For a log it is 30 minutes by default.
@@ -76,21 +77,28 @@ def staff(
         fractional: give the fractional number of agents that just meets the target, for each interval alone.
         variation: the coefficient of variation of the volume from day to day, beyond Poisson's. `None` is the log's,
             and 0 for a forecast.
+        seed: of any simulation.
         max_seconds: after this, figures are rougher or empty, with a warning.
-        reading: the columns `start`, `volume` (one or a list) and `handle_time`, if their headers do not show them,
-            and `duration_unit`, `decimal`, `sheet` and `encoding` as for `read_log`. With any other argument of
-            `read_log`, such as `duration`, the file is read as a log.
+        reading: the columns `start`, `volume` (one or a list) and `handle_time`, if their headers do not show them, and
+            `duration_unit`, `decimal`, `sheet` and `encoding` as for `read_log`. With any other argument of `read_log`,
+            such as `duration`, the file is read as a log.
 
     Returns:
         The forecast's rows, with `agents`, the `service_level` and `occupancy` they achieve, and `delivered`.
         `attrs["summary"]` says how the forecast was read, and `attrs["converged"]` is False if time ran out.
 
-    >>> import pandas as pd
-    >>> forecast = pd.DataFrame({"Start": ["08:00", "08:30"], "Calls": [100, 170], "AHT (s)": [180, 180]})
-    >>> staff(forecast, service_level=0.8, within=20, shrinkage=0.3)["agents"].tolist()
-    [20, 30]
-    >>> staff(forecast, within=20, roster=[12, 19])["delivered"].round(2).tolist()
-    [0.78, 0.7]
+    Example:
+        >>> import jaxqueue as jq
+        >>> import pandas as pd
+        >>> forecast = pd.DataFrame({"Start": ["08:00", "08:30"], "Calls": [100, 170], "AHT (s)": [180, 180]})
+        >>> jq.staff(forecast, service_level=0.8, within=20, shrinkage=0.3)["agents"].tolist()
+        [20, 30]
+        >>> jq.staff(forecast, within=20, roster=[12, 19])["delivered"].round(2).tolist()
+        [0.78, 0.7]
+
+    References:
+        Feldman, Mandelbaum, Massey and Whitt (2008), "Staffing of time-varying queues to achieve time-stable
+        performance", for the aim of `carry_over`.
     """
     request = checked_request(
         service_level=service_level,
