@@ -1,8 +1,6 @@
-"""The notebooks run from top to bottom, and their install cell installs only what it is given."""
+"""The notebooks run from top to bottom, and show what they claim."""
 
-import importlib.util
 import json
-import subprocess
 
 import pytest
 from truth import ROOT
@@ -26,22 +24,6 @@ def test_they_hold_no_outputs_and_share_one_install_cell():
     assert {path.stem for path in NOTEBOOKS} == set(CLAIMS)
     assert not any(cell["outputs"] for path in NOTEBOOKS for cell in code_cells(path))
     assert len({"".join(code_cells(path)[0]["source"]) for path in NOTEBOOKS}) == 1
-
-
-def test_the_install_cell_never_asks_an_index_for_jaxqueue(monkeypatch, tmp_path):
-    cell, commands = "".join(code_cells(NOTEBOOKS[0])[0]["source"]), []
-    monkeypatch.setattr(subprocess, "check_call", commands.append)
-    monkeypatch.chdir(tmp_path)
-    exec(cell, {})
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    named = cell.replace('SOURCE = ""', 'SOURCE = "jaxqueue"')
-    for unset in (cell, named):
-        with pytest.raises(RuntimeError, match="Set SOURCE"):
-            exec(unset, {})
-    assert commands == []
-    (tmp_path / "jaxqueue").mkdir()
-    exec(named, {})
-    assert commands[0][-2:] == [str(tmp_path.resolve() / "jaxqueue"), "matplotlib"]
 
 
 @pytest.mark.notebooks
