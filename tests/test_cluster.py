@@ -23,7 +23,7 @@ from truth import queue_of
 import jaxqueue as jq
 from jaxqueue.batch import worker
 from jaxqueue.cli import main
-from jaxqueue.engine import devices, executors, sampler
+from jaxqueue.engine import executors
 from jaxqueue.engine.driver import Run
 from jaxqueue.engine.program import run_program
 from jaxqueue.methods import selector
@@ -206,21 +206,6 @@ def test_a_worker_of_another_kind_declines_a_stretch(monkeypatch):
     assert worker.run_stretch(b"", kind, None, range(1)) is None
 
 
-def test_accelerator_widths_follow_the_smallest_memory(monkeypatch):
-    def with_gibibytes(*sizes):
-        cards = [
-            types.SimpleNamespace(platform="gpu", memory_stats=lambda n=n: n and {"bytes_limit": n << 30})
-            for n in sizes
-        ]
-        for module in (devices, sampler):
-            monkeypatch.setattr(module, "local_devices", lambda: cards)
-        return sampler.width_for(128, 2**15), sampler.worker_count()
-
-    assert [with_gibibytes(*sizes) for sizes in ([32], [32, 4], [512], [None])] == [
-        (2**15, 2), (2**12, 4), (2**16, 2), (2**13, 2)
-    ]  # fmt: skip
-
-
 class PlannedError(Exception):
     pass
 
@@ -228,7 +213,7 @@ class PlannedError(Exception):
 def planned(ask):
     """The first sampler that `ask` would run, and its keys."""
 
-    def chunk_moments(sampler, keys, firsts):
+    def chunk_moments(sampler, keys, demand):
         raise PlannedError(sampler, keys)
 
     with (

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 from ..engine.executors import Threads, using_executor
 from ..engine.kernel import active_kernel
 from ..engine.progress import ProgressBar
-from ..engine.sampler import worker_count
 from ..model.checks import InputError
 from .frame import as_frame
 from .results import checked_path, opened
@@ -92,6 +91,6 @@ def answered(rows: Mapping[str, Scenario], out: Any, scheduler: Any) -> Generato
 
 def _in_this_process(rows: Mapping[str, Scenario]) -> Iterator[Record]:
     for name, scenario in rows.items():
-        with using_executor(Threads(worker_count())):
+        with using_executor(Threads()):
             record = computed(name, scenario)
         yield record

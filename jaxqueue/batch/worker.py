@@ -1,10 +1,11 @@
 """What runs on a Dask worker: a scenario, which shares its chunks out once it proves hard and others have room.
 
-The plan is made on a worker, not by the client, so that its widths suit the workers' devices.
+The plan is made on a worker, not by the client, so that it suits the workers' devices.
 """
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import importlib
 import io
@@ -14,6 +15,7 @@ import pickle
 import sys
 import time
 import uuid
+from collections.abc import Iterator
 from typing import Any
 
 import cloudpickle  # type: ignore[import-untyped]
@@ -22,11 +24,12 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from ..engine.demand import Demand
 from ..engine.devices import is_cpu, local_devices, memory_of
 from ..engine.executors import TICK_SECONDS, ChunkMoments, Threads, using_executor
 from ..engine.kernel import active_kernel
 from ..engine.moments import Moments
-from ..engine.sampler import AbstractSampler, worker_count
+from ..engine.sampler import AbstractSampler
 from .scenario import Record, Scenario, computed
 
 SCENARIO = "jaxqueue-scenario"
@@ -51,7 +54,7 @@ def run_scenario(name: str, scenario: Scenario) -> Record:
 
 def _own_threads() -> Threads:
     """A task has one of its worker's threads, and so one core."""
-    return Threads(worker_count(cores=1))
+    return Threads(cores=1)
 
 
 class _Cluster:
@@ -62,28 +65,31 @@ class _Cluster:
         self._key = self._worker.get_current_task()
         self._has_seceded = self.is_dropped = False
 
-    def chunk_moments(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range) -> ChunkMoments:
+    def chunk_moments(self, sampler: AbstractSampler, keys: NDArray[np.uint32], demand: Demand) -> ChunkMoments:
         done = 0
+        timed = 0
         began = 0.0
         due = math.inf
-        with contextlib.closing(_own_threads().chunk_moments(sampler, keys, firsts)) as own:
+        with contextlib.closing(_own_threads().chunk_moments(sampler, keys, demand)) as own:
             for moments in own:
                 self._stop_if_dropped()
                 yield moments
                 if moments is None:
                     continue
-                done = done + 1
                 now = time.monotonic()
-                if done == 1:
+                if not done:
                     began = now
                     due = now + _ALONE_SECONDS
-                elif now > due:
+                timed += moments.count if done else 0
+                done += moments.count
+                if now > due:
                     if _has_room(distributed.get_client()):
                         break
                     due = now + _ALONE_SECONDS
             else:
                 return
-        yield from self._shared(sampler, keys, firsts[done:], math.ceil(_STRETCH_SECONDS * (done - 1) / (now - began)))
+        rest = _stretches(demand, sampler.width, demand.first + done, _STRETCH_SECONDS * timed / (now - began))
+        yield from self._shared(sampler, keys, rest)
 
     def _stop_if_dropped(self) -> None:
         """Dask cannot stop a running task, so one whose batch has gone would hold its worker until `max_seconds`."""
@@ -92,8 +98,8 @@ class _Cluster:
             self.is_dropped = True
             raise distributed.Reschedule
 
-    def _shared(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range, length: int) -> ChunkMoments:
-        """Run stretches of `length` chunks as tasks. One that a worker cannot give is run here."""
+    def _shared(self, sampler: AbstractSampler, keys: NDArray[np.uint32], stretches: Iterator[Demand]) -> ChunkMoments:
+        """Run stretches of chunks as tasks. One that a worker cannot give is run here."""
         client: Any = distributed.get_client()
         if not self._has_seceded:
             # Give up this task's thread, which then takes stretches like any other.
@@ -101,8 +107,7 @@ class _Cluster:
             self._has_seceded = True
         # As the result of a task the sampler goes to each worker once and, unlike scattered data, cannot be lost.
         plan = client.submit(bytes, packed(sampler), key=f"jaxqueue-sampler-{uuid.uuid4().hex}")
-        stretches = (firsts[start : start + length] for start in range(0, len(firsts), length))
-        pending: collections.deque[tuple[range, Any]] = collections.deque()
+        pending: collections.deque[tuple[Demand, Any]] = collections.deque()
         slots = 0
         due = 0.0
         kind = _kind()
@@ -136,6 +141,14 @@ class _Cluster:
                 future.release()
 
 
+def _stretches(demand: Demand, width: int, first: int, length: float) -> Iterator[Demand]:
+    """The demand from `first` on, in parts of whole chunks that hold `length` replications or a launch."""
+    for chunk in dataclasses.replace(demand, first=first).chunks(width):
+        if chunk.stop - first >= max(length, demand.lanes) or chunk.stop >= demand.stop:
+            yield Demand(demand.place, demand.lanes, first, chunk.stop)
+            first = chunk.stop
+
+
 def _has_room(client: Any) -> bool:
     """Whether the cluster has more threads than scenarios."""
     scenarios = sum(str(key).startswith(SCENARIO) for keys in client.processing().values() for key in keys)
@@ -149,11 +162,11 @@ def _kind() -> tuple[Any, ...]:
     return *versions, active_kernel(), device.device_kind, None if is_cpu() else (memory_of(device) or 0) >> 32
 
 
-def run_stretch(plan: bytes, kind: tuple[Any, ...], keys: NDArray[np.uint32], firsts: range) -> list[Moments] | None:
+def run_stretch(plan: bytes, kind: tuple[Any, ...], keys: NDArray[np.uint32], stretch: Demand) -> list[Moments] | None:
     """The moments of each chunk, or None if this worker is of another kind than the one that made the plan."""
     if _kind() != kind:
         return None
-    return [moments for moments in _own_threads().chunk_moments(_unpacked(plan), keys, firsts) if moments]
+    return [moments for moments in _own_threads().chunk_moments(_unpacked(plan), keys, stretch) if moments]
 
 
 class _Pickler(cloudpickle.Pickler):

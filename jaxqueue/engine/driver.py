@@ -5,12 +5,14 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 
 from scipy.special import ndtri
 
-from .executors import Threads, current_executor
+from .demand import Demand, Place
+from .executors import ChunkMoments, Threads, current_executor
 from .moments import Moments
+from .pace import Pace, first_place
 from .progress import ProgressBar
 from .sampler import LEAST_REPLICATIONS, AbstractSampler, worker_count
 from .streams import MOST_REPLICATIONS, make_keys
@@ -18,12 +20,14 @@ from .verdict import Verdict, judge
 
 _MOST_STAGES = 8
 """Refinements of one sampler. Each at least doubles a replication, so more would outlast any time limit."""
-_GRACE_SECONDS = 15.0
-"""How long past the deadline to wait for the very first chunk, which includes compiling."""
 _COARSEST_PLANNED_ERROR = 0.005
 """One chunk often brings the standard error down to this, however loose the precision asked for."""
 _BIAS_PER_ERROR = 1 / 20
 """A quarter of the bias that a verdict would report, which leaves room for a rough prediction of it."""
+_MARGIN = 1.1
+"""On a guess at the replications needed, so that the last few chunks seldom run one by one."""
+_UNJUDGED = 16
+"""A run that is under halfway is judged when it has grown by one part in this many, or by this many chunks."""
 
 
 def _never(_: object) -> bool:
@@ -41,6 +45,8 @@ class Goal:
     """Whether an answer says enough though it is short of `rtol`, as when only its side of a threshold matters."""
     gives_way: "Callable[[Run], bool]" = _never
     """Whether a run should stop short, to leave the time to another method."""
+    grace: float = 15.0
+    """How long past the deadline to wait for the very first chunk, which includes compiling."""
 
     @property
     def std_error(self) -> float:
@@ -121,8 +127,9 @@ def drive(sampler: AbstractSampler, goal: Goal) -> Run:
     try:
         for stage in range(_MOST_STAGES):
             refined = None
-            grace = 0.0 if earlier.verdicts else _GRACE_SECONDS
-            running = _running_moments(sampler, goal, stage, grace, lambda: show(0, "starting"))
+            grace = 0.0 if earlier.verdicts else goal.grace
+            chunks = _Chunks(sampler, goal, stage)
+            running = chunks.running_moments(grace, lambda: show(0, "starting"))
             with contextlib.closing(running):
                 for moments in map(sampler.pooled, running):
                     latest = Run.of(sampler, moments, goal.confidence)
@@ -141,6 +148,7 @@ def drive(sampler: AbstractSampler, goal: Goal) -> Run:
                     is_precise = all(verdict.is_precise(goal.rtol) for verdict in awaited)
                     if refined or (is_precise and not sampler.wants_more(moments)):
                         break
+                    chunks.demand.needed = moments.count * _growth_needed(awaited, goal.rtol)
                 else:
                     break
             if refined is None:
@@ -154,24 +162,60 @@ def drive(sampler: AbstractSampler, goal: Goal) -> Run:
     return dataclasses.replace(latest.or_better(earlier, goal.rtol), interrupted=interrupted)
 
 
+def _growth_needed(verdicts: Sequence[Verdict], rtol: float) -> float:
+    """How many times its replications a run that goes on will need. Twice, where the intervals do not tell."""
+    ratio = max((verdict.half_width / rtol for verdict in verdicts if verdict.half_width < math.inf), default=0.0)
+    growth = ratio * ratio
+    return max(growth, 2.0) if growth <= 1 or any(verdict.doubt for verdict in verdicts) else growth * _MARGIN
+
+
 def _caption(run: Run) -> str:
     precision = f"+-{run.reach:.2%}" if run.reach < 1 else "too few hits yet"
     return f"{run.method}: {precision}, {run.replications:,} replications"
 
 
-def _running_moments(
-    sampler: AbstractSampler, goal: Goal, stage: int, grace: float, starting: Callable[[], None]
-) -> Generator[Moments, None, None]:
-    """The moments so far after each chunk, until the deadline."""
-    executor = current_executor() or Threads(worker_count())
-    firsts = range(0, MOST_REPLICATIONS, sampler.width)
-    total = None
-    with contextlib.closing(executor.chunk_moments(sampler, make_keys(goal.seed, stage), firsts)) as chunks:
-        for chunk in chunks:
-            if chunk:
-                total = total + chunk if total else chunk
-                yield total
-            if time.monotonic() > goal.deadline + (0.0 if total else grace):
-                return
-            if total is None:
-                starting()
+class _Chunks:
+    """Those of one sampler at one stage. `demand` is what is now asked of the executor."""
+
+    def __init__(self, sampler: AbstractSampler, goal: Goal, stage: int) -> None:
+        self._sampler = sampler
+        self._keys = make_keys(goal.seed, stage)
+        # Until something is known, a replication is taken to have a relative variance of 1.
+        needed = max(sampler.least_replications, 1 / max(goal.std_error**2, 1 / MOST_REPLICATIONS))
+        self.demand = Demand(first_place(sampler), sampler.width, deadline=goal.deadline, needed=needed)
+
+    def running_moments(self, grace: float, starting: Callable[[], None]) -> Generator[Moments, None, None]:
+        """The moments so far, whenever they are due to be judged, until the deadline."""
+        sampler = self._sampler
+        total = None
+        judged = 0
+        with contextlib.closing(self._each()) as chunks:
+            for chunk in chunks:
+                if chunk:
+                    total = total + chunk if total else chunk
+                    is_far = sampler.least_replications <= judged and 2 * total.count < self.demand.needed
+                    if not is_far or total.count - judged >= min(judged // _UNJUDGED, _UNJUDGED * sampler.width):
+                        judged = total.count
+                        yield total
+                if time.monotonic() > self.demand.deadline + (0.0 if total else grace):
+                    break
+                if total is None:
+                    starting()
+        if total and total.count > judged:
+            yield total
+
+    def _each(self) -> ChunkMoments:
+        """The moments of each chunk. When the demand gives way to a wider one, what it had under way is dropped."""
+        executor = current_executor() or Threads(worker_count() if self.demand.place is Place.CPU else None)
+        pace = Pace(self._sampler)
+        count = 0
+        while True:
+            with contextlib.closing(executor.chunk_moments(self._sampler, self._keys, self.demand)) as chunks:
+                for chunk in chunks:
+                    yield chunk
+                    count += chunk.count if chunk else 0
+                    if chunk and (wider := pace.wider(self.demand, count)):
+                        self.demand = wider
+                        break
+                else:
+                    return

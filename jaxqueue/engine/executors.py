@@ -3,17 +3,22 @@
 import collections
 import contextlib
 import contextvars
+import functools
 import itertools
-from collections.abc import Generator, Iterator
-from concurrent import futures
-from typing import Any, Protocol
+import time
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import Future
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .devices import local_devices
+from ..model.checks import Floats
+from .background import Background
+from .demand import Demand, Place
+from .devices import chosen_device, core_count, host_device, local_devices, on_device
 from .moments import Moments
+from .program import current_launcher, launch, using_launcher
 from .sampler import AbstractSampler
 
 TICK_SECONDS = 0.1
@@ -25,38 +30,124 @@ ChunkMoments = Generator[Moments | None, None, None]
 class Executor(Protocol):
     """Runs chunks: in threads, or on the workers of a cluster."""
 
-    def chunk_moments(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range) -> ChunkMoments:
-        """The moments of the chunk from each of `firsts` in turn, and None at every tick while one is awaited."""
+    def chunk_moments(self, sampler: AbstractSampler, keys: NDArray[np.uint32], demand: Demand) -> ChunkMoments:
+        """The moments of each chunk of the demand in turn, and None at every tick while one is awaited."""
 
 
 class Threads:
-    """Threads of this process, which deal the chunks round its devices."""
+    """Threads of this process, which deal the work round its devices. `cores` are the CPU's that they may use."""
 
-    def __init__(self, count: int) -> None:
-        self._count = count
+    def __init__(self, cores: int | None = None) -> None:
+        self._cores = cores or core_count()
 
-    def chunk_moments(self, sampler: AbstractSampler, keys: NDArray[np.uint32], firsts: range) -> ChunkMoments:
-        devices = local_devices()
-        is_plain = len(devices) == 1 and jax.config.values["jax_default_device"] is None
+    def chunk_moments(self, sampler: AbstractSampler, keys: NDArray[np.uint32], demand: Demand) -> ChunkMoments:
+        # A sampler's arrays are committed to no device, so its programs run on the default one.
+        devices = local_devices() if len(local_devices()) > 1 else [chosen_device()]
+        if demand.place is Place.ACCELERATOR:
+            # Two launches for each device, so that it does not wait for the host.
+            at_once = 2 * len(devices)
+            launched = _in_order(_launches(sampler, keys, demand), demand, devices, at_once, at_once)
+            return _cut(launched, demand.chunks(sampler.width))
+        if demand.place is Place.HOST:
+            devices = [host_device()]
+            with on_device(host_device()):
+                sampler = sampler.widened(sampler.width)
 
-        def run(first: int, device: Any) -> Moments:
-            # A sampler's arrays are committed to no device, so its programs run on the default one.
-            with contextlib.nullcontext() if is_plain else jax.default_device(device):
-                return Moments.of(*sampler.run(keys, first))
+        def run(first: int) -> Moments:
+            return Moments.of(*sampler.run(keys, first))
 
-        count = max(self._count, len(devices))
-        pool = futures.ThreadPoolExecutor(count, thread_name_prefix="jaxqueue")
-        chunks = (pool.submit(run, first, devices[first // sampler.width % len(devices)]) for first in firsts)
-        try:
-            # Twice as many as run at once, so that no thread idles while the oldest chunk is awaited.
-            pending = collections.deque(itertools.islice(chunks, 2 * count))
-            while pending:
-                while not futures.wait([pending[0]], timeout=TICK_SECONDS).done:
-                    yield None
+        tasks = (_Task(chunk, functools.partial(run, chunk.start)) for chunk in demand.chunks(sampler.width))
+        threads = max(self._cores, len(devices))
+        # Twice as many as run at once, so that no thread idles while the oldest chunk is awaited.
+        return _in_order(tasks, demand, devices, threads, 2 * threads)
+
+
+class _Task(NamedTuple):
+    replications: range
+    run: Callable[[], Any]
+
+
+def _in_order(
+    tasks: Iterator[_Task], demand: Demand, devices: list[Any], threads: int, most_pending: int
+) -> Generator[Any, None, None]:
+    """The result of each task, and None at every tick while one is awaited."""
+    compiled: set[Any] = set()
+
+    def timed(task: _Task, device: Any) -> Any:
+        is_timed = device in compiled and len(task.replications) == demand.lanes
+        began = time.monotonic()
+        with on_device(device):
+            result = task.run()
+        if is_timed:
+            demand.launch_seconds = time.monotonic() - began
+        compiled.add(device)
+        return result
+
+    dealt = zip(tasks, itertools.cycle(devices))
+    pending: collections.deque[Future[Any]] = collections.deque()
+    begun = demand.first
+    with contextlib.closing(Background(threads)) as pool:
+        while True:
+            while not pending or (len(pending) < most_pending and begun < demand.needed):
+                if (turn := next(dealt, None)) is None:
+                    break
+                pending.append(pool.submit(timed, *turn))
+                begun = turn[0].replications.stop
+            if not pending:
+                return
+            try:
+                pending[0].exception(TICK_SECONDS)
+            except TimeoutError:
+                yield None
+            else:
                 yield pending.popleft().result()
-                pending.extend(itertools.islice(chunks, 1))
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+
+
+class _Replications(NamedTuple):
+    """What a sampler's `run` gives. Replications are the last axis."""
+
+    log_weights: Floats
+    outcomes: Mapping[str, Floats]
+
+    def part(self, lanes: slice) -> "_Replications":
+        return _Replications(self.log_weights[lanes], {name: rows[..., lanes] for name, rows in self.outcomes.items()})
+
+    def followed_by(self, more: "_Replications") -> "_Replications":
+        outcomes = {name: np.concatenate([rows, more.outcomes[name]], -1) for name, rows in self.outcomes.items()}
+        return _Replications(np.concatenate([self.log_weights, more.log_weights]), outcomes)
+
+
+def _launches(sampler: AbstractSampler, keys: NDArray[np.uint32], demand: Demand) -> Iterator[_Task]:
+    """As wide as is demanded, while such a launch would end before the deadline. Then at the sampler's own width."""
+    wide = sampler.widened(demand.lanes) if demand.lanes > sampler.width else sampler
+
+    def run(chosen: AbstractSampler, first: int) -> _Replications:
+        # A launch that was widened is large enough by itself, and shares with no other scenario.
+        with using_launcher(current_launcher() if chosen is sampler else launch):
+            log_weights, outcomes = chosen.run(keys, first)
+        return _Replications(log_weights, outcomes if isinstance(outcomes, Mapping) else {"answers": outcomes})
+
+    first = demand.first
+    while first < demand.stop:
+        chosen = wide if time.monotonic() + demand.launch_seconds < demand.deadline else sampler
+        yield _Task(range(first, first + chosen.width), functools.partial(run, chosen, first))
+        first += chosen.width
+
+
+def _cut(launched: Generator[_Replications | None, None, None], chunks: Iterator[range]) -> ChunkMoments:
+    """The moments of each chunk, as soon as the launches cover it."""
+    chunk = next(chunks, None)
+    held = None
+    with contextlib.closing(launched):
+        for more in launched:
+            if more is None:
+                yield None
+                continue
+            held = more if held is None else held.followed_by(more)
+            while chunk and held.log_weights.size >= len(chunk):
+                yield Moments.of(*held.part(slice(len(chunk))))
+                held = held.part(slice(len(chunk), None))
+                chunk = next(chunks, None)
 
 
 _CURRENT: contextvars.ContextVar[Executor | None] = contextvars.ContextVar("executor", default=None)

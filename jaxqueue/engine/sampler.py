@@ -1,15 +1,17 @@
 """What the driver needs from a sampler."""
 
 import abc
+import copy
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..model.checks import Floats
-from .devices import core_count, floats_per_chunk, is_cpu, local_devices
+from .devices import bytes_per_launch, core_count, is_accelerated, local_devices
 from .moments import Moments, Outcomes
+from .program import AbstractProgram
 
 if TYPE_CHECKING:
     from .verdict import Verdict
@@ -18,10 +20,11 @@ LEAST_REPLICATIONS = 128
 """Before a run may stop. With fewer, it would stop on a variance that happened to come out small."""
 LANES = 16
 """Widths are multiples of the most float32 lanes in a CPU vector."""
-_MOST_CPU_FLOATS = 2**24
-"""64 MB for a chunk. Each core runs one, so this bounds the memory of a run."""
-_MOST_ACCELERATOR_WIDTH = 2**16
+MOST_LANES = 2**16
 """About the number of threads that a large GPU keeps in flight."""
+_CHUNK_BYTES = 2**26
+"""Each core runs one chunk, so this bounds the memory of a run on a CPU."""
+_FLOAT_BYTES = 4
 
 
 class AbstractSampler(abc.ABC):
@@ -32,6 +35,7 @@ class AbstractSampler(abc.ABC):
 
     name: str
     width: int
+    """The replications that `run` gives: a chunk on a CPU, and the first launch on an accelerator."""
     answers: int = 1
     is_conditioned: bool = False
     """Whether it draws given the event, so that its replications may all agree and yet have missed nothing."""
@@ -50,6 +54,27 @@ class AbstractSampler(abc.ABC):
     @abc.abstractmethod
     def refined(self, moments: Moments) -> "AbstractSampler | None":
         """A sampler with less bias, or None if there is no affordable one."""
+
+    def widened(self, width: int) -> Self:
+        """A copy that runs `width` replications at a time on the current device, or itself if it has no programs.
+
+        A sampler that holds its programs other than as attributes overrides this, and `bytes_per_lane`.
+        """
+        if not (held := self._programs_and_samplers()):
+            return self
+        twin = copy.copy(self)
+        twin.width = width
+        for name, each in held.items():
+            setattr(twin, name, each.widened(width))
+        return twin
+
+    def bytes_per_lane(self) -> int:
+        """The memory that a replication takes on the current device, or 0 if it cannot be `widened`."""
+        each = [held.bytes_per_lane() for held in self._programs_and_samplers().values()]
+        return max(each) if each and all(each) else 0
+
+    def _programs_and_samplers(self) -> "dict[str, AbstractProgram | AbstractSampler]":
+        return {name: each for name, each in vars(self).items() if isinstance(each, AbstractProgram | AbstractSampler)}
 
     def pooled(self, moments: Moments) -> Moments:
         """The moments to judge, given those of all outcomes so far. An answer that is a ratio of means is formed
@@ -91,16 +116,24 @@ class AbstractUnbiasedSampler(AbstractSampler):
         return None
 
 
-def width_for(cpu_width: int, floats_each: int) -> int:
-    """Replications to run at once, given the floats that each keeps.
+def width_for(most: int, floats_each: int) -> int:
+    """The replications in a chunk, given the floats that each keeps. `most` keeps a chunk short, and in cache."""
+    fitting = _CHUNK_BYTES // _FLOAT_BYTES // floats_each
+    return int(np.clip(1 << fitting.bit_length() >> 1, LANES, most))
 
-    A CPU wants its block in cache. An accelerator pays a launch for every step, so it wants as many as fit.
+
+def lanes_for(replications: int, width: int) -> int:
+    """How many of a known number of replications to run at once, as a multiple of a `width_for`.
+
+    An accelerator pays for every launch, so it takes them in as few equal launches as fit.
     """
-    most = cpu_width if is_cpu() else _MOST_ACCELERATOR_WIDTH
-    budget = _MOST_CPU_FLOATS if is_cpu() else floats_per_chunk()
-    return int(np.clip(1 << (budget // floats_each).bit_length() >> 1, LANES, most))
+    if not is_accelerated():
+        return width
+    chunks = math.ceil(replications / width)
+    most = max(min(bytes_per_launch() // _CHUNK_BYTES, MOST_LANES // width), 1)
+    return width * math.ceil(chunks / math.ceil(chunks / most))
 
 
-def worker_count(cores: int | None = None) -> int:
-    """Threads to run chunks on. A CPU device alone would keep one core busy, and an accelerator would wait on us."""
-    return (cores or core_count()) if is_cpu() else 2 * len(local_devices())
+def worker_count() -> int:
+    """Threads to run work on. A CPU device alone would keep one core busy, and an accelerator would wait on us."""
+    return 2 * len(local_devices()) if is_accelerated() else core_count()

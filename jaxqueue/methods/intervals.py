@@ -10,6 +10,7 @@ from jax import Array
 
 from ..engine.moments import Moments
 from ..engine.sampler import AbstractSampler
+from ..engine.scatter import add_to_cells
 from ..engine.streams import Stream, Streams
 from ..engine.verdict import Verdict, judge
 from ..model.checks import Floats
@@ -37,8 +38,7 @@ def split(phases: Phases, clock: Clock, amounts: Array, delays: Array) -> Array:
     """Amounts summed by the interval in which each falls, `delays` after its arrival, as [intervals, replications]."""
     passed = jnp.ceil(jnp.maximum(delays - clock.left, 0) / phases.stays[0]) % count(phases)
     intervals = (clock.phase + passed.astype(jnp.int32)) % count(phases)
-    lanes = jnp.arange(amounts.shape[-1], dtype=jnp.int32)
-    return jnp.zeros((count(phases), lanes.size), jnp.float32).at[intervals, lanes].add(amounts)
+    return add_to_cells(jnp.zeros((count(phases), amounts.shape[-1]), jnp.float32), intervals, amounts)
 
 
 def sums(phases: Phases, observables: Sequence[AbstractObservable], readings: Sequence[Array], step: Step) -> Array:

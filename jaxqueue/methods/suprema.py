@@ -9,9 +9,10 @@ Both start in equilibrium, so they need no warm-up. The only bias is from follow
 The servers' renewals in order are the waits of customers who all arrive at once, so the engine's own step gives them.
 """
 
+import copy
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -257,12 +258,21 @@ class FixedTimeSampler(AbstractUnbiasedSampler):
         self._sizes = _sizes(int(queue.servers), self._times[-1])
         self.width = self._sizes.width
 
+    def widened(self, width: int) -> Self:
+        twin = copy.copy(self)
+        twin.width = width
+        return twin
+
+    def bytes_per_lane(self) -> int:
+        return self._best[0].widened(self.width).bytes_per_lane()
+
     @functools.cached_property
     def _best(self) -> tuple[RenewalCounts, Floats]:
         """The program for the time that the pilot picks, and that time."""
         keys = make_keys(self._seed, _PILOT_STAGE)
-        program = self._program(self._times)
-        pilot = [self._chances(program, self._times, keys, chunk * self.width) for chunk in range(_PILOT_CHUNKS)]
+        width = self._sizes.width
+        program = self._program(self._times).widened(width)
+        pilot = [self._chances(program, self._times, keys, chunk * width) for chunk in range(_PILOT_CHUNKS)]
         time = self._times[[np.hstack(pilot).mean(axis=1).argmax()]]
         return self._program(time), time
 
@@ -274,7 +284,8 @@ class FixedTimeSampler(AbstractUnbiasedSampler):
         return gammainc(self._level + program.fetch(keys, first), times[:, None])
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Floats]:
-        return np.zeros(self.width), self._chances(*self._best, keys, first)
+        program, time = self._best
+        return np.zeros(self.width), self._chances(program.widened(self.width), time, keys, first)
 
     def log_scale(self, answer: int) -> float:
         return self._log_factor

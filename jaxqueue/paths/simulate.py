@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..engine.devices import on_host
 from ..engine.kernel import active_kernel
 from ..engine.lookup import bucket
 from ..engine.streams import Streams, make_keys
@@ -149,6 +150,7 @@ def _blocks(source: Any, state: Any, keys: Array, first: Array, *, width: int, b
     return state, jax.tree.map(lambda rows: rows.reshape(-1, width), customers)
 
 
+@on_host()
 def _draw(queue: Queue, unit: float, horizon: float, initial_state: InitialState, seed: int) -> Any:
     """Customers as float64 arrays: in every path, those waiting at first and all who arrive by the horizon."""
     waiting = initial_state.waiting

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from ..engine.devices import on_host
 from ..engine.kernel import active_kernel
 from ..engine.lookup import bucket
 from ..model.checks import Floats, InputError
@@ -43,10 +44,10 @@ def offered_waits(
         part = values[first : first + _SEGMENT]
         return part if len(part) == _SEGMENT else np.pad(part, ((0, _SEGMENT - len(part)), (0, 0)))
 
-    kernel = active_kernel()
     offered = gaps
     # A path is a long chain of small steps, which suits a CPU. Only this thread, and only for now, has x64.
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with jax.enable_x64(True), on_host():
+        kernel = active_kernel()
         places = (
             None if waiting_room is None else idle(waiting_room, waiting_room and bucket(waiting_room), width, float)
         )

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..engine.devices import on_host
 from ..engine.kernel import active_kernel
 from ..engine.lookup import bucket
 from ..engine.streams import Streams, make_keys
@@ -56,6 +57,7 @@ class _TableFullError(Exception):
     """The path must be run again with more rows."""
 
 
+@on_host()
 def visit_table(
     network: Network, horizon: float, replications: int, residuals: Floats, waiting: int, seed: int
 ) -> "pd.DataFrame":
@@ -110,6 +112,7 @@ def visit_table(
     return pd.DataFrame(columns, copy=False)
 
 
+@on_host()
 def scheduled_waits(
     arrivals: Floats, services: Floats, patiences: Floats | None, schedule: Schedule, waiting_room: int | None
 ) -> Floats:

@@ -1,13 +1,15 @@
 """`sample_stationary`: check that exact draws are affordable, then make them on all cores."""
 
+import collections
 import dataclasses
 import math
 import threading
-from concurrent import futures
 from typing import NamedTuple
 
 import numpy as np
 
+from ...engine.background import Background
+from ...engine.devices import chosen_device, on_device
 from ...engine.progress import ProgressBar
 from ...engine.sampler import LANES, worker_count
 from ...model import checks
@@ -86,28 +88,31 @@ def sample_stationary(queue: Queue, draws: int, *, seed: int = 0) -> StationaryD
     if queue.servers == 0 or queue.service.mean == 0:
         ages = tail_of(queue.gaps).equilibrium_quantile(np.random.default_rng(seed).standard_exponential(draws))
         return _gathered(queue, [_Batch(np.zeros((draws, 0)), ages, np.zeros(draws))])
-    setup = Setup(queue)
+    setup = Setup(queue, min(draws, _BATCH))
     _refuse_by_cost(setup, draws)
 
     stop = threading.Event()
+    device = chosen_device()
 
     def batch(first: int) -> _Batch:
         search = Search(setup, seed, stage=0, first=first, count=min(_BATCH, draws - first))
-        while search.unknown.any() and not stop.is_set():
-            search.advance()
+        with on_device(device):
+            while search.unknown.any() and not stop.is_set():
+                search.advance()
         return _Batch(search.residuals, search.ages, search.coalescence_times)
 
     batches = []
     bar = ProgressBar()
-    pool = futures.ThreadPoolExecutor(worker_count(), thread_name_prefix="jaxqueue")
+    pool = Background(worker_count())
     try:
-        for finished in pool.map(batch, range(0, draws, _BATCH)):
-            batches.append(finished)
+        pending = collections.deque(pool.submit(batch, first) for first in range(0, draws, _BATCH))
+        while pending:
+            batches.append(pending.popleft().result())
             bar.show(len(batches) * _BATCH / draws, f"{min(len(batches) * _BATCH, draws):,} exact draws")
     finally:
         # An interrupted call returns nothing: the draws that finish first are not typical.
         stop.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+        pool.close()
         bar.close()
     return _gathered(queue, batches)
 

@@ -10,7 +10,7 @@ from ...engine.hazards import NEVER
 from ...engine.kernel import active_kernel
 from ...engine.lookup import bucket
 from ...engine.quantiles import LONGEST, QuantileTable
-from ...engine.sampler import LANES, width_for
+from ...engine.sampler import LANES, lanes_for, width_for
 from ...engine.streams import make_keys
 from ...model.checks import Floats, InputError
 from ...model.pieces import pieces_of
@@ -30,9 +30,9 @@ _INFINITE_BOUND_SHARE = 0.8
 
 
 class Setup:
-    """What all batches of one queue share."""
+    """What all batches of one queue share. A batch has `draws` at most."""
 
-    def __init__(self, queue: Queue) -> None:
+    def __init__(self, queue: Queue, draws: int = 1) -> None:
         self.queue = queue
         self.kernel = active_kernel()
         self.can_fill = not never_fills(queue.gaps, queue.service, queue.servers)
@@ -41,7 +41,7 @@ class Setup:
         # Five Poisson deviations. A draw with more present is run again in a larger array.
         usual_most = queue.offered_load + 5 * math.sqrt(queue.offered_load) + 5
         self.rows = bucket(int(queue.servers if self.can_fill else usual_most))
-        self.width = width_for(128, 8 * self.rows)
+        self.width = lanes_for(draws, width_for(128, 8 * self.rows))
         plan = PastPlan(
             gaps=QuantileTable(pieces_of(queue.gaps), unit),
             services=QuantileTable(pieces_of(queue.service), unit),

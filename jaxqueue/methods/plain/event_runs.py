@@ -4,10 +4,11 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ...engine.devices import is_cpu
+from ...engine.devices import on_host
 from ...engine.kernel import active_kernel
 from ...engine.program import Sizes
 from ...engine.sampler import LANES, width_for
@@ -44,9 +45,15 @@ class GrowingSetup(Setup):
 
     def parts(self, program: EventProgram, keys: NDArray[np.uint32], first: int) -> Part:
         """Still full only if the table is as large as it may be."""
-        most = max(MOST_ROWS // program.sizes.width, program.process.rows)
+        width = self.program.sizes.width
+        most = max(MOST_ROWS // width, program.process.rows)
         while True:
             rows = max(program.process.rows, self.enough_rows[0])
+            if program.sizes.width > width and rows > GROWTH * program.process.rows:
+                # A wide launch has memory for its tables to grow once.
+                narrow = program.widened(width)
+                each = [self.parts(narrow, keys, first + lane) for lane in range(0, program.sizes.width, width)]
+                return jax.tree.map(lambda *arrays: np.concatenate(arrays, -1)[..., : program.sizes.width], *each)
             grown = dataclasses.replace(program, process=dataclasses.replace(program.process, rows=rows))
             parts = grown.fetch(keys, first)
             if not parts.is_full.any() or rows >= most:
@@ -89,7 +96,8 @@ def event_program(
     present: Present = NOBODY,
 ) -> EventProgram:
     kernel = active_kernel()
-    is_native = kernel != "jax" and is_cpu()
+    with on_host():
+        is_native = active_kernel() != "jax"
     # A spare row costs the kernel next to nothing, but the JAX step passes over every row at every event.
     rows = min(_power_of_two(max(2 * rows, 128) if is_native else rows), MOST_ROWS)
     # A call reads and writes the whole table, which must be shared among enough events.

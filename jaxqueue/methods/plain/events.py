@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from ...engine.devices import on_host
 from ...engine.moments import Moments
 from ...engine.ratios import ratio_columns, with_ratios, with_scaled
 from ...engine.sampler import LANES
@@ -162,7 +163,9 @@ def _piloted(network: Network, metrics: Sequence[AbstractMetric], guess: Pace) -
     )
     first = np.clip(guess.warm_up * guess.event_rate, _SHORTEST_STRETCH / 2, LONGEST_WARM_UP / 16)
     width = min(program.sizes.width, LANES)
-    found = run_pilot(network, _influences(network, metrics), program.process, width, unit, (first, LONGEST_WARM_UP))
+    watched = _influences(network, metrics)
+    with on_host():
+        found = run_pilot(network, watched, program.process, width, unit, (first, LONGEST_WARM_UP))
     rate = max(guess.event_rate, found.event_rate)
     warm_up = _SHORTEST_WARM_UP / rate if found.instability else max(guess.warm_up, found.warm_up)
     most_present = max(guess.most_present, found.most_present)

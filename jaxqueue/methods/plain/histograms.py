@@ -87,6 +87,9 @@ class HistogramProgram(PlainProgram):
         parts = PlainProgram.fetch(dataclasses.replace(self, rows=None), keys, first)
         return Parts(*map(self._as_sums, parts))
 
+    def bytes_per_lane(self) -> int:
+        return PlainProgram.bytes_per_lane(dataclasses.replace(self, rows=None))
+
     def _as_sums(self, gathered: _Gathered) -> Sums:
         rows = np.asarray(self.rows)
         sums: Any = gathered.sums
