@@ -5,6 +5,7 @@ import importlib
 import inspect
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -67,6 +68,7 @@ def test_python_examples(page, scratch):
 @pytest.mark.parametrize("page", tiered(filter(shell_examples, PAGES)))
 def test_shell_examples(page, tmp_path):
     """A page's blocks run in turn in one folder, as a reader would run them."""
+    shutil.copytree(DOCS / "examples", tmp_path / "docs" / "examples")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for script in shell_examples(page):
         finished = subprocess.run(
