@@ -1,0 +1,65 @@
+"""Make a site of pages that are written to be read in the repository.
+
+The list of links on an index page is its table of contents. A link to a notebook or to a page at the top of the
+repository leads to its copy in `generated/`.
+"""
+
+import os
+import re
+from pathlib import Path
+
+from sphinx.application import Sphinx
+
+DOCS = Path(__file__).resolve().parent.parent
+GENERATED = DOCS / "generated"
+
+_TOP_PAGES = ("README.md", "CONTRIBUTING.md", "CHANGELOG.md")
+_LINK = re.compile(r"(?<=\]\()[\w./-]+(?=[#)])")
+_LISTED = re.compile(r"^- \[([^]]+)\]\(([\w./-]+)\.md\)", re.MULTILINE)
+
+
+def generate(name: str, text: str) -> None:
+    """Write a page, unless it is unchanged and so need not be read again."""
+    path = GENERATED / name
+    GENERATED.mkdir(exist_ok=True)
+    if not path.exists() or path.read_text("utf-8") != text:
+        path.write_text(text, "utf-8")
+
+
+def relinked(text: str, written_in: Path, shown_in: Path) -> str:
+    """Markdown from one folder, with links that work from another."""
+
+    def target(link: re.Match[str]) -> str:
+        path = (written_in / link[0]).resolve()
+        copy = GENERATED / f"{path.stem}.md"
+        is_outside = DOCS not in path.parents
+        return Path(os.path.relpath(copy if is_outside and copy.exists() else path, shown_in)).as_posix()
+
+    return _LINK.sub(target, text)
+
+
+def toctree(entries: list[str]) -> str:
+    return "\n".join(["", "```{toctree}", ":hidden:", *entries, "```", ""])
+
+
+def _copy_top_pages(app: Sphinx) -> None:
+    # They link to each other, so each must exist before any is relinked.
+    for name in _TOP_PAGES:
+        if not (GENERATED / name).exists():
+            generate(name, "")
+    for name in _TOP_PAGES:
+        generate(name, relinked((DOCS.parent / name).read_text("utf-8"), DOCS.parent, GENERATED))
+
+
+def _adapt(app: Sphinx, name: str, source: list[str]) -> None:
+    folder = (DOCS / name).parent
+    if folder == GENERATED:
+        return
+    source[0] = relinked(source[0], folder, folder)
+    if Path(name).name == "index":
+        source[0] += toctree([f"{title} <{page}>" for title, page in _LISTED.findall(source[0])])
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("builder-inited", _copy_top_pages, priority=600)
+    app.connect("source-read", _adapt)
