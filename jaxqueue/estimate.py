@@ -10,8 +10,8 @@ from .engine.driver import Goal, Run
 from .engine.verdict import Verdict
 from .methods import questions, selector
 from .methods.cycles import Cycles
+from .methods.options import checked_options
 from .methods.quantiles import Quantile, answer_quantiles
-from .model import checks
 from .model.checks import InputError
 from .model.metrics import AbstractMetric
 from .model.metrics.base import ZERO, Exact
@@ -20,8 +20,6 @@ from .model.network import Model, Network
 from .model.queue import Queue
 from .model.trace import Trace
 from .result import NOBODY_ARRIVES, Estimate, from_log, with_interval
-
-METHODS = ("auto", "exact", "simulation", "crude", "tilted", "splitting", "cycles")
 
 _MOST_MISS_RATIO = 2.0
 """A half-width over twice the misses comes from the bound on those unseen, which needs no widening."""
@@ -119,13 +117,8 @@ def check_estimable(queue: Any, metric: Any) -> None:
 
 def checked_goal(rtol: float, confidence: float, seed: int, method: str | Cycles, max_seconds: float) -> Goal:
     """The options of `estimate`, checked. The clock starts now."""
-    if not isinstance(method, Cycles) and method not in METHODS:
-        raise InputError(f"method {checks.shown(method)} is unknown; {checks.suggestion(str(method), METHODS)}")
-    for name, share, example in (("rtol", rtol, "0.01 for 1%"), ("confidence", confidence, "0.95 for 95%")):
-        if checks.number(name, share, above=0) >= 1:
-            raise InputError(f"{name} must be below 1, not {checks.shown(share)}; write {example}")
-    seconds = math.inf if max_seconds == math.inf else checks.number("max_seconds", max_seconds, above=0)
-    return Goal(float(rtol), float(confidence), checks.seed(seed), time.monotonic() + seconds)
+    options = checked_options(rtol, confidence, seed, "cycles" if isinstance(method, Cycles) else method, max_seconds)
+    return Goal(options.rtol, options.confidence, options.seed, time.monotonic() + options.max_seconds)
 
 
 def report(

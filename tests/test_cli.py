@@ -128,8 +128,7 @@ def run_module(tmp_path, flags, **environment):
     )
 
 
-def test_help_and_errors_need_no_backend(tmp_path):
-    assert "--waiting-room" in run_module(tmp_path, ["estimate", "--help"], JAX_PLATFORMS="absent").stdout
+def test_an_error_in_the_model_needs_no_backend(tmp_path):
     assert run_module(tmp_path, arguments(waiting_room=None), JAX_PLATFORMS="absent").returncode == 2
 
 

@@ -1,102 +1,61 @@
-"""`jaxqueue estimate`."""
+"""`jaxqueue estimate`. What only a log, a picture or --sensitivity needs is imported when it is asked for."""
 
 import dataclasses
 from typing import Any
 
 import typer
 
-from ..estimate import checked_goal, estimate
-from ..logs.fitting.answers import estimates_for
+from ..estimate import estimate
 from ..model.checks import InputError
 from ..model.network import has_events
-from ..planning.elasticities import drivers
 from ..series import step_estimate
-from . import log_flags, options, picture
 from .cache import use_private_cache
-from .flags import Question, question_from
+from .commands import EstimateFlags
+from .output import NOT_CONVERGED
+from .question import Question, question_from
 from .report import Answer, answer_to, check_bootstrap, print_answers, spreads
-from .sensitivity import Flag as SensitivityFlag
-
-NOT_CONVERGED = 3
 
 
-@log_flags.with_log_flags
-def estimate_command(
-    *,
-    arrivals: options.Arrivals = None,
-    service: options.Service = None,
-    servers: options.AnyServers = None,
-    waiting_room: options.WaitingRoom = None,
-    patience: options.Patience = None,
-    model: options.Model = None,
-    metric: options.Metrics,
-    log: log_flags.LogFlags,
-    traffic: options.Traffic = None,
-    growth: options.Growth = None,
-    bootstrap: options.Bootstrap = None,
-    sensitivity: SensitivityFlag = False,
-    plot: picture.File = None,
-    plot_kind: picture.Kind = None,
-    rtol: options.Rtol = 0.01,
-    confidence: options.Confidence = 0.95,
-    seed: options.Seed = 0,
-    method: options.Method = "auto",
-    max_seconds: options.MaxSeconds = 60,
-    as_json: options.Json = False,
-) -> None:
-    """Estimate steady-state metrics of a queue, given by its laws or by a log, or of a network.
+def run(flags: EstimateFlags) -> None:
+    settings = flags.settings
+    if flags.plot:
+        from . import picture
 
-    Exit status: 0 done, 2 bad input, 3 precision not reached, or the log does not support the result (which is
-    still printed).
-    """
-    settings: dict[str, Any] = {
-        "rtol": rtol,
-        "confidence": confidence,
-        "seed": seed,
-        "method": method.lower(),
-        "max_seconds": max_seconds,
-    }
-    checked_goal(**settings)
-    picture.check_plot(plot)
-    question = question_from(
-        log,
-        arrivals=arrivals,
-        service=service,
-        servers=servers,
-        waiting_room=waiting_room,
-        patience=patience,
-        metrics=metric,
-        traffic=traffic,
-        growth=growth,
-        model_file=model,
-    )
-    check_bootstrap(bootstrap, question)
-    if sensitivity and has_events(question.queue):
+        picture.check_plot(flags.plot)
+    question = question_from(flags, flags.metric)
+    check_bootstrap(flags.bootstrap, question)
+    if flags.sensitivity and has_events(question.queue):
         raise InputError("--sensitivity needs one queue with a fixed number of servers, not a network or a Schedule")
-    kind = picture.checked_kind(plot, plot_kind, question, sensitivity)
+    kind = picture.checked_kind(flags.plot_kind, question, flags.sensitivity) if flags.plot else None
 
     use_private_cache()
     question, answers = _answered(question, settings)
-    if bootstrap is not None:
-        rough = settings | {"rtol": max(rtol, 0.05), "max_seconds": max(max_seconds / bootstrap, 2)}
-        found = spreads(
-            question,
-            lambda queue: [each.value for each in step_estimate(queue, question.metrics, **rough)],
-            [answer.result.value for answer in answers],
-            bootstrap,
-            confidence,
-            seed,
-        )
-        answers = [dataclasses.replace(answer, spread=each) for answer, each in zip(answers, found, strict=True)]
-    if sensitivity:
+    if flags.bootstrap is not None:
+        answers = _with_spreads(question, answers, flags.bootstrap, flags)
+    if flags.sensitivity:
+        from ..planning.elasticities import drivers
+
         answers = [
             dataclasses.replace(each, drivers=drivers(question.queue, each.metric, **settings)) for each in answers
         ]
-    print_answers(answers, question, as_json)
-    if plot and kind:
-        picture.draw_answers(plot, kind, answers, question, settings)
+    print_answers(answers, question, flags.as_json)
+    if flags.plot and kind:
+        picture.draw_answers(flags.plot, kind, answers, question, settings)
     if not all(each.result.converged and (each.drivers is None or each.drivers.converged) for each in answers):
         raise typer.Exit(NOT_CONVERGED)
+
+
+def _with_spreads(question: Question, answers: list[Answer], resamples: int, flags: EstimateFlags) -> list[Answer]:
+    rough = flags.settings | {"rtol": max(flags.rtol, 0.05), "max_seconds": max(flags.max_seconds / resamples, 2)}
+    found = spreads(
+        question,
+        lambda queue: [each.value for each in step_estimate(queue, question.metrics, **rough)],
+        [answer.result.value for answer in answers],
+        resamples,
+        flags.confidence,
+        flags.seed,
+    )
+    return [dataclasses.replace(answer, spread=each) for answer, each in zip(answers, found, strict=True)]
 
 
 def _answered(question: Question, settings: dict[str, Any]) -> tuple[Question, list[Answer]]:
@@ -106,6 +65,8 @@ def _answered(question: Question, settings: dict[str, Any]) -> tuple[Question, l
     if question.model is None:
         results = estimate(queue, metrics, **settings)
         return question, [answer_to(question, *pair, None) for pair in zip(metrics, results, strict=True)]
+    from ..logs.fitting.answers import estimates_for
+
     chosen, found = estimates_for(question.model, queue, metrics, question.traffic, settings)
     question = question.answered_by(chosen, queue.replace(arrivals=chosen.arrivals))
     return question, [

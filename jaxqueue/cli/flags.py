@@ -1,188 +1,179 @@
-"""From the text of flags to a model."""
+"""The flags that commands share, each declared once. Like all that `--help` imports, this imports no JAX.
+
+A field is a flag, or with `Annotated[..., argument(...)]` an argument. One that is itself such a class stands for all
+of its own.
+"""
 
 import dataclasses
-import re
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, ClassVar
 
-from ..logs.fitting.models import ARRIVAL_KINDS, SERVICE_KINDS, LogModel
-from ..logs.fitting.resampling import checked_growth
-from ..logs.fitting.traffic import Traffic, checked_traffic
-from ..logs.reading.log import Log
-from ..model.arrivals import ARRIVALS, grown
-from ..model.checks import InputError, shown
-from ..model.laws import AbstractLaw
-from ..model.laws.gamma import Exponential
-from ..model.metrics import AbstractMetric
-from ..model.model_file import read_model
-from ..model.network import Model
-from ..model.quantities import UnitCheck, with_units
-from ..model.queue import Queue, place_count, server_count
-from ..model.schedule import Schedule
-from ..model.text import Kind, parse_part, parse_time
-from ..model.trace import Trace
-from ..planning.sizing.site import Site
-from .log_flags import LogFlags, log_from
+import typer
 
-_KINDS: dict[str, tuple[Kind, tuple[type, ...], str]] = {
-    "--arrivals": ("arrivals", (AbstractLaw, *ARRIVALS), "arrivals, such as 'Poisson(rate=10)' or a law of gaps"),
-    "--service": ("law", (AbstractLaw, list), "a law, such as 'Exponential(mean=1)'"),
-    "--patience": ("law", (AbstractLaw,), "a law, such as 'Exponential(mean=1)'"),
-    "--metric": ("metric", (AbstractMetric,), "a metric, such as Loss or 'WaitAbove(0)'"),
-    "--servers": ("servers", (Schedule,), "a whole number, inf or a schedule, such as 'Schedule([8, 16], width=4h)'"),
-}
+QUESTION = "The question"
+MODEL = "The model"
+LOG = "From a log"
+FILE = "Reading the file"
+PRECISION = "Precision and time"
+OUTPUT = "Output"
+GROUPS = (QUESTION, MODEL, LOG, FILE, PRECISION, OUTPUT)
+"""The headings of `--help`, in order."""
 
 
-def term(flag: str, text: str | None, units: UnitCheck | None = None) -> Any:
-    """The law, arrivals, metric or schedule that a flag names, or None if the flag was not given."""
-    if text is None:
-        return None
-    kind, classes, wanted = _KINDS[flag]
-    try:
-        value = parse_part(text, units or UnitCheck(), kind)
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
-    if not isinstance(value, classes):
-        raise InputError(f"{flag} takes {wanted}, not {shown(value)}")
-    return value
+def flag(group: str, metavar: str, text: str, *names: str) -> Any:
+    """One that takes a value. It is named after its field, unless `names` are given."""
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=group)
 
 
-def time(flag: str, text: str, units: UnitCheck) -> float:
-    try:
-        return parse_time(text, flag, units)
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
+def switch(group: str, name: str, text: str) -> Any:
+    return typer.Option(name, help=text, rich_help_panel=group)
 
 
-def _count(flag: str, text: str | None) -> float | None:
-    """A count, left for the model to check. "inf", "unlimited" and "none" are infinite."""
-    if text is None:
-        return None
-    try:
-        value = float("inf" if text.strip().lower() in ("unlimited", "none") else text)
-    except ValueError:
-        raise InputError(f"{flag} must be a whole number or inf, not {shown(text)}") from None
-    return int(value) if value.is_integer() else value
+def argument(metavar: str, text: str) -> Any:
+    return typer.Argument(metavar=metavar, help=text)
 
 
-def _patience(text: str | None, units: UnitCheck, notes: list[str]) -> Any:
-    """A law, or the mean of an exponential one as in `staff`, which is then added to `notes`."""
-    if text is None or text.lstrip()[:1].isalpha():
-        return term("--patience", text, units)
-    mean = time("--patience", text, units)
-    if not mean > 0:
-        raise InputError(f"--patience must be above 0, not {shown(text)}; if nobody waits, give --waiting-room 0")
-    typed = text.strip()
-    notes.append(f"patience: exponential with a mean of {typed}; for a fixed limit write Deterministic({typed})")
-    return Exponential(mean)
+Seed = Annotated[int, flag(PRECISION, "N", "The random seed.")]
+Json = Annotated[bool, switch(OUTPUT, "--json", "Print JSON.")]
+Plot = Annotated[Path | None, flag(OUTPUT, "FILE", "Also draw a picture, as .png, .svg or .pdf.")]
+Servers = Annotated[str, flag(MODEL, "N", "The number of servers, or inf.")]
 
 
-def _refuse_beside_a_model(flags: dict[str, Any]) -> None:
-    for name, value in flags.items():
-        if value not in (None, []):
-            flag = name.replace("_", "-")
-            raise InputError(f"--model holds the whole model, so leave out --{flag} and edit the file")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FileFlags:
+    """How a table was saved."""
+
+    decimal: Annotated[str | None, flag(FILE, "MARK", "point or comma, if the numbers do not show it.")] = None
+    sheet: Annotated[
+        str | None, flag(FILE, "NAME", "The sheet of a workbook or the file in a zip, if there are several.")
+    ] = None
+    encoding: Annotated[
+        str | None, flag(FILE, "NAME", "The code page, such as cp1251, if the file is not in Unicode.")
+    ] = None
 
 
-@dataclasses.dataclass(frozen=True)
-class Question:
-    """What the flags ask.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LogFlags(FileFlags):
+    """The flags that describe a log. Each but `log` is an argument of `read_log`."""
 
-    Attributes:
-        queue: a `Queue`, or the `Network` of a model file.
-        model: the parts of the queue that came from a log, if there is one.
-        notes: how the flags were understood, where they could be taken in another way.
-        traffic: the value of --traffic.
-        chosen: what came of it, once the queue has those arrivals.
-    """
+    log: Annotated[
+        Path | None,
+        flag(
+            LOG,
+            "FILE",
+            "A log (CSV, xlsx, JSON Lines, Parquet, access log), in place of --arrivals, --service or both.",
+        ),
+    ] = None
+    start: Annotated[
+        str | None,
+        flag(LOG, "COL[+COL]", "The log's arrival times, or its date and time columns. Default: the clear one."),
+    ] = None
+    duration: Annotated[
+        str | None, flag(LOG, "COL", "The log's service times, or a sum such as '30ms*tokens + 1s'. Default: likewise.")
+    ] = None
+    end: Annotated[str | None, flag(LOG, "COL[+COL]", "The log's end times, in place of --duration.")] = None
+    where: Annotated[
+        list[str] | None, flag(LOG, "COL=VALUE", "Use only these rows; != leaves them out. May be repeated.")
+    ] = None
+    wait: Annotated[str | None, flag(LOG, "COL", "Each caller's wait. With --abandoned, patience is fitted to it.")] = (
+        None
+    )
+    abandoned: Annotated[
+        list[str] | None,
+        flag(LOG, "COL=VALUE", "The rows of callers who hung up. They count as demand. May be repeated."),
+    ] = None
+    hours: Annotated[
+        str | None, flag(LOG, "FROM-TO", "Use only these clock times: 10-11 is from 10:00 up to 11:00.")
+    ] = None
+    weekdays: Annotated[str | None, flag(LOG, "DAYS", "Use only these days, such as Mon-Fri or Sat,Sun.")] = None
+    duration_unit: Annotated[
+        str | None, flag(FILE, "UNIT", "ms, s, min, h, days, m:ss or h:mm. Default: the header's, or else s.")
+    ] = None
+    start_unit: Annotated[
+        str | None, flag(FILE, "UNIT", "For times that are plain numbers: ms, s, min, h, days or spreadsheet.")
+    ] = None
+    date_order: Annotated[
+        str | None, flag(FILE, "ORDER", "day-first, month-first or year-first, if the dates do not show it.")
+    ] = None
+    time_zone: Annotated[
+        str | None, flag(FILE, "ZONE", "The local clock, such as Europe/Zurich. Default: as written.")
+    ] = None
 
-    queue: Any
-    metrics: list[Any]
-    model: LogModel | None
-    units: UnitCheck
-    notes: tuple[str, ...] = ()
-    growth: float = 1.0
-    traffic: str = "auto"
-    chosen: Traffic | None = None
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CommandFlags:
+    """All the flags of a command. A subclass's docstring is its help."""
+
+    examples: ClassVar[tuple[str, ...]]
+    left_out: ClassVar[tuple[str, ...]] = ()
+    """Inherited flags that it does not offer. They keep their defaults."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ModelFlags(CommandFlags):
+    """A queue by its laws or from a log, or a network from its file."""
+
+    arrivals: Annotated[
+        str | None,
+        flag(
+            MODEL,
+            "TEXT",
+            "Poisson(rate=10), a law of gaps such as Gamma(mean=0.1, scv=2), MarkovModulated(rates=, generator=), "
+            "Periodic(rates=, width=), Batches(arrivals, size) or Slotted(rates=, transition=). "
+            "With --log, a bare name or best is fitted to it.",
+        ),
+    ] = None
+    service: Annotated[
+        str | None, flag(MODEL, "LAW", "The service time, such as Uniform(0, 6min). With --log, a bare name is fitted.")
+    ] = None
+    servers: Annotated[str | None, flag(MODEL, "N", "The number of servers, inf, or Schedule(servers=, width=).")] = (
+        None
+    )
+    waiting_room: Annotated[
+        str | None, flag(MODEL, "N", "Waiting places; 0 for a loss system. Default: unlimited.")
+    ] = None
+    patience: Annotated[
+        str | None, flag(MODEL, "TIME|LAW", "How long a customer will wait, on average or as a law. Default: for ever.")
+    ] = None
+    model: Annotated[
+        Path | None, flag(MODEL, "FILE", "A network of stations and classes, as TOML, in place of the flags above.")
+    ] = None
+    log: LogFlags
+    traffic: Annotated[
+        str | None,
+        flag(
+            LOG,
+            "KIND",
+            "How to draw from the log: independent (gap by gap), trace (in blocks), or by default auto, which takes "
+            "the first if the replay bears it out.",
+        ),
+    ] = None
+    growth: Annotated[
+        float | None, flag(MODEL, "X", "What if the traffic grows X times: every gap is divided by X.")
+    ] = None
+    bootstrap: Annotated[
+        int | None,
+        flag(LOG, "N", "Redraw the log's days N times, such as 30, to show the error from its being finite."),
+    ] = None
+
+
+Rtol = Annotated[float, flag(PRECISION, "X", "The interval's half-width over the value.")]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PrecisionFlags(CommandFlags):
+    """The options of `estimate`."""
+
+    rtol: Rtol = 0.01
+    confidence: Annotated[float, flag(PRECISION, "X", "The interval's confidence level.")] = 0.95
+    seed: Seed = 0
+    method: Annotated[str, flag(PRECISION, "NAME", "auto, exact, simulation, crude, tilted, splitting or cycles.")] = (
+        "auto"
+    )
+    max_seconds: Annotated[float, flag(PRECISION, "X", "Stop then, and print what is known.")] = 60
 
     @property
-    def log(self) -> Log | None:
-        return None if self.model is None else self.model.log
-
-    @property
-    def is_in_seconds(self) -> bool:
-        return self.model is not None or self.units.has_units
-
-    def answered_by(self, chosen: Traffic, queue: Any) -> "Question":
-        return dataclasses.replace(self, chosen=chosen, queue=queue)
-
-    def time(self, flag: str, text: str) -> float:
-        """A further time, such as a target for the mean wait, written as the model's times are."""
-        return time(flag, text, self.units)
-
-
-def question_from(
-    log: LogFlags,
-    *,
-    arrivals: str | None,
-    service: str | None,
-    servers: str | None,
-    waiting_room: str | None = None,
-    patience: str | None = None,
-    metrics: Sequence[str] = (),
-    traffic: str | None = None,
-    growth: float | None = None,
-    model_file: Path | None = None,
-) -> Question:
-    """Every other flag is checked before the log is read."""
-    units = UnitCheck()
-    factor = 1.0 if growth is None else checked_growth(growth)
-    notes = []
-    if factor != 1:
-        notes.append(f"growth: arrivals come {factor:g} times as fast; services and batch sizes stay as they are")
-    if model_file is not None:
-        own = {"arrivals": arrivals, "service": service, "servers": servers, "waiting_room": waiting_room}
-        _refuse_beside_a_model(own | {"patience": patience, "traffic": traffic} | vars(log))
-        network: Model = read_model(model_file, units)
-        if factor != 1:
-            network = Site(network).grown(factor).model
-        return Question(network, [term("--metric", text, units) for text in metrics], None, units, tuple(notes), factor)
-    if servers is None:
-        raise InputError("give --servers, or a network with --model FILE")
-    arrivals_kind = _kind(arrivals, ARRIVAL_KINDS) if log.log else None
-    service_kind = _kind(service, SERVICE_KINDS) if log.log else None
-    gaps = term("--arrivals", None if arrivals_kind else arrivals, units)
-    services = term("--service", None if service_kind else service, units)
-    patiences = _patience(patience, units, notes)
-    asked = [term("--metric", text, units) for text in metrics]
-    count = term("--servers", servers, units) if "(" in servers else server_count(_count("--servers", servers))
-    places = place_count(_count("--waiting-room", waiting_room))
-    if traffic is not None and not log.log:
-        raise InputError("--traffic says how to draw from a log; give --log FILE")
-    # Asking for Empirical by name asks for independent draws.
-    traffic = checked_traffic(traffic or ("auto" if arrivals is None else "independent"))
-
-    if isinstance(gaps, Trace) and service is None and not log.log:
-        services = gaps.service
-    recorded = log_from(log, gaps is None, services is None)
-    model = None if recorded is None else LogModel(recorded, arrivals_kind, service_kind, factor)
-    if gaps is not None and factor != 1:
-        gaps = grown(gaps, factor)
-    if model is not None:
-        gaps = gaps or model.arrivals
-        services = services or model.service
-    if patiences is None and recorded is not None and recorded.patience is not None:
-        patiences = recorded.patience
-        notes.append(f"patience: {with_units(patiences)}, fitted to those who hung up")
-    queue = Queue(gaps, services, count, places, patiences)
-    if queue.schedule and recorded is not None and recorded.times is not None:
-        origin = "the start of a Monday" if recorded._dated else "the log's time 0"
-        notes.append(f"schedule: it begins at {origin}, and runs only through the hours that are kept")
-    return Question(queue, asked, model, units, tuple(notes), factor, traffic)
-
-
-def _kind(text: str | None, kinds: Sequence[str]) -> str | None:
-    """What to fit to the log: the kind that a bare name stands for, and with no flag its own values."""
-    name = re.sub(r"[-_\s]|\(\s*\)", "", "Empirical" if text is None else text).lower()
-    return next((kind for kind in kinds if kind.lower() == name), None)
+    def settings(self) -> dict[str, Any]:
+        """As keyword arguments."""
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(PrecisionFlags)}
+        return given | {"method": self.method.lower()}

@@ -9,13 +9,16 @@ from .. import __version__
 from ..engine.devices import is_cpu, local_devices, memory_of
 from ..engine.kernel import active_kernel
 from ..engine.sampler import worker_count
-from . import options
+from .commands import InfoFlags
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "distributed")
 
 
-def info_command(*, as_json: options.Json = False) -> None:
-    """Show the versions, the devices that an estimate uses, and which kernel is active."""
+def run(flags: InfoFlags) -> None:
+    info_command(as_json=flags.as_json)
+
+
+def info_command(*, as_json: bool = False) -> None:
     versions = {"jaxqueue": __version__, "python": platform.python_version()}
     installed = versions | {name: _version(name) for name in _PACKAGES}
     devices: list[dict[str, Any]] = [

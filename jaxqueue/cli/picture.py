@@ -4,29 +4,24 @@ import contextlib
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 from .. import plot
-from ..logs.write import check_output, replace_file
+from ..logs.write import replace_file
 from ..model.checks import InputError, shown, suggestion
 from ..model.metrics import AbstractMetric, ResponseAbove
 from ..model.network import Network
 from ..plot.canvas import figure_size, require_matplotlib
 from ..profile import loss_profile
 from ..theory.levels import is_gi_g_1, level_of
-from .flags import Question
-from .options import flag
+from .question import Question
 from .report import Answer
 
 KINDS = ("servers", "tail", "build-up", "elasticities")
 
-File = Annotated[Path | None, flag("FILE", "Also draw a picture, as .png, .svg or .pdf.")]
-Kind = Annotated[str | None, flag("KIND", "servers, tail, build-up or elasticities. Default: what suits the question.")]
-
 
 def check_plot(path: Path | None) -> None:
     if path is not None:
-        check_output(path, (".png", ".svg", ".pdf"))
         try:
             require_matplotlib()
         except ImportError as error:
@@ -43,12 +38,8 @@ def picture(path: Path, rows: int = 1, columns: int = 1) -> Iterator[Any]:
     replace_file(path, lambda draft: figure.savefig(draft, dpi=130))
 
 
-def checked_kind(path: Path | None, kind: str | None, question: Question, has_drivers: bool) -> str | None:
-    """The picture that `estimate` is to draw, if any."""
-    if path is None:
-        if kind is not None:
-            raise InputError("--plot-kind needs --plot FILE")
-        return None
+def checked_kind(kind: str | None, question: Question, has_drivers: bool) -> str:
+    """The picture that `estimate` is to draw."""
     queue = question.queue
     if isinstance(queue, Network):
         if kind is not None:

@@ -1,28 +1,28 @@
 """Answers as text or JSON. Results go to stdout, warnings to stderr."""
 
+from __future__ import annotations
+
 import dataclasses
 import json
 import math
-import sys
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
-from ..logs.fitting import compare
-from ..logs.fitting.models import Spread
-from ..logs.fitting.traffic import Traffic
-from ..model import checks
+from ..model.checks import InputError
 from ..model.metrics import AbstractMetric, Loss
 from ..model.network import as_network
 from ..model.quantities import with_units
 from ..model.queue import Queue
-from ..planning.elasticities import Drivers
 from ..process.events.units import common_cycle
 from ..result import Estimate, json_value, written
-from .flags import Question
-from .sensitivity import driver_lines, driver_record
+from .output import FORMAT_VERSION, warn
+from .question import Question
 
-FORMAT_VERSION = 1
-"""Of everything that --json prints, since people store it."""
+if TYPE_CHECKING:
+    from ..logs.fitting.compare import Replayed
+    from ..logs.fitting.models import Spread
+    from ..logs.fitting.traffic import Traffic
+    from ..planning.elasticities import Drivers
 
 _OWN = (None, "Empirical")
 """The kinds of arrivals or service that are not fitted."""
@@ -35,7 +35,7 @@ class Answer:
 
     metric: AbstractMetric
     result: Estimate
-    replayed: compare.Replayed | None = None
+    replayed: Replayed | None = None
     erlang: tuple[str, Estimate] | None = None
     spread: Spread | None = None
     intervals: list[str] | None = None
@@ -43,9 +43,13 @@ class Answer:
     is_in_seconds: bool = False
 
 
-def answer_to(question: Question, metric: AbstractMetric, result: Estimate, seen: compare.Replayed | None) -> Answer:
+def answer_to(question: Question, metric: AbstractMetric, result: Estimate, seen: Replayed | None) -> Answer:
     """A result with the names of any intervals and, if there is a log, its replay and Erlang's formula."""
-    erlang = None if question.model is None else compare.erlang(question.queue, metric)
+    erlang = None
+    if question.model is not None:
+        from ..logs.fitting import compare
+
+        erlang = compare.erlang(question.queue, metric)
     is_in_seconds = metric.is_time and question.is_in_seconds
     intervals = _interval_names(question) if result.by_interval else None
     return Answer(metric, result, seen, erlang, intervals=intervals, is_in_seconds=is_in_seconds)
@@ -63,12 +67,9 @@ def _interval_names(question: Question) -> list[str]:
 
 
 def check_bootstrap(resamples: int | None, question: Question) -> None:
-    if resamples is not None:
-        checks.whole("--bootstrap", resamples, at_least=10, at_most=10_000)
-        if question.model is None or not (question.model.arrivals_kind or question.model.service_kind):
-            raise checks.InputError(
-                "--bootstrap redraws the days of a log; take the arrivals or service from --log FILE"
-            )
+    model = question.model
+    if resamples is not None and (model is None or not (model.arrivals_kind or model.service_kind)):
+        raise InputError("--bootstrap redraws the days of a log; take the arrivals or service from --log FILE")
 
 
 def spreads(
@@ -100,11 +101,6 @@ def print_answers(answers: list[Answer], question: Question, as_json: bool) -> N
         for answer in answers
         for warning in (*answer.result.warnings, *(answer.drivers.warnings if answer.drivers else ()))
     )
-
-
-def warn(warnings: Iterable[str]) -> None:
-    for warning in dict.fromkeys(warnings):
-        print(f"warning: {warning}", file=sys.stderr)
 
 
 def log_lines(question: Question) -> list[str]:
@@ -161,7 +157,11 @@ def answer_lines(answer: Answer) -> list[str]:
         lines.append(spread_line(answer.spread))
     for name, part in zip(answer.intervals or (), answer.result.by_interval, strict=False):
         lines.append(f"  from {name}: {_brief(part)}")
-    return lines + (driver_lines(answer.drivers, answer.result) if answer.drivers else [])
+    if answer.drivers:
+        from .sensitivity import driver_lines
+
+        lines += driver_lines(answer.drivers, answer.result)
+    return lines
 
 
 def _brief(result: Estimate) -> str:
@@ -205,5 +205,7 @@ def answer_record(answer: Answer, question: Question) -> dict[str, Any]:
     if question.notes:
         record["notes"] = list(question.notes)
     if answer.drivers:
+        from .sensitivity import driver_record
+
         record["sensitivity"] = driver_record(answer.drivers, answer.result)
     return record

@@ -3,11 +3,10 @@
 import dataclasses
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
-from ..estimate import checked_goal
 from ..logs.fitting.answers import shown_replay
 from ..logs.fitting.models import Spread
 from ..model.arrivals import grown
@@ -17,11 +16,11 @@ from ..model.queue import Queue
 from ..planning.from_log import sizing_for
 from ..planning.sizing import Sizing, checked_find, size
 from ..plot import servers as draw_servers
-from . import log_flags, options, picture
+from . import picture
 from .cache import use_private_cache
-from .estimate import NOT_CONVERGED
-from .flags import Question, question_from
-from .options import flag
+from .commands import SizeFlags
+from .output import NOT_CONVERGED, warn
+from .question import Question, question_from
 from .report import (
     Answer,
     answer_lines,
@@ -33,92 +32,39 @@ from .report import (
     spread_line,
     spread_record,
     spreads,
-    warn,
 )
 
-_METRIC = (
-    "What to keep down: Loss, WaitAbove(t), ResponseAbove(t), MeanWait, MeanResponse, WaitQuantile(q), "
-    "ResponseQuantile(q) or Abandonment. Or what to keep up: ServiceLevel(t)."
-)
-_TARGET = "The most that the metric may be, such as 1e-6, 2% or 20s. For ServiceLevel, the least."
 
-
-@log_flags.with_log_flags
-def size_command(
-    *,
-    arrivals: options.Arrivals = None,
-    service: options.Service = None,
-    waiting_room: options.WaitingRoom = None,
-    patience: options.Patience = None,
-    model: options.Model = None,
-    metric: Annotated[str, flag("TEXT", _METRIC)],
-    target: Annotated[str, flag("X", _TARGET)],
-    find: Annotated[str, flag("WHAT", "servers, waiting-room or arrival-rate.")] = "servers",
-    servers: Annotated[str | None, flag("N", "The number of servers, to find a waiting room or a rate.")] = None,
-    station: Annotated[str | None, flag("NAME", "In a network, the station whose servers or room to find.")] = None,
-    log: log_flags.LogFlags,
-    traffic: options.Traffic = None,
-    growth: options.Growth = None,
-    bootstrap: options.Bootstrap = None,
-    plot: picture.File = None,
-    rtol: Annotated[float, flag("X", "The finest precision at which to tell a count from the target.")] = 0.005,
-    confidence: options.Confidence = 0.95,
-    seed: options.Seed = 0,
-    method: options.Method = "auto",
-    max_seconds: options.MaxSeconds = 60,
-    as_json: options.Json = False,
-) -> None:
-    """Find the fewest servers, the fewest waiting places or the most traffic that meets a target.
-
-    Exit status: 0 done, 2 bad input, 3 search not finished, or the log does not support the answer (what is known is
-    still printed).
-    """
-    settings: dict[str, Any] = {
-        "rtol": rtol,
-        "confidence": confidence,
-        "seed": seed,
-        "method": method.lower(),
-        "max_seconds": max_seconds,
-    }
-    checked_goal(**settings)
-    picture.check_plot(plot)
-    find = checked_find(find)
-    unused = [] if model else _unused_flags(find, servers, waiting_room, plot)
-    if station is not None and model is None:
+def run(flags: SizeFlags) -> None:
+    settings = flags.settings
+    picture.check_plot(flags.plot)
+    find = checked_find(flags.find)
+    unused = [] if flags.model else _unused_flags(find, flags.servers, flags.waiting_room, flags.plot)
+    if flags.station is not None and flags.model is None:
         raise InputError("--station names a station of a network; give --model FILE")
-    question = question_from(
-        log,
-        arrivals=arrivals,
-        service=service,
-        servers=servers if model or find != "servers" else "1",
-        waiting_room=waiting_room,
-        patience=patience,
-        metrics=[metric],
-        traffic=traffic,
-        growth=growth,
-        model_file=model,
-    )
-    (asked,) = question.metrics
-    check_bootstrap(bootstrap, question)
-    level = _target(question, asked, target)
+    given = flags if flags.model or find != "servers" else dataclasses.replace(flags, servers="1")
+    question = question_from(given, [flags.metric])
+    (metric,) = question.metrics
+    check_bootstrap(flags.bootstrap, question)
+    target = _target(question, metric, flags.target)
 
     use_private_cache()
-    search = settings | {"find": find, "station": station}
-    question, result = _sized(question, asked, level, search)
+    search = settings | {"find": find, "station": flags.station}
+    question, result = _sized(question, metric, target, search)
     result = dataclasses.replace(result, warnings=(*unused, *result.warnings))
-    answer = _beside_the_replay(question, asked, result)
-    spread = None if bootstrap is None else _redrawn(question, asked, result, bootstrap, search)
-    if as_json:
+    answer = _beside_the_replay(question, metric, result)
+    spread = None if flags.bootstrap is None else _redrawn(question, metric, result, flags.bootstrap, search)
+    if flags.as_json:
         print(json.dumps(_record(question, result, answer, spread), allow_nan=False))
     else:
         print(*_lines(question, result, answer, spread), sep="\n")
     warn(result.warnings)
-    if plot and model:
-        picture.draw_network(plot, question, settings)
-    elif plot:
-        with picture.picture(plot) as (ax,):
+    if flags.plot and flags.model:
+        picture.draw_network(flags.plot, question, settings)
+    elif flags.plot:
+        with picture.picture(flags.plot) as (ax,):
             drawing = picture.marks(question, answer) | picture.rough_settings(settings)
-            draw_servers(question.queue, asked, target=result.target, chosen=result.servers, ax=ax, **drawing)
+            draw_servers(question.queue, metric, target=result.target, chosen=result.servers, ax=ax, **drawing)
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
 

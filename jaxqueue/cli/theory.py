@@ -4,24 +4,25 @@ import dataclasses
 import json
 import math
 from collections.abc import Callable
-from typing import Annotated, Any, TypeVar
+from typing import Any, TypeVar
 
 import typer
 
 from .. import theory
 from ..comparison import ComparisonBounds, comparison_bounds
-from ..estimate import checked_goal, estimate
+from ..estimate import estimate
 from ..methods import questions
 from ..model.checks import InputError
 from ..model.metrics import AbstractMetric, InSystemAtLeast, MeanWait
 from ..model.queue import Queue, fixed_queue
 from ..result import Estimate, json_value, written
 from ..theory.scope import NoFormulaError
-from . import log_flags, options
 from .cache import use_private_cache
-from .estimate import NOT_CONVERGED
-from .flags import question_from
-from .report import FORMAT_VERSION, log_lines, warn
+from .commands import TheoryFlags
+from .early import share
+from .output import FORMAT_VERSION, NOT_CONVERGED, warn
+from .question import question_from
+from .report import log_lines, name_of
 
 Found = TypeVar("Found")
 
@@ -40,59 +41,23 @@ class Findings:
         return [each for each in (self.truth, *(self.comparison or ())) if each is not None]
 
 
-@log_flags.with_log_flags
-def theory_command(
-    *,
-    arrivals: options.Arrivals = None,
-    service: options.Service = None,
-    servers: options.Servers,
-    waiting_room: options.WaitingRoom = None,
-    patience: options.Patience = None,
-    metric: Annotated[
-        list[str] | None, options.flag("TEXT", "Such as WaitAbove(10). May be repeated. Default: MeanWait.")
-    ] = None,
-    target: Annotated[
-        str | None, options.flag("P", "Add the square-root rule's servers for this chance of delay, such as 2%.")
-    ] = None,
-    simulate: Annotated[
-        bool, typer.Option("--simulate", help="Also estimate each metric, and its comparison bounds.")
-    ] = False,
-    log: log_flags.LogFlags,
-    rtol: options.Rtol = 0.05,
-    confidence: options.Confidence = 0.95,
-    seed: options.Seed = 0,
-    max_seconds: options.MaxSeconds = 60,
-    as_json: options.Json = False,
-) -> None:
-    """Print the decay rates, asymptotes and bounds that apply to a model, and why the others do not.
-
-    Exit status: 0 done, 2 bad input, 3 a simulation did not reach its precision (the results are still printed).
-    """
-    settings: dict[str, Any] = {"rtol": rtol, "confidence": confidence, "seed": seed, "max_seconds": max_seconds}
-    checked_goal(method="auto", **settings)
-    question = question_from(
-        log,
-        arrivals=arrivals,
-        service=service,
-        servers=servers,
-        waiting_room=waiting_room,
-        patience=patience,
-        metrics=metric or (),
-    )
+def run(flags: TheoryFlags) -> None:
+    settings = {name: value for name, value in flags.settings.items() if name not in flags.left_out}
+    question = question_from(flags, flags.metric or ())
     queue = fixed_queue(question.queue)
     reasons: list[str] = []
     metrics = question.metrics or [MeanWait()]
     for each in metrics:
         questions.check(queue, each)
-    delay = None if target is None else log_flags.share("--target", target)
+    delay = None if flags.target is None else share("--target", flags.target)
     staffing = None if delay is None else theory.square_root_staffing(queue, delay)
     constants = _tried(reasons, theory.cramer_lundberg, queue) if queue.servers == 1 else None
     scaling = _tried(reasons, theory.scaling, queue) if queue.servers != 1 else None
-    if simulate:
+    if flags.simulate:
         use_private_cache()
-    findings = [_findings(queue, each, settings if simulate else None, reasons) for each in metrics]
+    findings = [_findings(queue, each, settings if flags.simulate else None, reasons) for each in metrics]
     warnings = [*(question.log.warnings if question.log else ()), *_warnings(findings)]
-    if as_json:
+    if flags.as_json:
         record = {
             "format_version": FORMAT_VERSION,
             "cramer_lundberg": constants and constants._asdict(),
@@ -140,15 +105,11 @@ def _findings(queue: Queue, metric: AbstractMetric, settings: dict[str, Any] | N
 
 def _warnings(findings: list[Findings]) -> list[str]:
     return [
-        f"{_name(each.metric)}: {warning}"
+        f"{name_of(each.metric)}: {warning}"
         for each in findings
         for warnings in [found.warnings for found in each.approximations] + [found.warnings for found in each.estimates]
         for warning in warnings
     ]
-
-
-def _name(metric: AbstractMetric) -> str:
-    return repr(metric).removesuffix("()")
 
 
 def _model_lines(constants: theory.CramerLundberg | None, scaling: theory.Scaling | None) -> list[str]:
@@ -169,7 +130,7 @@ def _model_lines(constants: theory.CramerLundberg | None, scaling: theory.Scalin
 
 def _metric_lines(findings: Findings) -> list[str]:
     truth = findings.truth
-    lines = [f"{_name(findings.metric)}: {truth or 'no exact formula; --simulate estimates it'}"]
+    lines = [f"{name_of(findings.metric)}: {truth or 'no exact formula; --simulate estimates it'}"]
     for found in findings.approximations:
         note = ", vacuous" if found.vacuous else ""
         if truth and not found.vacuous and math.isfinite(ratio := found.log_value - truth.log_value):
