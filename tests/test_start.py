@@ -16,7 +16,10 @@ from jaxqueue.cli.app import app, main
 from jaxqueue.cli.commands import COMMANDS
 from jaxqueue.cli.flags import GROUPS
 from jaxqueue.methods.options import METHODS
+from jaxqueue.model.arrivals import ARRIVALS
+from jaxqueue.model.laws import LAWS
 from jaxqueue.model.metrics import METRICS
+from jaxqueue.model.vocabulary import NAMES
 from jaxqueue.planning.staffing.staff import MAX_SECONDS
 
 MODEL = ["--arrivals", "Gamma(mean=0.01, scv=2)", "--service", "Uniform(0, 1)", "--waiting-room", "0"]
@@ -36,6 +39,8 @@ def test_help_and_errors_in_the_flags_import_no_jax():
         [*EXAMPLE[:-1], "-1"],
         *([*EXAMPLE, *more] for more in (["--rtol", "5"], ["--method", "tilt"], ["--servers", "3"], ["--serves", "3"])),
         *([*EXAMPLE, *more] for more in (["--plot", "a.gif"], ["--start", "at"], ["--model", "a"], ["--log", "gone"])),
+        *([*EXAMPLE, *more] for more in (["--metric", "Los"], ["--patience", "Gamma(1, 2"], ["--metric", "p99"])),
+        ["size", "--arrivals", "Poison(1)", "--service", "Normal(5, 1)", "--metric", "Loss", "--target", "1%"],
         ["fit"],
         ["staff", "gone.csv", "--within", "20s"],
         ["batch", "gone.csv", "--out", "results.jsonl"],
@@ -84,6 +89,13 @@ def test_help_has_each_flag_under_a_heading_and_examples_that_can_be_pasted(name
             assert re.search(rf"^  (-\w, )?{option.opts[0]}\b", section, re.MULTILINE)
     pasted = [shlex.split(line) for line in examples.replace("\\\n", "").splitlines()]
     assert pasted == [shlex.split(example) for example in COMMANDS[name].examples] != []
+
+
+def test_the_names_known_without_jax_are_those_of_the_classes():
+    laws = {"Scipy", *(kind.__name__ for kind in LAWS)}
+    assert set(NAMES["law"]) == laws
+    assert set(NAMES["arrivals"]) == laws | {kind.__name__ for kind in ARRIVALS}
+    assert set(NAMES["metric"]) == {kind.__name__ for kind in METRICS}
 
 
 def test_what_the_help_says_of_the_library_is_so():

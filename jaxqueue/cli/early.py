@@ -1,16 +1,29 @@
 """The checks on flags that need no JAX. They come first, since importing it takes a second or two."""
 
 import contextlib
+import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeGuard
 
 from ..logs.write import SUFFIXES, check_output
 from ..methods.options import checked_options
 from ..model import checks
 from ..model.checks import InputError, shown
+from ..model.syntax import Reader
+from ..model.vocabulary import Kind, respelled
 from .commands import BatchFlags, EstimateFlags, FitFlags, SizeFlags, StaffFlags
 from .flags import CommandFlags, ModelFlags, PrecisionFlags
 
+KINDS: dict[str, Kind] = {
+    "--arrivals": "arrivals",
+    "--service": "law",
+    "--patience": "law",
+    "--metric": "metric",
+    "--servers": "servers",
+}
+"""The flags that take a term of the text form."""
 _PICTURES = (".png", ".svg", ".pdf")
 
 
@@ -23,6 +36,14 @@ def check(flags: CommandFlags) -> None:
         raise InputError("--plot-kind needs --plot FILE")
     if isinstance(flags, ModelFlags):
         _check_model(flags)
+    for flag in KINDS:
+        given = getattr(flags, flag.removeprefix("--"), None)
+        for text in given if isinstance(given, list) else [given]:
+            if _is_term(text, flag, flags):
+                with naming(flag):
+                    reader = Reader(text)
+                    respelled(reader.call(), KINDS[flag])
+                    reader.take("end", "the end")
     if isinstance(flags, FitFlags):
         _check_one_file(flags.file, flags.log.log, "give one log, as in: jaxqueue fit FILE")
     if isinstance(flags, StaffFlags):
@@ -31,6 +52,15 @@ def check(flags: CommandFlags) -> None:
             check_output(flags.output, SUFFIXES, flags.forecast or flags.log.log)
     if isinstance(flags, BatchFlags):
         _check_exists(flags.scenarios)
+
+
+@contextlib.contextmanager
+def naming(flag: str) -> Iterator[None]:
+    """Say which flag an error in this block is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
 
 
 def count(flag: str, text: str | None) -> float | None:
@@ -53,6 +83,15 @@ def share(flag: str, text: str) -> float:
         return float(text.strip()[:-1]) / 100 if text.strip().endswith("%") else float(text)
     except ValueError:
         raise InputError(f"{flag} must be a share, such as 0.8 or 80%, not {shown(text)}") from None
+
+
+def _is_term(text: object, flag: str, flags: CommandFlags) -> TypeGuard[str]:
+    """Whether a value can only be one term: not a count, a time, a list, or what to fit to a log."""
+    if not isinstance(text, str) or not text.lstrip()[:1].isalpha():
+        return False
+    has_log = isinstance(flags, ModelFlags) and flags.log.log is not None
+    may_be_bare = flag == "--servers" or (has_log and flag in ("--arrivals", "--service"))
+    return not may_be_bare or re.search(r"\(\s*[^\s)]", text) is not None
 
 
 def _check_model(flags: ModelFlags) -> None:

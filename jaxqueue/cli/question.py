@@ -12,9 +12,10 @@ from ..model.metrics import AbstractMetric
 from ..model.quantities import UnitCheck, with_units
 from ..model.queue import Queue, place_count, server_count
 from ..model.schedule import Schedule
-from ..model.text import Kind, parse_part, parse_time
+from ..model.text import parse_part, parse_time
 from ..model.trace import Trace
-from .early import count
+from ..model.vocabulary import Kind
+from .early import KINDS, count, naming
 from .flags import ModelFlags
 
 if TYPE_CHECKING:
@@ -22,12 +23,11 @@ if TYPE_CHECKING:
     from ..logs.fitting.traffic import Traffic
     from ..logs.reading.log import Log
 
-_KINDS: dict[str, tuple[Kind, tuple[type, ...], str]] = {
-    "--arrivals": ("arrivals", (AbstractLaw, *ARRIVALS), "arrivals, such as 'Poisson(rate=10)' or a law of gaps"),
-    "--service": ("law", (AbstractLaw, list), "a law, such as 'Exponential(mean=1)'"),
-    "--patience": ("law", (AbstractLaw,), "a law, such as 'Exponential(mean=1)'"),
-    "--metric": ("metric", (AbstractMetric,), "a metric, such as Loss or 'WaitAbove(0)'"),
-    "--servers": ("servers", (Schedule,), "a whole number, inf or a schedule, such as 'Schedule([8, 16], width=4h)'"),
+_CLASSES: dict[Kind, tuple[tuple[type, ...], str]] = {
+    "arrivals": ((AbstractLaw, *ARRIVALS), "arrivals, such as 'Poisson(rate=10)' or a law of gaps"),
+    "law": ((AbstractLaw,), "a law, such as 'Exponential(mean=1)'"),
+    "metric": ((AbstractMetric,), "a metric, such as Loss or 'WaitAbove(0)'"),
+    "servers": ((Schedule,), "a whole number, inf or a schedule, such as 'Schedule([8, 16], width=4h)'"),
 }
 
 
@@ -35,21 +35,18 @@ def term(flag: str, text: str | None, units: UnitCheck | None = None) -> Any:
     """The law, arrivals, metric or schedule that a flag names, or None if the flag was not given."""
     if text is None:
         return None
-    kind, classes, wanted = _KINDS[flag]
-    try:
-        value = parse_part(text, units or UnitCheck(), kind)
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
-    if not isinstance(value, classes):
+    classes, wanted = _CLASSES[KINDS[flag]]
+    with naming(flag):
+        value = parse_part(text, units or UnitCheck(), KINDS[flag])
+    # Slotted arrivals may have a service for each phase.
+    if not isinstance(value, classes) and not (flag == "--service" and isinstance(value, list)):
         raise InputError(f"{flag} takes {wanted}, not {shown(value)}")
     return value
 
 
 def time(flag: str, text: str, units: UnitCheck) -> float:
-    try:
+    with naming(flag):
         return parse_time(text, flag, units)
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
 
 
 def _patience(text: str | None, units: UnitCheck, notes: list[str]) -> Any:

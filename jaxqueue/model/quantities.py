@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 
 from .checks import InputError, hint, shown
-from .laws.closed_form import LogNormal
-from .laws.figures import is_time
-from .term import AbstractTerm
 
 TIMES = frozenset(
     {"mean", "means", "sd", "value", "values", "samples", "low", "high", "loc", "scale"}
@@ -20,6 +17,7 @@ TIMES = frozenset(
 """The arguments of laws, arrivals and schedules that are times. A metric names its own, in `time_fields`."""
 RATES = frozenset({"rate", "rates", "generator"})
 
+_PERCENTILE = re.compile(r"p(\d{1,2}(?:[._]\d{1,12})?|99\d{1,12})", re.IGNORECASE | re.ASCII)
 _UNITS = {
     "us": (Fraction(1, 10**6), "microseconds?|[\xb5\u03bc]s"),
     "ms": (Fraction(1, 1000), "msecs?|milliseconds?"),
@@ -41,6 +39,23 @@ class Rate(float):
 
 class Share(float):
     """From a number that had a percent sign."""
+
+
+def level_of(name: str) -> float | None:
+    """The probability that a name such as median, p95, p99.9, p99_9 or p999 stands for, or None."""
+    if name.lower() == "median":
+        return 0.5
+    match = _PERCENTILE.fullmatch(name)
+    if not match:
+        return None
+    digits = match[1].replace("_", ".")
+    percent = Fraction(f"99.{digits[2:]}" if digits.isdigit() and len(digits) > 2 else digits)
+    return float(percent / 100) or None
+
+
+def is_time(name: str) -> bool:
+    """Whether `name` is a figure that has the unit of time."""
+    return name in ("mean", "sd") or level_of(name) is not None
 
 
 def quantity(number: str, unit: str, per: str | None) -> float:
@@ -108,6 +123,10 @@ class UnitCheck:
 
 def with_units(term: Any) -> str:
     """The text form of a term whose times are seconds, to five digits and with units that suit its size."""
+    # Reading a text needs nothing else of the model, and so no JAX.
+    from .laws.closed_form import LogNormal
+    from .term import AbstractTerm
+
     arguments = (
         {"mean": term.mean, "sd": term.mean * term.scv**0.5} if isinstance(term, LogNormal) else term.arguments()
     )

@@ -1,40 +1,26 @@
 """The text form: `Name(value, key=value)`, whose values are numbers, names, lists and other calls."""
 
+import functools
 import inspect
-import math
-import re
 from collections.abc import Callable
-from typing import Any, Literal
-
-from scipy import special
+from typing import Any
 
 from . import checks
 from .arrivals import ARRIVALS
 from .checks import InputError, shown
 from .laws import LAWS, scipy_by_name
-from .laws.figures import FIGURES, level_of, unknown_figure
+from .laws.figures import FIGURES, unknown_figure
 from .metrics import METRICS
 from .network import CustomerClass, Network, Station
-from .quantities import Rate, Share, Time, UnitCheck
+from .quantities import Rate, Share, Time, UnitCheck, level_of
 from .schedule import Schedule
 from .syntax import Call, Reader
+from .vocabulary import Kind, respelled, spelled
 
-Kind = Literal["law", "arrivals", "metric", "servers", "network"]
-
-
-def _by_name(*classes: type) -> dict[str, Callable[..., Any]]:
-    return {each.__name__: each for each in classes}
-
-
-_LAWS = _by_name(*LAWS) | {"Scipy": scipy_by_name}
-_KINDS: dict[Kind, dict[str, Callable[..., Any]]] = {
-    "law": _LAWS,
-    "arrivals": _by_name(*ARRIVALS) | _LAWS,
-    "metric": _by_name(*METRICS),
-    "servers": _by_name(Schedule),
-    "network": _by_name(Network, Station, CustomerClass),
-}
-_BUILDERS = {name: builder for builders in _KINDS.values() for name, builder in builders.items()}
+_CLASSES = (*LAWS, *ARRIVALS, *METRICS, Schedule, Network, Station, CustomerClass)
+_BUILDERS: dict[str, Callable[..., Any]] = {each.__name__: each for each in _CLASSES}
+_BUILDERS["Scipy"] = scipy_by_name
+_signature = functools.cache(inspect.signature)
 _ARGUMENT_KINDS: dict[str, Kind] = {
     "arrivals": "arrivals",
     "service": "law",
@@ -45,12 +31,6 @@ _ARGUMENT_KINDS: dict[str, Kind] = {
     "classes": "network",
 }
 """The arguments whose values can be calls."""
-
-_PERCENTILE_NAME = re.compile(
-    r"(?P<before>wait|response|latency|)(?:time)?[-_]?(?P<level>p\d+(?:[._]\d+)?|median|percentile|quantile)"
-    r"[-_]?(?P<after>wait|response|latency|)(?:[-_]?time)?",
-    re.IGNORECASE,
-)
 
 
 def parse(text: str) -> Any:
@@ -106,18 +86,9 @@ def parse_part(text: str, units: UnitCheck, kind: Kind | None = None) -> Any:
     return terms if is_list else terms[0]
 
 
-def _folded(name: str) -> str:
-    return re.sub("[-_]", "", name).lower()
-
-
-def _spelled(word: str, choices: Any) -> str | None:
-    return next((choice for choice in choices if _folded(choice) == _folded(word)), None)
-
-
 def _build(call: Call, units: UnitCheck, kind: Kind | None) -> Any:
-    name = _spelled(call.name, _BUILDERS)
-    if name is None:
-        return _build(_meant_by(call, kind), units, kind)
+    call = respelled(call, kind)
+    name = call.name
     builder = _BUILDERS[name]
     if builder is scipy_by_name:
         return _build_scipy(call, units)
@@ -152,12 +123,12 @@ def _built(value: Any, units: UnitCheck, kind: Kind | None) -> Any:
 
 def _bound(name: str, call: Call) -> dict[str, Any]:
     """The call's arguments, each under its own name."""
-    signature = inspect.signature(_BUILDERS[name])
+    signature = _signature(_BUILDERS[name])
     takes_figures = "figures" in signature.parameters
     own = [key for key in signature.parameters if key != "figures"]
     named: dict[str, Any] = {}
     for word, value in call.kwargs:
-        key = _spelled(word, [*own, *FIGURES] if takes_figures else own)
+        key = spelled(word, [*own, *FIGURES] if takes_figures else own)
         if key is None and takes_figures and level_of(word) is None:
             raise unknown_figure(name, word, own)
         if key is None and not takes_figures:
@@ -186,45 +157,3 @@ def _build_scipy(call: Call, units: UnitCheck) -> Any:
     for key, value in [("shape", call.args), *named.items()]:
         units.argument("Scipy", key, value)
     return scipy_by_name(*_built(call.args, units, None), **{key: _built(named[key], units, None) for key in named})
-
-
-def _meant_by(call: Call, kind: Kind | None) -> Call:
-    """The call that a name which is not one of ours surely stands for. Otherwise, an error that says what to type."""
-    word = _folded(call.name)
-    if kind in (None, "law", "arrivals") and word in ("normal", "norm", "gaussian", "gauss"):
-        raise InputError(_about_normal(call))
-    if kind in (None, "metric") and (match := _PERCENTILE_NAME.fullmatch(call.name)):
-        time = (match["before"] + match["after"]).title()
-        level = level_of(match["level"])
-        is_named = match["level"].lower() in ("percentile", "quantile")
-        if f"{time}Quantile" in _BUILDERS and (level or is_named):
-            return Call(f"{time}Quantile", [level, *call.args] if level else call.args, call.kwargs)
-        raise InputError(
-            f"{shown(call.name)} does not say which quantile of what; write WaitQuantile({level or 0.99}) for the "
-            f"time in the queue, or ResponseQuantile({level or 0.99}) for that and the service together"
-        )
-    if kind in (None, "metric") and word in ("sl", "sla", "slo", "tsf"):
-        raise InputError(f"unknown name {shown(call.name)}; the share served within a time is ServiceLevel(20s)")
-    hint = checks.hint(call.name, _KINDS[kind] if kind else _BUILDERS)
-    if kind is None and not hint.endswith("?"):
-        arrivals = ", ".join(each.__name__ for each in ARRIVALS)
-        hint = f"laws are {', '.join(_LAWS)}; arrivals are {arrivals}; metrics are {', '.join(_KINDS['metric'])}"
-    raise InputError(f"unknown name {shown(call.name)}; {hint}")
-
-
-def _about_normal(call: Call) -> str:
-    """A normal law takes negative values, and there are two ways to be rid of them."""
-    named = {key.lower(): value for key, value in call.kwargs}
-    given = [*call.args, *(named[key] for key in ("mean", "mu", "loc", "sd", "std", "sigma", "scale") if key in named)]
-    is_usable = len(given) == 2 and all(isinstance(each, int | float) and 1e-99 < each < 1e99 for each in given)
-    mean, sd = given if is_usable else (1, 1)
-    unit = "s" if isinstance(mean, Time) else ""
-    z = mean / sd
-    clipped = mean * special.ndtr(z) + sd * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-    return (
-        f"Normal({mean:g}{unit}, {sd:g}{unit}) can be negative, which a time cannot; which is meant? Cut at 0, with "
-        f"negative draws made again (mean {clipped / special.ndtr(z):.5g}{unit}), it is Scipy(truncnorm, {-z:.6g}, "
-        f"inf, loc={mean:g}{unit}, scale={sd:g}{unit}). Clipped, with negative draws made 0 "
-        f"(mean {clipped:.5g}{unit}), give it as Empirical samples. "
-        f"Gamma(mean={mean:g}{unit}, sd={sd:g}{unit}) keeps both figures"
-    )

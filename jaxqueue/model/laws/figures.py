@@ -1,19 +1,17 @@
 """A law from the figures that people have: mean, sd, cv, scv, median, and percentiles such as p99."""
 
-import re
 from collections.abc import Callable
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import checks, traced
 from ..checks import Floats, InputError, shown
+from ..quantities import is_time, level_of
 from .base import AbstractLaw
 
 FIGURES = ("mean", "sd", "cv", "scv", "median")
 _RATIOS = ("cv", "scv")
-_PERCENTILE = re.compile(r"p(\d{1,2}(?:[._]\d{1,12})?|99\d{1,12})", re.IGNORECASE | re.ASCII)
 
 _MEANT = {
     "std|stdev|stddev|stdv|sigma": "write sd= for the standard deviation of the times",
@@ -35,23 +33,6 @@ class Family(NamedTuple):
     """Where to look for a shape: close enough together that two which fit seldom share a cell."""
     shape_of_scv: Callable[[Any], Any] | None = None
     shape_name: str | None = None
-
-
-def level_of(name: str) -> float | None:
-    """The probability that a name such as median, p95, p99.9, p99_9 or p999 stands for, or None."""
-    if name.lower() == "median":
-        return 0.5
-    match = _PERCENTILE.fullmatch(name)
-    if not match:
-        return None
-    digits = match[1].replace("_", ".")
-    percent = Fraction(f"99.{digits[2:]}" if digits.isdigit() and len(digits) > 2 else digits)
-    return float(percent / 100) or None
-
-
-def is_time(name: str) -> bool:
-    """Whether `name` is a figure that has the unit of time."""
-    return name in ("mean", "sd") or level_of(name) is not None
 
 
 def unknown_figure(kind: str, word: str, own: list[str]) -> InputError:
