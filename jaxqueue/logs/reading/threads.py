@@ -1,10 +1,13 @@
 """Parsing the blocks of a long table side by side. Arrow and NumPy let go of the interpreter's lock as they work."""
 
 import collections
+import contextlib
 import os
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import TypeVar
+
+from ...engine.background import Background
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -19,7 +22,7 @@ def in_threads(
     """`map`, a few items ahead. Unlike `Executor.map`, it never holds all the items or results at once."""
     threads = threads or min(os.cpu_count() or 1, _MOST_THREADS)
     pending: collections.deque[Future[Result]] = collections.deque()
-    with ThreadPoolExecutor(threads) as pool:
+    with contextlib.closing(Background(threads)) as pool:
         for item in items:
             pending.append(pool.submit(function, item))
             if len(pending) > threads:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ...engine.kernel import active_kernel
+from ...engine.scatter import add_to_cells
 from ...engine.streams import Streams, make_keys
 from ...model.arrivals import Poisson
 from ...model.checks import Floats
@@ -100,8 +101,7 @@ class _Totals(eqx.Module):
         return time.whole >> self.bits
 
     def _add(self, sums: Array, intervals: Array, amounts: Array) -> Array:
-        lanes = jnp.arange(sums.shape[1], dtype=jnp.int32)
-        return sums.at[jnp.minimum(intervals, self.slots - 1), lanes].add(amounts.astype(jnp.float32))
+        return add_to_cells(sums, jnp.minimum(intervals, self.slots - 1), amounts.astype(jnp.float32))
 
 
 class _UntilClear(eqx.Module):
