@@ -26,14 +26,14 @@ exclude_patterns = ["_ext", "_static", "**/*.ipynb"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False
-"""Quotes and dashes in a flag or a law's text must survive being copied."""
+smartquotes_action = "D"
+"""Dashes alone: the quotes of a value such as "auto" must survive being copied."""
 
 default_role = "py:obj"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = False
 autosummary_generate = False
 napoleon_use_ivar = True
+python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -12,7 +12,9 @@ def _inline(writer: HTML5Translator, node: nodes.math) -> None:
 
 
 def _display(writer: HTML5Translator, node: nodes.math_block) -> None:
-    writer.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+    # Unasked, the converter puts a sum's limits beside it.
+    mathml = convert(node.astext().replace(r"\sum_", r"\sum\limits_"), display="block")
+    writer.body.append(f'<div class="math">{mathml}</div>')
     raise nodes.SkipNode
 
 

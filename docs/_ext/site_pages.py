@@ -1,7 +1,7 @@
 """Make a site of pages that are written to be read in the repository.
 
 The list of links on an index page is its table of contents. A link to a notebook or to a page at the top of the
-repository leads to its copy in `generated/`.
+repository leads to its copy in `generated/`. The README is the front page.
 """
 
 import os
@@ -13,7 +13,8 @@ from sphinx.application import Sphinx
 DOCS = Path(__file__).resolve().parent.parent
 GENERATED = DOCS / "generated"
 
-_TOP_PAGES = ("README.md", "CONTRIBUTING.md", "CHANGELOG.md")
+_README = DOCS.parent / "README.md"
+_TOP_PAGES = ("CONTRIBUTING.md", "CHANGELOG.md")
 _LINK = re.compile(r"(?<=\]\()[\w./-]+(?=[#)])")
 _LISTED = re.compile(r"^- \[([^]]+)\]\(([\w./-]+)\.md\)", re.MULTILINE)
 
@@ -31,7 +32,7 @@ def relinked(text: str, written_in: Path, shown_in: Path) -> str:
 
     def target(link: re.Match[str]) -> str:
         path = (written_in / link[0]).resolve()
-        copy = GENERATED / f"{path.stem}.md"
+        copy = DOCS / "index.md" if path == _README else GENERATED / f"{path.stem}.md"
         is_outside = DOCS not in path.parents
         return Path(os.path.relpath(copy if is_outside and copy.exists() else path, shown_in)).as_posix()
 
@@ -39,7 +40,7 @@ def relinked(text: str, written_in: Path, shown_in: Path) -> str:
 
 
 def toctree(entries: list[str]) -> str:
-    return "\n".join(["", "```{toctree}", ":hidden:", *entries, "```", ""])
+    return "\n".join(["", "```{toctree}", ":hidden:", *entries, "```", ""]) if entries else ""
 
 
 def _copy_top_pages(app: Sphinx) -> None:
@@ -55,9 +56,13 @@ def _adapt(app: Sphinx, name: str, source: list[str]) -> None:
     folder = (DOCS / name).parent
     if folder == GENERATED:
         return
-    source[0] = relinked(source[0], folder, folder)
-    if Path(name).name == "index":
-        source[0] += toctree([f"{title} <{page}>" for title, page in _LISTED.findall(source[0])])
+    text = relinked(source[0], folder, folder)
+    listed = _LISTED.findall(text) if Path(name).name == "index" else []
+    if name == "index":
+        app.env.note_dependency(_README)
+        text = relinked(_README.read_text("utf-8"), DOCS.parent, DOCS)
+    # The blank line that ends an example is there for doctest.
+    source[0] = text.replace("\n\n```\n", "\n```\n") + toctree([f"{title} <{page}>" for title, page in listed])
 
 
 def setup(app: Sphinx) -> None:

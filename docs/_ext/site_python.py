@@ -36,7 +36,7 @@ _MODEL_MEMBERS = {
 
 
 def _public() -> dict[str, list[tuple[str, Any]]]:
-    """For each group, its full names and their objects, in the order of the alphabet, so that a result stands by its call."""
+    """For each group, its full names and their objects, in the order of the alphabet."""
     titles = {f"jaxqueue.{prefix}": title for title, prefixes in _GROUPS.items() for prefix in prefixes}
     groups: dict[str, list[tuple[str, Any]]] = {title: [] for title in _GROUPS}
     for module in (jaxqueue, jaxqueue.theory, jaxqueue.plot):
