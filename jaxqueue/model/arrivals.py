@@ -110,7 +110,7 @@ def grown(arrivals: Any, factor: float) -> Any:
     if isinstance(arrivals, Batches):
         return Batches(grown(arrivals.arrivals, factor), arrivals.size)
     if isinstance(arrivals, Trace):
-        return Trace(arrivals.times / factor, arrivals.durations, arrivals.block / factor, arrivals.step / factor)
+        return arrivals.grown(factor)
     return arrivals.scaled(1 / factor)
 
 

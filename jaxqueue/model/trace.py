@@ -93,6 +93,11 @@ class Trace(AbstractArrivals):
         """The trace's own durations, to give to a `Queue`."""
         return None if self.durations is None else Empirical(self.durations)
 
+    def grown(self, factor: float) -> "Trace":
+        """The same customers at `factor` times the rate: every gap is divided by it, and the durations are kept."""
+        factor = checks.number("growth", factor, above=0)
+        return Trace(self.times / factor, self.durations, self.block / factor, self.step / factor)
+
     def following_gaps(self) -> Floats:
         """The time from each arrival to the next."""
         return np.append(np.diff(self.times), 1 / self.mean_rate)
