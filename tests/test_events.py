@@ -172,9 +172,6 @@ def test_drift_is_found_where_each_load_is_below_the_servers(build, named):
 
 SCHEDULED = jq.Queue(Poisson(1), Exponential(1), jq.Schedule([1, 3], 5), 0)
 NEEDS_A_FIXED_QUEUE = {
-    "sensitivity": lambda model: jq.sensitivity(lambda rate: model, 1.0, jq.Loss()),
-    "optimize": lambda model: jq.optimize(lambda rate: model, 1.0, jq.Loss(), 0.1, cost=lambda rate: rate),
-    "differentiable": lambda model: jq.differentiable(lambda rate: model, 1.0, jq.Loss()),
     "sample_stationary": lambda model: jq.sample_stationary(model, 10),
     "loss_profile": jq.loss_profile,
     "comparison_bounds": lambda model: jq.comparison_bounds(model, jq.MeanWait()),

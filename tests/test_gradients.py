@@ -1,21 +1,22 @@
 """`sensitivity`, against derivatives of formulas and of Markov chains."""
 
-import json
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from gradient_truth import differenced
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from truth import bursty_chain
 
 import jaxqueue as jq
-from jaxqueue.cli import main
 from jaxqueue.engine.scores import GRID, cell_probs, cell_scores
-from jaxqueue.methods.gradient.directions import lifts
+from jaxqueue.estimate import checked_goal
+from jaxqueue.methods.gradient.directions import NoDerivativeError, lifts
+from jaxqueue.methods.gradient.run import simulate_gradient
 from jaxqueue.planning import sensitivity
 from jaxqueue.planning.parameters import Parameters, flat
 
@@ -28,12 +29,6 @@ def bursty(p, servers=100, room=0):
 
 def erlang_a(p, servers=50, room=None):
     return jq.Queue(jq.Poisson(p[0]), jq.Exponential(p[1]), servers, room, jq.Exponential(p[2]))
-
-
-def differenced(log_value, params):
-    params = np.array(params, float)
-    steps = np.diag(1e-5 * np.where(params, params, 1))
-    return np.array([(log_value(params + step) - log_value(params - step)) / (2 * step.sum()) for step in steps])
 
 
 def by_formula(build, params, metric):
@@ -51,7 +46,7 @@ def test_rate_scv_and_service_of_a_rare_loss():
     truth = by_formula(bursty, (50, 2, 1), jq.Loss())
     assert truth[0] == pytest.approx(0.63813, abs=5e-6)
     result = sensitivity(bursty, (50, 2, 1), jq.Loss(), method="simulation")
-    assert (result.estimate.method, result.warnings) == ("tilted", ())
+    assert (result.estimate.method, result.method, result.warnings) == ("tilted", "score", ())
     assert_near(result, truth)
     assert result.elasticity[0] == pytest.approx(50 * result.log_gradient[0])
 
@@ -123,6 +118,7 @@ def test_simulation_agrees_with_the_formula(name):
     build, params, metric = (SIMULATED | SIMULATED_SLOWLY)[name]
     result = sensitivity(build, params, metric, method="simulation", rtol=0.035, max_seconds=300)
     assert result.estimate.method != "exact"
+    assert result.method == "pathwise" if "pathwise" in name else result.method in ("score", "pathwise")
     assert_near(result, by_formula(build, params, metric))
 
 
@@ -213,12 +209,6 @@ def test_an_event_never_seen_has_no_gradient():
 
 
 @slow
-def test_a_tail_made_by_huge_jobs_has_no_gradient():
-    with pytest.raises(ValueError, match="a few huge jobs"):
-        sensitivity(lambda rate: jq.Queue(jq.Poisson(rate), jq.Pareto(2.5, 1), 1), 0.5, jq.WaitAbove(1e6))
-
-
-@slow
 @pytest.mark.parametrize(("rate", "method"), [(8, "crude"), (2, "tilted")])
 def test_a_fixed_patience_against_barrers_formula(rate, method):
     def log_share(p):
@@ -240,18 +230,30 @@ def loss_system(gaps, service):
 
 
 @pytest.mark.parametrize(
+    ("build", "metric"),
+    [
+        (lambda p: loss_system(jq.Deterministic(0.2), jq.Uniform(0, p)), jq.Loss()),
+        (lambda p: loss_system(jq.Gamma(0.2, 2), jq.Uniform(1, p)), jq.Loss()),
+        (lambda p: loss_system(jq.Gamma(0.2, 2), jq.Discrete([1, p], [0.5, 0.5])), jq.Loss()),
+        (lambda p: loss_system(jq.Gamma(0.2, 2), jq.Discrete([1, 3], [p - 2, 3 - p])), jq.Loss()),
+        (lambda p: jq.Queue(jq.Poisson(1), jq.Deterministic(p), 3), jq.WaitAbove(1)),
+        (lambda p: jq.Queue(jq.Discrete([1, 5], [0.5, 0.5]), jq.Deterministic(p), 1), jq.MeanWait()),
+        (lambda p: loss_system(jq.Periodic([p, 5], 1), jq.Exponential(1)), jq.Loss()),
+        (lambda p: loss_system(jq.Poisson(p), jq.Exponential(1)), jq.OverflowBy(3)),
+    ],
+)
+def test_a_derivative_that_would_be_biased_is_left_to_differences(build, metric):
+    parameters = Parameters(build, 2.0)
+    directions, _ = parameters.directions(parameters.values)
+    with pytest.raises(NoDerivativeError):
+        simulate_gradient(build(2.0), metric, directions, "auto", checked_goal(0.1, 0.95, 0, "auto", 60))
+
+
+@pytest.mark.parametrize(
     ("build", "metric", "cause"),
     [
-        (lambda p: loss_system(jq.Deterministic(0.2), jq.Uniform(0, p)), jq.Loss(), "the gaps cannot follow"),
-        (lambda p: loss_system(jq.Gamma(0.2, 2), jq.Uniform(1, p)), jq.Loss(), "other than by a change of scale"),
-        (lambda p: loss_system(jq.Gamma(0.2, 2), jq.Discrete([1, p], [0.5, 0.5])), jq.Loss(), "no unbiased"),
-        (lambda p: loss_system(jq.Gamma(0.2, 2), jq.Discrete([1, 3], [p - 2, 3 - p])), jq.Loss(), "no unbiased"),
-        (lambda p: jq.Queue(jq.Poisson(1), jq.Deterministic(p), 3), jq.WaitAbove(1), r"WaitAbove\(t=1\) cannot"),
-        (lambda p: jq.Queue(jq.Discrete([1, 5], [0.5, 0.5]), jq.Deterministic(p), 1), jq.MeanWait(), "no unbiased"),
-        (lambda p: loss_system(jq.Periodic([p, 5], 1), jq.Exponential(1)), jq.Loss(), "independent gaps"),
-        (lambda p: loss_system(jq.Poisson(p), jq.Exponential(1)), jq.OverflowBy(3), "steady-state"),
         (lambda p: loss_system(jq.Deterministic(0.2), jq.Deterministic(p)), jq.Loss(), "jumps or bends"),
-        (lambda p: loss_system(jq.Deterministic(1), jq.Uniform(0, p)), jq.Loss(), "is 0 for this queue"),
+        (lambda p: loss_system(jq.Deterministic(1), jq.Uniform(0, p)), jq.Loss(), "is 0 for this model"),
         (lambda p: jq.Queue(jq.Poisson(0.1), jq.Pareto(1.5, p), 1), jq.MeanWait(), "is infinite"),
         (lambda p: jq.Queue(jq.Poisson(1), jq.Exponential(p), 1), jq.MeanWait(), "no steady state"),
         (lambda p: jq.Queue(jq.Poisson(1), jq.Exponential(1), p, 0), jq.Loss(), "not a continuous parameter"),
@@ -276,28 +278,3 @@ def test_tracing_points_to_the_pure_function():
     ):
         with pytest.raises(ValueError, match="differentiable"):
             jax.grad(call)(50.0)
-
-
-def printed_sensitivity(capsys, arrivals, service, servers):
-    model = ["--arrivals", arrivals, "--service", service, "--servers", str(servers), "--waiting-room", "0"]
-    assert main(["estimate", *model, "--metric", "Loss", "--sensitivity", "--json"]) == 0
-    record = json.loads(capsys.readouterr().out)["sensitivity"]
-    return {each["parameter"]: each for each in record["elasticities"]}, record["one_more_server"]
-
-
-def test_the_command_prints_elasticities_and_one_more_server(capsys):
-    found, more = printed_sensitivity(capsys, "Gamma(mean=0.02, scv=2)", "Exponential(mean=1)", 100)
-    rate, scv, mean = by_formula(bursty, (50, 2, 1), jq.Loss()) * (50, 2, 1)
-    truth = {"arrivals mean": -rate, "arrivals scv": scv, "service mean": mean}
-    assert {name: each["elasticity"] for name, each in found.items()} == pytest.approx(truth, rel=1e-6)
-    values = [jq.estimate(bursty((50, 2, 1), servers), jq.Loss()).value for servers in (100, 101)]
-    assert (more["value"], more["change"]) == pytest.approx((values[1], values[1] / values[0] - 1))
-
-
-@slow
-def test_without_a_gradient_the_command_compares_estimates(capsys):
-    # A chain whose phases have one rate is Poisson, so Erlang B is the truth.
-    arrivals = "MarkovModulated(rates=[5, 5], generator=[[-1, 1], [1, -1]])"
-    each = printed_sensitivity(capsys, arrivals, "Exponential(mean=1)", 9)[0]["arrivals rate"]
-    truth = 9 - 5 * (1 - math.exp(jq.theory.log_erlang_b(5, 9)))
-    assert (each["method"], abs(each["elasticity"] - truth) < 4 * each["std_error"]) == ("difference", True)

@@ -299,10 +299,6 @@ def test_out_of_time_a_quantile_is_not_converged():
             r"WaitQuantile\(q=0.5\) needs",
         ),
         (lambda: jq.estimate(MM1.replace(service=jq.Uniform(0, 2)), WaitQuantile(0.5), method="exact"), "no exact"),
-        (
-            lambda: jq.sensitivity(lambda rate: MM1.replace(arrivals=jq.Poisson(rate)), 0.5, WaitQuantile(0.5)),
-            "WaitAbove",
-        ),
         (lambda: jq.theory.log_birth_death(MM1, WaitQuantile(0.5)), "does not give"),
         (lambda: jq.theory.log_gi_m_n(MM1, WaitQuantile(0.5)), "does not give"),
         (lambda: jq.theory.log_birth_death(MM1, jq.Average(lambda record: record.wait)), "does not give"),

@@ -1,7 +1,10 @@
 """`differentiable` under the caller's transformations, and `optimize`."""
 
 import math
+import subprocess
+import sys
 
+import gradient_truth as cases
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +17,7 @@ import jaxqueue as jq
 from jaxqueue.planning import differentiable, optimize, sensitivity
 
 slow = pytest.mark.slow
+thorough = pytest.mark.thorough
 
 
 def bursty(p, servers=100, room=0):
@@ -104,6 +108,7 @@ def test_a_formula_holds_away_from_its_plan(name):
         differentiable(build, np.array(params), metric, method="exact"),
         params * np.array([1.1, 0.8, 1.03]),
     )
+    assert not function.calls_back
     (value,), (gradient,) = jax.jit(jax.vmap(jax.value_and_grad(function)))(there[None])
     truth = sensitivity(build, there, metric, method="exact")
     assert value == pytest.approx(truth.estimate.log_value, rel=1e-4, abs=1e-4)
@@ -111,7 +116,10 @@ def test_a_formula_holds_away_from_its_plan(name):
 
 
 def test_a_formula_in_float64_and_out_of_range():
-    function = differentiable(lambda p: jq.Queue(jq.Poisson(p[0]), jq.Uniform(p[1], 2), 1), (0.5, 0.5), jq.MeanWait())
+    def build(p):
+        return jq.Queue(jq.Poisson(p[0]), jq.Uniform(p[1], 2), 1)
+
+    function = differentiable(build, (0.5, 0.5), jq.MeanWait(), outside="nan")
     with jax.enable_x64(True):
         # The first point has a wait of 2 / 3. The others are unstable, or no law.
         points = jnp.array([[0.5, 0.0], [2.0, 0.0], [-0.5, 0.0], [0.1, 3.0], [0.1, -1.0]])
@@ -147,7 +155,7 @@ SIMULATIONS = {
 @pytest.mark.parametrize("name", SIMULATIONS)
 def test_a_simulation_holds_away_from_its_plan(name):
     build, params, metric, others = SIMULATIONS[name]
-    function = differentiable(build, np.array(params, float), metric, method="simulation")
+    function = differentiable(build, np.array(params, float), metric, method="simulation", outside="nan")
     batched, keys = jax.jit(jax.vmap(jax.value_and_grad(function), (None, 0))), jax.random.split(jax.random.key(0), 48)
     for point in np.array([params, *others], float):
         truth = sensitivity(build, point, metric, method="exact")
@@ -159,7 +167,7 @@ def test_a_simulation_holds_away_from_its_plan(name):
 
 @pytest.fixture(scope="module")
 def planned():
-    return differentiable(lambda p: erlang_a((p, 1, 1), 5), 4.0, jq.MeanWait(), method="crude")
+    return differentiable(lambda p: erlang_a((p, 1, 1), 5), 4.0, jq.MeanWait(), method="crude", outside="nan")
 
 
 def test_a_sweep_compiles_once_and_is_nan_past_the_plan(planned):
@@ -186,14 +194,107 @@ def test_misuse_is_refused(planned):
         planned(4.0)
     with pytest.raises(ValueError, match="only first derivatives"):
         jax.eval_shape(jax.hessian(planned), 4.0, jax.random.key(0))
-    with pytest.raises(ValueError, match="cannot trace build"):
-        differentiable(lambda p: at_rate(math.exp(p)), 4.0, jq.Loss())
-    with pytest.raises(ValueError, match="can only scale"):
-        differentiable(
-            lambda p: jq.Queue(jq.Gamma(1, 2), jq.HyperExponential([0.5, 0.5], [1, p]), 5, 0), 2.0, jq.Loss()
-        )
-    with pytest.raises(ValueError, match="no unbiased gradient"):
-        differentiable(lambda p: jq.Queue(jq.Deterministic(0.2), jq.Uniform(0, p), 5, 0), 2.0, jq.Loss())
+    with pytest.raises(ValueError, match="shaped like those planned for"):
+        planned({"rate": 4.0}, jax.random.key(0))
+    for options, cause in (({"outside": "clip"}, "'raise' or 'nan'"), ({"bounds": (60, 80)}, "start within them")):
+        with pytest.raises(ValueError, match=cause):
+            differentiable(at_rate, 50.0, jq.Loss(), **options)
+    with pytest.raises(ValueError, match="build must use them"):
+        differentiable(lambda p: at_rate(50), 4.0, jq.Loss(), method="crude")
+
+
+TRANSFORMATIONS = {
+    "none": lambda function: function,
+    "grad": jax.grad,
+    "jit of grad": lambda function: jax.jit(jax.grad(function)),
+    "jit of vmap": lambda function: lambda x: jax.jit(jax.vmap(function))(jnp.array([0.5, x])),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+def test_outside_its_range_it_raises_with_the_remedy(name):
+    def build(rate):
+        return jq.Queue(jq.Poisson(rate), jq.Gamma(1, 2), 1)
+
+    function = TRANSFORMATIONS[name](differentiable(build, 0.5, jq.MeanWait(), bounds=(0.1, 2)))
+    assert np.isfinite(function(0.1)).all()
+    for rate, remedy in ((0.05, "widen those"), (1.5, "steady state"), (math.nan, "outside='nan'")):
+        with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=remedy):
+            jax.block_until_ready(function(rate))
+
+
+@thorough
+def test_bounds_lengthen_the_chain_of_a_formula():
+    def build(rate):
+        return erlang_a((rate, 1, 10), 5)
+
+    with pytest.raises(ValueError, match="bounds="):
+        differentiable(build, 5.0, jq.MeanWait())(100.0)
+    value = differentiable(build, 5.0, jq.MeanWait(), bounds=(1, 100))(100.0)
+    assert value == pytest.approx(jq.estimate(build(100), jq.MeanWait()).log_value, abs=1e-3)
+
+
+@thorough
+def test_the_remedy_for_leaving_a_plan_works():
+    def build(rate):
+        return erlang_a((rate, 1, 1), 5)
+
+    key = jax.random.key(0)
+    near = differentiable(build, 4.0, jq.MeanWait(), method="crude")
+    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=r"offered loads from .* bounds="):
+        jax.block_until_ready(jax.jit(jax.grad(near))(40.0, key))
+    wide = differentiable(build, 4.0, jq.MeanWait(), method="crude", bounds=(1, 50))
+    rates = jnp.array([1.0, 4.0, 40.0])
+    logs, slopes = jax.jit(jax.vmap(jax.value_and_grad(wide), (0, None)))(rates, key)
+    truths = [sensitivity(build, rate, jq.MeanWait()) for rate in rates]
+    assert logs == pytest.approx(np.array([each.estimate.log_value for each in truths]), abs=0.2)
+    assert slopes == pytest.approx(np.array([each.log_gradient for each in truths]), rel=0.5)
+
+
+def test_any_model_and_any_build_are_run_on_the_host():
+    case = cases.bursts(8)
+    function = differentiable(lambda p: case.build([math.exp(p[0]), p[1]]), [math.log(9), 0.5], case.metric)
+    there = jnp.array([math.log(12), 2.0])
+    key = jax.random.key(1)
+    value, gradient = jax.value_and_grad(function)(there, key)
+    assert (function.calls_back, function(there, key)) == (True, value)
+    assert value == pytest.approx(math.log(case.value([12, 2])), abs=0.1)
+    assert gradient == pytest.approx(case.log_gradient([12, 2]) * [12, 1], rel=0.25)
+    with pytest.raises(ValueError, match=r"no log metric at .* must be 0 or more"):
+        function(jnp.array([2.0, -1.0]), key)
+
+
+@thorough
+def test_callbacks_that_hold_every_thread_of_the_cpu_still_finish():
+    """The large sums run on the CPU's own threads, and each is followed there by a callback."""
+    script = """
+import jax, jax.numpy as jnp, jaxqueue as jq
+f = jq.differentiable(lambda x: jq.Queue(jq.Batches(jq.Poisson(x), 3), jq.Exponential(1), 6, 0), 0.8, jq.Loss())
+def body(c, key):
+    return c + f(0.8 + 0 * jnp.sin(c * 2).sum(0).mean(), key) + f(0.8 + 0 * jnp.cos(c @ c[:, :64]).mean(), key), None
+run = jax.jit(lambda c: jax.lax.scan(body, c, jax.random.split(jax.random.key(0), 2))[0].mean())
+print(run(jax.jit(lambda m: m @ m @ m)(jnp.zeros((1200, 1200)))) / 4)
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300, check=True)
+    assert float(finished.stdout) == pytest.approx(math.log(cases.batches().value([0.8])), abs=0.05)
+
+
+@thorough
+def test_a_network_under_jit_is_nan_where_it_has_no_answer_if_asked():
+    case = cases.routing(1)
+    function = differentiable(lambda chance: case.build([chance]), 0.4, case.metric, outside="nan")
+    logs, slopes = jax.jit(jax.vmap(jax.value_and_grad(function), (0, None)))(jnp.array([0.2, 1.5]), jax.random.key(0))
+    assert logs[0] == pytest.approx(math.log(case.value([0.2])), abs=0.1)
+    assert slopes[0] == pytest.approx(case.log_gradient([0.2])[0], rel=0.25)
+    assert np.isnan([logs[1], slopes[1]]).all()
+
+
+@thorough
+def test_an_accelerator_runs_about_as_many_lanes_as_are_needed(planned, monkeypatch):
+    monkeypatch.setenv("JAXQUEUE_CHUNKS", "accelerator")
+    wide = differentiable(lambda p: erlang_a((p, 1, 1), 5), 4.0, jq.MeanWait(), method="crude")
+    assert planned.replications <= wide.replications < 2 * planned.replications < 2000
+    assert wide(4.0, jax.random.key(0)) == pytest.approx(planned(4.0, jax.random.key(0)), abs=0.1)
 
 
 @pytest.mark.parametrize("start", [5.0, 500])
@@ -245,3 +346,23 @@ def test_bounds_and_a_slack_target():
 def test_a_step_past_stability_is_taken_back():
     design = optimize(lambda speed: machine({"speed": speed, "scv": 1}), 3.0, jq.MeanWait(), 200, cost=lambda x: x)
     assert design.params == pytest.approx((1 + math.sqrt(1.02)) / 2, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("metric", "target"), [(jq.WaitQuantile(0.9), 2), (jq.ServiceLevel(2), 0.9)], ids=["a quantile", "a floor"]
+)
+def test_a_target_for_a_quantile_or_a_service_level(metric, target):
+    design = optimize(lambda speed: machine({"speed": speed, "scv": 1}), 3.0, metric, target, cost=lambda x: x)
+    root = scipy_optimize.brentq(lambda speed: math.exp(-2 * (speed - 1)) / speed - 0.1, 1, 3)
+    assert (design.params, design.converged) == (pytest.approx(root, rel=1e-5), True)
+    assert design.estimate.value == pytest.approx(target, rel=1e-5)
+
+
+@thorough
+@pytest.mark.parametrize(
+    ("case", "target"), [(cases.routing(1), 0.02), (cases.peak(30), 1e-8)], ids=["a network", "a rare loss at a peak"]
+)
+def test_the_highest_parameter_by_differences(case, target):
+    design = optimize(case.build, case.params, case.metric, target, cost=lambda p: -p[0], max_seconds=600)
+    assert design.converged, design.warnings
+    assert 0.9 * target < case.value(design.params) < target

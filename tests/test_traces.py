@@ -179,17 +179,14 @@ def test_a_trace_says_when_a_share_is_finer_than_its_rows():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("arrivals", [jq.Batches(jq.Poisson(1), 3), stormy_trace(150)], ids=["batches", "trace"])
-def test_elasticities_go_by_differences_and_gradients_refuse(arrivals):
+def test_elasticities_go_by_differences(arrivals):
     """A loss depends on the rate and on the mean service only through their product."""
     service = getattr(arrivals, "service", jq.Exponential(1))
     options = {"rtol": 0.02, "confidence": 0.95, "seed": 0, "method": "auto", "max_seconds": 300}
     to_rate, to_service = drivers(jq.Queue(arrivals, service, 5, 0), jq.Loss(), **options).elasticities
     assert (to_rate.parameter, to_rate.method, to_service.method) == ("arrivals rate", "difference", "difference")
-    assert abs(to_rate.elasticity - to_service.elasticity) < 4 * to_rate.std_error < to_rate.elasticity
-
-    def build(mean):
-        return jq.Queue(arrivals, service, 5, 1, jq.Exponential(mean))
-
-    for call in (jq.sensitivity, jq.differentiable):
-        with pytest.raises(ValueError, match="independent gaps"):
-            call(build, 1.0, jq.Loss())
+    assert (
+        abs(to_rate.elasticity - to_service.elasticity)
+        < 4 * math.hypot(to_rate.std_error, to_service.std_error)
+        < to_rate.elasticity
+    )

@@ -169,7 +169,10 @@ class Network(AbstractTerm):
     def require_steady_state(self) -> None:
         """Refuse a network in which some station cannot keep up. One that passes may still prove unstable."""
         if is_traced(self):
-            raise InputError("this network's numbers are being traced by JAX; under jit, grad or vmap use Simulator")
+            raise InputError(
+                "this network's numbers are being traced by JAX; under jit, grad or vmap use differentiable() or "
+                "Simulator"
+            )
         stability.require_steady_state(self)
 
     def _outcomes_of(self, name: str) -> tuple[bool, bool, bool]:

@@ -142,14 +142,15 @@ class Queue(AbstractTerm):
 
 def fixed_queue(queue: Any) -> Queue:
     """The argument, if it is a `Queue` with a fixed number of servers."""
-    others = "estimate, size, batch, simulate and Simulator"
+    others = "estimate, size, batch, the gradients, simulate and Simulator"
     if hasattr(queue, "stations"):
         raise InputError(f"queue must be a Queue here, not a Network; {others} take a Network")
     if not isinstance(queue, Queue):
         raise InputError(f"queue must be a Queue, not {checks.shown(queue)}")
     if queue.schedule:
         raise InputError(
-            "this needs a fixed number of servers, not a Schedule; estimate, simulate, replay and Simulator take one"
+            "this needs a fixed number of servers, not a Schedule; estimate, the gradients, simulate, replay and "
+            "Simulator take one"
         )
     return queue
 

@@ -10,17 +10,16 @@ import math
 import time
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..engine.driver import Goal
-from ..estimate import estimate
+from ..estimate import estimates
 from ..model import checks
 from ..model.checks import Floats, InputError
 from ..model.metrics import AbstractMetric
 from ..result import Estimate
-from .gradients import differentiate
-from .parameters import Parameters, flat
+from .parameters import Parameters
+from .slopes import differentiate, require_known
 
 _MOST_ROUNDS = 200
 """Ends a search whose cost has no least value. One that has comes to rest far sooner."""
@@ -35,8 +34,8 @@ _DIFFERENCE = 1e-4
 """The step of the differences taken of the cost and of the projection."""
 _ROUGH_RTOL = 0.08
 """For the search, which needs little more than a direction. At the default `rtol` it costs a sixteenth of a check."""
-_ROUND_SHARE = 1 / 8
-"""Of the time left, the most that one round may take."""
+_ROUND_SHARE = 1 / 2
+"""Of the time left, the most that one round may take. Few need it, but one by splitting is several long runs."""
 _MOST_HALVINGS = 12
 """Of a step that lands where there is no answer, such as past a load of 1. By then it is under `_EXACT_REST`."""
 _CHECKS = 4
@@ -101,7 +100,7 @@ class DesignSearch:
         self._goal = goal
         self._log_target = math.log(target)
         self.rounds = 0
-        self._low, self._high = _checked_bounds(bounds, parameters)
+        self._low, self._high = parameters.bounds(bounds)
         # The last round's halvings and the checks come after `_MOST_ROUNDS`, so there are seeds to spare.
         self._seeds = iter(np.random.SeedSequence(goal.seed).generate_state(4 * _MOST_ROUNDS).tolist())
 
@@ -109,20 +108,17 @@ class DesignSearch:
         return checks.number("the value of cost", self._parameters.call(self._cost, values))
 
     def _local(self, values: Floats, rtol: float) -> _Local:
-        """Raises `InputError` where there is no queue, no steady state or no gradient."""
+        """Raises `InputError` where there is no model, no steady state or no gradient."""
         parameters = self._parameters
         now = time.monotonic()
         self.rounds += 1
         deadline = now + (self._goal.deadline - now) * _ROUND_SHARE
         goal = dataclasses.replace(self._goal, rtol=rtol, seed=next(self._seeds), deadline=deadline)
         directions, lengths = parameters.directions(values)
-        found = differentiate(parameters.queue(values), self._metric, directions, self._method, goal, now)
-        if any(warning.startswith("interrupted") for warning in found.warnings):
-            raise KeyboardInterrupt
-        if not np.isfinite(found.log_gradient).all():
-            raise InputError(
-                f"{self._metric!r} was never seen at {parameters.shaped(values)}; start where it is less rare"
-            )
+        found = differentiate(
+            parameters.model(values), self._metric, directions, self._method, goal, needs_errors=False
+        )
+        require_known(found)
         noise = found.estimate.relative_std_error
         # Aim so far under the target that the whole interval of the check, or a formula's rounding, is under it too.
         aim = self._log_target - (2 * self._goal.rtol if noise else 1e-7)
@@ -137,7 +133,8 @@ class DesignSearch:
         widths = np.minimum(_DIFFERENCE, high) - np.maximum(-_DIFFERENCE, low)
         cost_slopes = (above - below) / np.maximum(widths, 1e-300)
         cost_slopes /= np.linalg.norm(cost_slopes) or 1
-        return _Local(lengths, found.estimate.log_value - aim, noise, found.log_gradient, cost_slopes, low, high)
+        slopes = np.array([each.value for each in found.entries])
+        return _Local(lengths, found.estimate.log_value - aim, noise, slopes, cost_slopes, low, high)
 
     def run(self) -> tuple[Floats, _Local, bool]:
         """The design, the problem about it, and whether the search came to rest there.
@@ -174,7 +171,7 @@ class DesignSearch:
     def _stepped(
         self, values: Floats, local: _Local, step: Floats, rtol: float, tries: int = _MOST_HALVINGS
     ) -> tuple[Floats, _Local]:
-        """A step is halved until it lands on a queue that can be answered."""
+        """A step is halved until it lands on a model that can be answered."""
         moved = np.clip(values + step * local.lengths, self._low, self._high)
         try:
             return moved, self._local(moved, rtol)
@@ -183,15 +180,17 @@ class DesignSearch:
                 raise
             return self._stepped(values, local, step / 2, rtol, tries - 1)
 
+    def estimated(self, values: Floats, metric: AbstractMetric) -> Estimate:
+        """With new random numbers, in half of the time left."""
+        goal = dataclasses.replace(self._goal.shared(2), seed=next(self._seeds))
+        (result,) = estimates(self._parameters.model(values), [metric], self._method, goal)
+        return result
+
     def checked(self, values: Floats, local: _Local) -> tuple[Floats, Estimate, bool]:
         """Close in on the level aimed at with precise estimates. The last of them has had no part in the design."""
         goal = self._goal
-        options: dict[str, Any] = {"rtol": goal.rtol, "confidence": goal.confidence, "method": self._method}
         for check in range(_CHECKS):
-            seconds = max(goal.deadline - time.monotonic(), 1e-3) / 2
-            result = estimate(
-                self._parameters.queue(values), self._metric, seed=next(self._seeds), max_seconds=seconds, **options
-            )
+            result = self.estimated(values, self._metric)
             meets = result.log_interval[1] <= self._log_target
             if not local.noise or (meets and check) or check == _CHECKS - 1 or not result.converged:
                 break
@@ -204,20 +203,3 @@ class DesignSearch:
             values = np.clip(values + step * local.lengths, self._low, self._high)
             local = local._replace(low=local.low - step, high=local.high - step)
         return values, result, meets
-
-
-def _checked_bounds(bounds: Any, parameters: Parameters) -> tuple[Floats, Floats]:
-    def spread(end: Any, part: Any) -> Any:
-        return np.broadcast_to(end, np.shape(part) if np.ndim(end) else flat(part).size)
-
-    try:
-        low, high = (flat(jax.tree.map(spread, side, parameters.shaped(parameters.values))) for side in bounds)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"bounds must be (least, greatest), each a number or shaped like params, not {checks.shown(bounds)}"
-        ) from None
-    for index in np.flatnonzero(~(low <= high)):
-        raise InputError(
-            f"the bounds of {parameters.names[index]} run from {low[index]:g} down to {high[index]:g}; swap them"
-        )
-    return low, high

@@ -1,42 +1,30 @@
-"""What each number in a queue's text form does to a metric, and what one more server would.
+"""What each number in a model's text form does to a metric, and what one more server would.
 
 An elasticity is d log metric / d log number: the % change of the metric for +1% in the number.
 """
 
 import contextlib
 import dataclasses
-import functools
 import math
 import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..estimate import checked_goal, estimate
+from ..engine.driver import Goal
+from ..estimate import checked_goal, estimates
 from ..methods.gradient.directions import Direction, NoGradientError
-from ..model.arrivals import grown
-from ..model.arrivals_base import AbstractArrivals
+from ..methods.gradient.slope import OUT_OF_TIME
 from ..model.checks import InputError
-from ..model.laws.closed_form import LogNormal
-from ..model.laws.from_scipy import Scipy
 from ..model.metrics import AbstractMetric
-from ..model.queue import Queue
-from ..model.varying import Slotted
+from ..model.network import Model, Network
+from ..model.schedule import Schedule
 from ..result import Estimate
-from .gradients import differentiate
+from .differences import is_interrupted
+from .numbers import Number, numbers_of
+from .slopes import INTERRUPTED, Slopes, differentiate
 
-_STEP = 1e-5
-"""Near the cube root of float64's precision, where a central difference has its least error."""
-_WIDE_STEPS = (0.05, 0.01)
-"""Between two estimates, which must differ by more than their noise. The second is for when the first is refused."""
-
-
-class Parameter(NamedTuple):
-    """A number in the text form of a queue."""
-
-    name: str
-    value: float
-    scaled: Callable[[float], Queue]
-    """The queue with this number multiplied by a factor."""
+_SERVER_SHARES = 4
+"""The estimates with one more server get one of this many shares of the time."""
+_LOOSEST_RTOL = 0.5
 
 
 class Elasticity(NamedTuple):
@@ -45,126 +33,97 @@ class Elasticity(NamedTuple):
     elasticity: float
     std_error: float
     method: str
-    """That of the gradient, or "difference" for two estimates `step` above and below."""
+    """That of the estimate, or "difference" for estimates about a share `step` of the value apart."""
     step: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Drivers:
-    """What drives a metric. An elasticity that could not be found is left out, with a warning."""
+    """What drives a metric. Whatever could not be found is left out, with a warning."""
 
     elasticities: list[Elasticity]
     one_more_server: Estimate | None
+    """For a `Queue`. A `Schedule` gets one more in every shift."""
     converged: bool
     warnings: list[str]
+    one_more_server_at: dict[str, Estimate] = dataclasses.field(default_factory=dict)
+    """For a `Network`, by station."""
 
 
-def parameters_of(queue: Queue) -> list[Parameter]:
-    """A law given by a list has one parameter, which scales all of it. Service in slots has none."""
-
-    def scaled(role: str, change: Callable[[float], Any], factor: float) -> Queue:
-        return queue.replace(**{role: change(factor)})
-
-    terms = {"arrivals": queue.arrivals, "service": queue.service, "patience": queue.effective_patience}
-    if isinstance(queue.arrivals, Slotted):
-        del terms["service"]
-    return [
-        Parameter(f"{role} {name}", value, functools.partial(scaled, role, change))
-        for role, term in terms.items()
-        if term is not None
-        for name, value, change in _changes(term)
-        if value
-    ]
-
-
-def _changes(term: Any) -> list[tuple[str, float, Callable[[float], Any]]]:
-    if isinstance(term, AbstractArrivals):
-        return [("rate", term.mean_rate, functools.partial(grown, term))]
-    arguments = term.arguments()
-    if isinstance(term, LogNormal):
-        arguments = {"mean": term.mean, "sd": term.mean * math.sqrt(term.scv)}
-    if isinstance(term, Scipy) or not all(isinstance(value, int | float) for value in arguments.values()):
-        return [("mean", term.mean, term.scaled)]
-
-    def changed(name: str, factor: float) -> Any:
-        return type(term)(**arguments | {name: arguments[name] * factor})
-
-    return [
-        (name, value, functools.partial(changed, name)) for name, value in arguments.items() if isinstance(value, float)
-    ]
-
-
-def drivers(queue: Queue, metric: AbstractMetric, **options: Any) -> Drivers:
-    """`options` are all of those of `estimate`. The time is for the whole."""
-    began = time.monotonic()
-    goal = checked_goal(**options)
-
-    def estimated(moved: Queue, runs_left: int) -> Estimate:
-        seconds = max((goal.deadline - time.monotonic()) / runs_left, 1e-3)
-        settings: dict[str, Any] = options | {"max_seconds": seconds}
-        return estimate(moved, metric, **settings)
-
-    left = {parameter.name: parameter for parameter in parameters_of(queue)}
-    found: dict[str, Elasticity | None] = dict.fromkeys(left)
-    one_more = None
-    converged = True
-    warnings = []
-    if queue.servers < math.inf:
-        with contextlib.suppress(InputError):
-            one_more = estimated(queue.replace(servers=queue.servers + 1), runs_left=4)
-            converged = one_more.converged
-            warnings = [f"one more server: {each}" for each in one_more.warnings]
-
-    # One run gives every gradient. A parameter that has none is dropped from it, and left to a difference.
-    smooth = dict(left)
-    while smooth:
-        try:
-            directions = [_direction(parameter) for parameter in smooth.values()]
-            share = (goal.deadline - time.monotonic()) * len(smooth) / len(left)
-            looser = dataclasses.replace(goal, rtol=min(2 * goal.rtol, 0.5), deadline=time.monotonic() + share)
-            slopes = differentiate(queue, metric, directions, options["method"], looser, began)
-        except NoGradientError as error:
-            smooth = {name: each for name, each in smooth.items() if error.name not in (name, None)}
-            continue
-        if not math.isfinite(slopes.estimate.log_value):
-            break
-        for each, slope, spread in zip(
-            smooth.values(), slopes.log_gradient, slopes.log_gradient_std_error, strict=True
-        ):
-            found[each.name] = Elasticity(each.name, each.value, float(slope), float(spread), slopes.estimate.method)
-            del left[each.name]
-        converged &= slopes.converged
-        warnings += [] if slopes.converged else [f"elasticities: {each}" for each in slopes.warnings]
-        break
-
-    for done, (name, parameter) in enumerate(left.items()):
-        in_its_time = functools.partial(estimated, runs_left=2 * (len(left) - done))
-        found[name], is_sound = _by_difference(parameter, in_its_time)
-        if not is_sound:
-            converged &= found[name] is None
-            warnings.append(f"the elasticity to {name} {'did not converge' if found[name] else 'is unknown'}")
-    return Drivers([each for each in found.values() if each], one_more, converged, warnings)
-
-
-def _direction(parameter: Parameter) -> Direction:
+def drivers(model: Model, metric: AbstractMetric, centre: Estimate | None = None, **options: Any) -> Drivers:
+    """`options` are all of those of `estimate`, and `centre` its result. The time is for the whole, and is kept to."""
+    method = options["method"]
+    goal = dataclasses.replace(checked_goal(**options), grace=0.0)
+    stopped = Drivers([], None, False, [INTERRUPTED])
+    if centre and is_interrupted(centre):
+        return stopped
+    is_exact = centre is not None and centre.method == "exact"
     try:
-        queues = parameter.scaled(1 - _STEP), parameter.scaled(1 + _STEP)
-        return Direction(parameter.name, queues, (-0.5 / _STEP, 0.5 / _STEP))
-    except InputError as error:
-        raise NoGradientError(str(error), parameter.name) from None
+        more, warnings = _with_one_more_server(model, metric, method, goal.shared(_SERVER_SHARES), is_exact)
+    except KeyboardInterrupt:
+        return stopped
+    converged = not warnings
+
+    numbers = {number.name: number for number in numbers_of(model)}
+    looser = dataclasses.replace(goal, rtol=min(2 * goal.rtol, _LOOSEST_RTOL))
+    slopes = None
+    while numbers and slopes is None:
+        try:
+            slopes = differentiate(model, metric, list(map(_direction, numbers.values())), method, looser, centre)
+        except NoGradientError as error:
+            numbers = {name: each for name, each in numbers.items() if error.name not in (name, None)}
+            warnings.append(f"no elasticity{f' to {error.name}' if error.name else ''}: {str(error).split(';')[0]}")
+    if slopes:
+        converged &= not slopes.doubts
+        warnings += slopes.doubts
+    elasticities = _elasticities(list(numbers.values()), slopes) if slopes else []
+    if isinstance(model, Network):
+        return Drivers(elasticities, None, converged, warnings, more)
+    return Drivers(elasticities, more.get(""), converged, warnings)
 
 
-def _by_difference(parameter: Parameter, estimated: Callable[[Queue], Estimate]) -> tuple[Elasticity | None, bool]:
-    """The elasticity over a finite change, where there is no gradient, and whether its estimates converged."""
-    for step in _WIDE_STEPS:
+def _direction(number: Number) -> Direction:
+    return Direction.of(number.name, lambda distance: number.scaled(math.exp(distance)))
+
+
+def _elasticities(numbers: list[Number], slopes: Slopes) -> list[Elasticity]:
+    methods = {"formula": "exact", "difference": "difference"}
+    simulated = "simulation" if slopes.estimate.method == "exact" else slopes.estimate.method
+    return [
+        Elasticity(
+            number.name, number.value, each.value, each.std_error, methods.get(each.method, simulated), each.step
+        )
+        for number, each in zip(numbers, slopes.entries, strict=True)
+        if math.isfinite(each.value)
+    ]
+
+
+def _with_one_more_server(
+    model: Model, metric: AbstractMetric, method: str, goal: Goal, is_exact: bool
+) -> tuple[dict[str, Estimate], list[str]]:
+    """The estimates that have a value, by station, and what kept any from converging. A queue's station is ""."""
+    stations = model.stations if isinstance(model, Network) else {"": model}
+    counts = {name: station.servers for name, station in stations.items() if station.servers != math.inf}
+    found = {}
+    warnings = []
+    for done, (name, servers) in enumerate(counts.items()):
+        label = f"one more server at {name}" if name else "one more server"
+        if time.monotonic() > goal.deadline and not is_exact:
+            warnings.append(f"{label}: {OUT_OF_TIME}")
+            continue
         with contextlib.suppress(InputError):
-            high = estimated(parameter.scaled(1 + step))
-            low = estimated(parameter.scaled(1 / (1 + step)))
-            width = 2 * math.log1p(step)
-            slope = (high.log_value - low.log_value) / width
-            # The two share their random numbers, so this error is on the safe side.
-            error = math.hypot(high.relative_std_error, low.relative_std_error) / width
-            if math.isfinite(slope):
-                elasticity = Elasticity(parameter.name, parameter.value, slope, error, "difference", step)
-                return elasticity, high.converged and low.converged
-    return None, False
+            more = _one_more(servers)
+            larger = model.with_servers(name, more) if isinstance(model, Network) else model.replace(servers=more)
+            (result,) = estimates(larger, [metric], method, goal.shared(len(counts) - done))
+            if is_interrupted(result):
+                raise KeyboardInterrupt
+            warnings += [] if result.converged else [f"{label}: {warning}" for warning in result.warnings]
+            if result.converged or math.isfinite(result.log_value):
+                found[name] = result
+    return found, warnings
+
+
+def _one_more(servers: float | Schedule) -> float | Schedule:
+    if isinstance(servers, Schedule):
+        return Schedule([count + 1 for count in servers.servers], servers.width, servers.overtime)
+    return servers + 1

@@ -1,41 +1,41 @@
 """`sensitivity`: the gradient of the log of a metric by any parameters, with standard errors."""
 
 import dataclasses
-import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..engine.driver import Goal, Run
-from ..estimate import checked_goal, report
-from ..methods import exact, questions
-from ..methods.gradient.directions import Direction, NoGradientError
-from ..methods.gradient.run import simulate_gradient
-from ..methods.gradient.sampler import LOOSER, Gradient
-from ..model.checks import Floats, InputError
+from ..display import Table, card
+from ..estimate import checked_goal
 from ..model.metrics import AbstractMetric
-from ..model.queue import Queue
-from ..result import Estimate
+from ..model.network import Model
+from ..result import Estimate, brief
 from .parameters import Parameters, flat, names_in
-
-_KINK_SHARE = 0.2
-"""A smooth function's second difference is a tiny share of its first. At a jump or a kink they are alike in size."""
-_FLAT_SLOPE = 1e-3
-"""Where the first difference is near 0, a change of slope about this small is taken for curvature or rounding."""
+from .slopes import differentiate
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sensitivity:
-    """A metric and what drives it. The three gradients are pytrees shaped like `params`.
+    """A metric and what drives it. The gradients and `step` are pytrees shaped like `params`.
 
     Attributes:
-        log_gradient: the derivative of the log of the metric by each parameter; NaN if the event was never seen.
-        log_gradient_std_error: its standard error; 0 for a formula.
+        estimate: the metric itself.
+        log_gradient: the derivative of the log of the metric by each parameter; NaN if it could not be found.
+        log_gradient_std_error: its standard error, with any bias from a difference's steps; 0 for a formula.
         elasticity: `log_gradient` times the parameter: the % change of the metric for +1% in it.
         converged: whether the estimate converged, and the gradient's errors can be trusted and were not cut short.
         warnings: the estimate's, and any about the gradient.
+        method: how the derivatives were taken: "formula", "pathwise", "score" or "difference". If the parameters
+            differ in this, the names are joined by " and ".
+        step: about how far apart the estimates of each difference were, in the parameter's own unit; 0 where none
+            was taken.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.sensitivity(lambda rate: jq.Queue(jq.Poisson(rate), jq.Exponential(1), 2, 0), 1.0, jq.Loss())
+        0.2 (exact)
+          d log by params: 1.2
     """
 
     estimate: Estimate
@@ -44,17 +44,34 @@ class Sensitivity:
     elasticity: Any
     converged: bool
     warnings: tuple[str, ...]
+    method: str = "formula"
+    step: Any = 0.0
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        names = names_in(self.log_gradient)
+        columns = self.log_gradient, self.log_gradient_std_error, self.elasticity, self.step
+        return list(zip(names, *(np.broadcast_to(flat(each), len(names)) for each in columns), strict=True))
 
     def __repr__(self) -> str:
-        rows = zip(names_in(self.log_gradient), flat(self.log_gradient), flat(self.log_gradient_std_error), strict=True)
-        slopes = [
-            f"by {name}: {slope:.5g}" + (f" (std error {error:.2g})" if error else "") for name, slope, error in rows
+        lines = [repr(self.estimate)]
+        for name, slope, error, _, step in self._rows():
+            notes = [f"std error {error:.2g}"] * bool(error) + [f"by differences, in steps of {step:.2g}"] * bool(step)
+            lines.append(f"  d log by {name}: {slope:.5g}" + (f" ({'; '.join(notes)})" if notes else ""))
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (name, f"{slope:.5g}", f"{error:.2g}", f"{elasticity:.4g}")
+            for name, slope, error, elasticity, _ in self._rows()
         ]
-        return "\n  d log ".join([repr(self.estimate), *slopes])
+        table = Table(
+            f"Gradient of the log, by {self.method}", ("parameter", "gradient", "std error", "elasticity"), rows
+        )
+        return card(brief(self.estimate), warnings=self.warnings, tables=[table])
 
 
 def sensitivity(
-    build: Callable[[Any], Queue],
+    build: Callable[[Any], Model],
     params: Any,
     metric: AbstractMetric,
     *,
@@ -64,116 +81,54 @@ def sensitivity(
     confidence: float = 0.95,
     max_seconds: float = 60,
 ) -> Sensitivity:
-    """The gradient of the log of a steady-state metric of `build(params)`.
+    """Find the gradient of the log of a metric of `build(params)`, with standard errors.
 
-    A formula is differentiated where one applies. Otherwise one run gives the metric and the whole gradient, by the
-    likelihood-ratio score under the tilt, or by pathwise derivatives for a mean wait.
+    It takes any model and metric that `estimate` does. A formula is differentiated where one applies. For one station
+    with independent gaps, one run gives the whole gradient, by the likelihood-ratio score or by pathwise derivatives.
+    Where neither is unbiased, each parameter takes a difference of four estimates on common random numbers.
 
     Args:
-        build: makes a `Queue` from `params`, by any arithmetic. It is called in float64, at nearby values too.
+        build: makes a `Queue` or a `Network` from `params`, by any arithmetic. It is called in float64, at other
+            values too.
         params: a number, an array, or any pytree of them, all continuous.
+        metric: what to differentiate the log of.
         rtol: the metric's half-width over its value. Each gradient goes on to 2.5 times that share of itself, unless
             it is too near zero for that to be affordable.
-        seed, method, confidence, max_seconds: as for `estimate`.
+        seed: as for `estimate`.
+        method: as for `estimate`.
+        confidence: as for `estimate`.
+        max_seconds: for the whole gradient. What is not known by then is NaN, with a warning.
+
+    Returns:
+        The metric, its gradient and how that was taken.
 
     Raises:
-        ValueError: for bad input, and where there is no unbiased gradient.
+        ValueError: for bad input, and where the metric is 0 or infinite, or a formula shows that it jumps.
 
-    >>> from jaxqueue import Exponential, Gamma, Loss
-    >>> def build(rate):
-    ...     return Queue(Gamma(mean=1 / rate, scv=2), Exponential(mean=1), servers=100, waiting_room=0)
-    >>> round(sensitivity(build, 50.0, Loss()).log_gradient, 5)
-    0.63813
+    Example:
+        >>> import jaxqueue as jq
+        >>> def build(rate):
+        ...     return jq.Queue(jq.Gamma(mean=1 / rate, scv=2), jq.Exponential(mean=1), servers=100, waiting_room=0)
+        >>> round(jq.sensitivity(build, 50.0, jq.Loss()).log_gradient, 5)
+        0.63813
+
+    References:
+        Reiman and Weiss (1989), "Sensitivity analysis for simulations via likelihood ratios". Asmussen and Glynn
+        (2007), "Stochastic Simulation", chapter VII.
     """
-    began = time.monotonic()
     goal = checked_goal(rtol, confidence, seed, method, max_seconds)
     parameters = Parameters(build, params)
     directions, lengths = parameters.directions(parameters.values)
-    found = differentiate(parameters.queue(parameters.values), metric, directions, method, goal, began)
-    slopes = found.log_gradient / lengths
-    return dataclasses.replace(
-        found,
-        log_gradient=parameters.shaped(slopes),
-        log_gradient_std_error=parameters.shaped(found.log_gradient_std_error / lengths),
-        elasticity=parameters.shaped(slopes * parameters.values + 0.0),
-    )
-
-
-def differentiate(
-    queue: Queue, metric: AbstractMetric, directions: Sequence[Direction], method: str, goal: Goal, began: float
-) -> Sensitivity:
-    """The sensitivity with an array entry for each direction, whose length stands for 100%."""
-    answer: exact.Exact | Run
-    doubts: list[str] = []
-    notes: list[str] = []
-    if by_formula := exact_slopes(queue, metric, directions, method):
-        answer, values = by_formula
-        std_errors = np.zeros(len(directions))
-    else:
-        answer, gradient = simulate_gradient(queue, metric, directions, method, goal)
-        values = gradient.values
-        std_errors = gradient.std_errors
-        doubts, notes = _remarks(gradient, directions, goal)
-    notes += [
-        f"{each.name} does not change the queue, so the gradient by it is 0"
-        for each in directions
-        if all(moved == queue for moved in each.queues)
-    ]
-    result = report(queue, metric, answer, goal, time.monotonic() - began)
+    found = differentiate(parameters.model(parameters.values), metric, directions, method, goal)
+    slopes, errors, steps = np.array([(each.value, each.std_error, each.step) for each in found.entries]).T
+    moving = [each for each, direction in zip(found.entries, directions, strict=True) if not direction.is_still]
     return Sensitivity(
-        estimate=result,
-        log_gradient=values,
-        log_gradient_std_error=std_errors,
-        elasticity=values,
-        converged=result.converged and not doubts,
-        warnings=(*result.warnings, *doubts, *notes),
+        estimate=found.estimate,
+        log_gradient=parameters.shaped(slopes / lengths),
+        log_gradient_std_error=parameters.shaped(errors / lengths),
+        elasticity=parameters.shaped(slopes / lengths * parameters.values + 0.0),
+        converged=found.converged,
+        warnings=found.warnings,
+        method=" and ".join(dict.fromkeys(each.method for each in moving or found.entries)),
+        step=parameters.shaped(steps * lengths),
     )
-
-
-def exact_slopes(
-    queue: Queue, metric: AbstractMetric, directions: Sequence[Direction], method: str
-) -> tuple[exact.Exact, Floats] | None:
-    """The answer and the slopes of its log, if formulas hold all around `queue`. Refuses a question that has none."""
-
-    def solved(each: Queue) -> exact.Exact | None:
-        questions.check(each, metric)
-        return questions.known(each, metric, by_formula=method in ("auto", "exact"))
-
-    answer = solved(queue)
-    if answer and math.isinf(answer.log_value):
-        size = "0" if answer.log_value < 0 else "infinite"
-        raise NoGradientError(f"{metric!r} is {size} for this queue, so its log has no gradient")
-    slopes = []
-    for direction in directions if answer else ():
-        around = [solved(each) for each in direction.queues]
-        if answer is None or None in around:
-            break
-        logs = [each.log_value for each in around if each]
-        # The middle of a central difference lies halfway between its ends, unless there is a jump or a kink.
-        bend = abs(sum(logs) - 2 * answer.log_value) if len(logs) == 2 else 0.0
-        if not bend <= _KINK_SHARE * abs(logs[1] - logs[0]) + _FLAT_SLOPE / abs(direction.weights[0]):
-            raise NoGradientError(
-                f"{metric!r} jumps or bends at this value of {direction.name}; try one beside it", direction.name
-            )
-        slopes.append(direction.combine(logs))
-    if answer and len(slopes) == len(directions):
-        return answer, np.array(slopes)
-    if method == "exact":
-        raise InputError(f"no exact formula gives {metric!r} for these laws and those near them; use method='auto'")
-    return None
-
-
-def _remarks(gradient: Gradient, directions: Sequence[Direction], goal: Goal) -> tuple[list[str], list[str]]:
-    """Reasons not to trust the gradient, and notes on those of its entries that are known only roughly."""
-    if np.isnan(gradient.values).any():
-        return ["the gradient is unknown, because no sampler that carries gradients saw the event"], []
-    doubts = [
-        f"one replication makes much of the variance of the gradient by {each.name}, so its error may be too small"
-        for each, is_doubted in zip(directions, gradient.is_doubted, strict=True)
-        if is_doubted
-    ]
-    rough = ", ".join(each.name for each, good in zip(directions, gradient.is_precise, strict=True) if not good)
-    aim = f"{100 * LOOSER * goal.rtol:.2g}% of itself"
-    if rough and gradient.is_cut_short:
-        return [*doubts, f"stopped before the gradient by {rough} was known to {aim}"], []
-    return doubts, [f"the gradient by {rough} is too near zero to be known to {aim}; see its error"] if rough else []

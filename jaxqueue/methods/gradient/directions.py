@@ -1,4 +1,4 @@
-"""A direction in which a queue changes, and what it does to each law.
+"""A direction in which a model changes, and what it does to each law.
 
 Everything is read from the laws' quantiles a small step away, so a new law needs no derivatives of its own.
 Scores need a law's *lifts*: the derivative of its cumulative hazard at a fixed time. Pathwise derivatives need its
@@ -16,11 +16,18 @@ import numpy as np
 from ...engine.scores import GRID
 from ...model.checks import Floats, InputError
 from ...model.laws import AbstractContinuousLaw, AbstractDiscreteLaw, AbstractLaw
+from ...model.network import Model
 from ...model.pieces import pieces_of
-from ...model.queue import Queue
+from .outline import frame, outline
 
 ROLES = ("gaps", "service", "effective_patience")
 """The attributes of a `Queue` that hold its laws."""
+STEP = 1e-5
+"""Near the cube root of float64's precision, where a central difference has its least error."""
+WIDEST_STEP = 0.25
+"""Of a difference of estimates, in the log of a model's number. Its outer points are a factor of 1.65 away."""
+_STENCILS = (((-1, 1), (-0.5, 0.5)), ((0, 1, 2), (-1.5, 2.0, -0.5)), ((0, -1, -2), (1.5, -2.0, 0.5)))
+"""The offsets and weights of the central, forward and backward differences of second order."""
 _STILL = 1e-7
 """A rate of change below this is rounding."""
 _SAME_RATE = 3e-4
@@ -34,25 +41,64 @@ _LAST_DRAW = 64
 
 
 class NoGradientError(InputError):
-    """No unbiased estimate of a gradient is at hand. `name` is the direction at fault, if just one is."""
+    """The log of the metric has no gradient. `name` is the direction at fault, if just one is."""
 
     def __init__(self, message: str, name: str | None = None) -> None:
         super().__init__(message)
         self.name = name
 
 
+class NoDerivativeError(NoGradientError):
+    """Neither a score nor a pathwise derivative is unbiased here, so differences must be taken."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Direction:
-    """The derivative of any function of the queue is the sum of its values at `queues` times `weights`.
+    """The derivative of any function of the model is the sum of its values at `queues` times `weights`.
 
     Its length is such that the laws change by about their own size.
     """
 
     name: str
-    queues: tuple[Queue, ...]
+    queues: tuple[Any, ...]
     weights: tuple[float, ...]
+    along: Callable[[float], Model]
+    """The model at any distance. It raises `ValueError` where there is none."""
+    widest: float = WIDEST_STEP
 
-    def slope(self, function: Callable[[Queue], Any]) -> Any:
+    @staticmethod
+    def of(name: str, along: Callable[[float], Model], step: float = STEP, may_lean: bool = True) -> "Direction":
+        """Raises `NoGradientError` if there are no like models nearby."""
+        centre = along(0.0)
+
+        def alike(distance: float) -> Model:
+            model = along(distance) if distance else centre
+            if frame(model) != frame(centre):
+                raise InputError("the servers, the waiting room or the kind of a law changes with it")
+            return model
+
+        errors = []
+        # One side may be out of range, as at Uniform(0, 1). A smaller step keeps probabilities near a sum of 1.
+        for each in (step, step / 10):
+            for offsets, weights in _STENCILS if may_lean else _STENCILS[:1]:
+                try:
+                    models = tuple(alike(offset * each) for offset in offsets)
+                    return Direction(name, models, tuple(weight / each for weight in weights), alike)
+                except InputError as error:
+                    errors.append(error)
+        raise NoGradientError(f"{name} is not a continuous parameter: {errors[0]}; move it out of params", name)
+
+    @functools.cached_property
+    def rates(self) -> Floats:
+        """How fast each number in the model's `outline` changes, where that is finite."""
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(abs(self.slope(outline)), posinf=0)
+
+    @property
+    def is_still(self) -> bool:
+        return all(model == self.queues[0] for model in self.queues[1:])
+
+    def slope(self, function: Callable[[Any], Any]) -> Any:
         return self.combine([function(queue) for queue in self.queues])
 
     def combine(self, values: list[Any]) -> Any:
@@ -85,9 +131,7 @@ def _listed(direction: Direction, role: str) -> _Atoms:
     lists = [law.listed_atoms() for law in direction.laws(role)]
     count = min(len(values) for values, _ in lists)
     if any(probs[count:].sum() > 1e-12 for _, probs in lists):
-        raise NoGradientError(
-            f"{direction.name} changes how many values a law takes, so there is no gradient by it", direction.name
-        )
+        raise NoDerivativeError(f"{direction.name} changes how many values a law takes", direction.name)
     values = [values[:count] for values, _ in lists]
     probs = [probs[:count] for _, probs in lists]
     return _Atoms(np.mean(values, axis=0), probs[0], direction.combine(values), direction.combine(probs))

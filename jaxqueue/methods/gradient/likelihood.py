@@ -23,9 +23,7 @@ from ...model.metrics import AbstractMetric, InSystemAtLeast, Loss, MeanBusy
 from ...model.queue import Queue
 from ...model.tail import tail_of
 from ..scorer import Scorer
-from .directions import ROLES, Direction, NoGradientError, cell_starts, common_rate, lifts, pinned_rate, scale_lifts
-
-_NAMES = {"gaps": "the gaps", "service": "the service", "effective_patience": "the patience"}
+from .directions import ROLES, Direction, NoDerivativeError, cell_starts, common_rate, lifts, pinned_rate, scale_lifts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +85,7 @@ def start_response(queue: Queue, start_load: float) -> tuple[float, float]:
 def likelihood_for(
     queue: Queue, metric: AbstractMetric, directions: Sequence[Direction], stretches: Sequence[float] | None = None
 ) -> Likelihood:
-    """Raises `NoGradientError` if some direction has no score. `stretches` overrides the choice of them."""
+    """Raises `NoDerivativeError` if some direction has no score. `stretches` overrides the choice of them."""
     directions = [_with_a_score(queue, metric, direction) for direction in directions]
     rows = []
     chosen = []
@@ -140,14 +138,8 @@ def _with_a_score(queue: Queue, metric: AbstractMetric, direction: Direction) ->
         stand_ins = [queue.service.scaled(each.service.mean / queue.service.mean) for each in direction.queues]
         queues = (each.replace(service=law) for each, law in zip(direction.queues, stand_ins, strict=True))
         return dataclasses.replace(direction, queues=tuple(queues))
-    moved = [_NAMES[role] for role, pin in pins.items() if pin]
-    held = [_NAMES[role] for role, pin in pins.items() if pin == 0] + [f"the time in {metric!r}"] * metric.names_a_time
-    is_torn = any(pin is not None and math.isnan(pin) for pin in pins.values())
-    cause = "other than by a change of scale" if is_torn or not held else f"while {' and '.join(held)} cannot follow"
-    raise NoGradientError(
-        f"no unbiased gradient by {direction.name}: it moves the atoms or the ends of {' and '.join(moved)} {cause}; "
-        "use laws spread over all positive times, such as Gamma, or compare estimate() at two values",
-        direction.name,
+    raise NoDerivativeError(
+        f"{direction.name} moves a law's atoms or ends in a way that no change of the unit undoes", direction.name
     )
 
 

@@ -8,6 +8,8 @@ from typing import Any
 from ...engine.driver import Goal, drive
 from ...model.checks import InputError
 from ...model.metrics import AbstractMetric
+from ...model.metrics.quantiles import AbstractQuantile
+from ...model.network import Model
 from ...model.queue import Queue
 from ...theory.cumulant import lundberg_root
 from ...theory.decay import BuildUp
@@ -22,7 +24,7 @@ from ..single.light import LightSampler
 from ..single.plan import SingleServerPlan
 from ..tilted.plan import RENEWAL_TILT, RenewalPlan, renewal_plan
 from ..warm_up import WarmUpBias
-from .directions import Direction, NoGradientError
+from .directions import Direction, NoDerivativeError
 from .walk import ScoredWalk
 
 _RAREST_UNTILTED = 1e-4
@@ -37,19 +39,17 @@ _LEAST_MEASURED = 256
 """A score's noise grows with the length of a replication, so little more than the warm-up is measured."""
 
 
-def require_gradients(queue: Queue, metric: AbstractMetric, method: str) -> None:
-    remedy = "compare estimate() at two values instead"
-    if not queue.is_renewal:
-        kind = type(queue.arrivals).__name__
-        raise NoGradientError(f"simulated gradients need independent gaps, which {kind} arrivals lack; {remedy}")
-    if not metric.is_steady_state:
-        raise NoGradientError(
-            f"simulated gradients are for steady-state metrics, not {type(metric).__name__}; {remedy}"
-        )
-    if not (queue.servers and queue.service.mean):
-        raise NoGradientError(f"simulated gradients need a server and some service; {remedy}")
-    if method == "cycles":
-        raise NoGradientError("method='cycles' gives no gradients; use 'simulation', 'crude' or 'tilted'")
+def require_derivatives(model: Model, metric: AbstractMetric, method: str) -> Queue:
+    """The model, if a sampler that carries derivatives could answer the question."""
+    if not isinstance(model, Queue) or model.schedule or not model.is_renewal:
+        raise NoDerivativeError("only one station with fixed servers and independent gaps carries derivatives")
+    if not metric.is_steady_state or isinstance(metric, AbstractQuantile):
+        raise NoDerivativeError("only a steady-state mean carries derivatives")
+    if not (model.servers and model.service.mean):
+        raise NoDerivativeError("derivatives need a server and some service")
+    if method not in ("auto", "simulation", "crude", "tilted"):
+        raise NoDerivativeError(f"method={method!r} carries no derivatives")
+    return model
 
 
 def leaves_poisson(queue: Queue, directions: Sequence[Direction]) -> bool:
@@ -90,10 +90,7 @@ def refuse_rare_heavy_tail(queue: Queue, metric: AbstractMetric, goal: Goal) -> 
 
 
 def _huge_jobs(metric: AbstractMetric) -> InputError:
-    return NoGradientError(
-        f"a few huge jobs decide {metric!r}, and the sampler that finds them gives no gradients; compare estimate() "
-        "at two values instead"
-    )
+    return NoDerivativeError(f"a few huge jobs decide {metric!r}, and the sampler that finds them has no scores")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +115,9 @@ class Candidates:
         among: Sequence[Method] = (SCORED_RENEWAL_TILT,),
     ) -> "Candidates":
         require_rows([metric])
-        plan = select(queue, metric, method, tolerance, among=among)
+        plan = select(queue, metric, "simulation" if method == "tilted" else method, tolerance, among=among)
+        if plan is None and method == "tilted":
+            raise NoDerivativeError("no tilt that has scores covers the question")
         if isinstance(plan, RenewalPlan):
             warm_up_bias = plan.warm_up_bias
         else:

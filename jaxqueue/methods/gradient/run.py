@@ -11,6 +11,7 @@ from ...engine.driver import Goal, Run
 from ...engine.sampler import AbstractSampler
 from ...model.checks import Floats
 from ...model.metrics import AbstractMetric
+from ...model.network import Model
 from ...model.queue import Queue
 from ...process.observables import log_scale
 from ...process.units import unit_of
@@ -18,7 +19,7 @@ from ..limits import simulated
 from ..method import AbstractPlan
 from ..plain.recursion import LONGEST_WARM_UP
 from ..selector import run_plans
-from .directions import Direction, NoGradientError
+from .directions import Direction, NoDerivativeError
 from .likelihood import likelihood_for
 from .pathwise import pathwise_warm_up, tangents_for
 from .plans import (
@@ -28,9 +29,10 @@ from .plans import (
     leaves_poisson,
     plain_cost,
     refuse_rare_heavy_tail,
-    require_gradients,
+    require_derivatives,
 )
-from .sampler import Gradient, GradientSampler
+from .sampler import GradientSampler
+from .slope import OUT_OF_TIME, Slope
 from .walk import ScoredWalk
 
 _FEW_SERVERS = 32
@@ -39,6 +41,10 @@ _LONGER_WARM_UP = 8
 """They also need all of the start to have left. Scores are used instead if that takes this many times as long."""
 _SCORE_COST = 2
 """A guess at how many times longer a replication takes if it carries a score."""
+_TRIAL_WORK = 1e8
+_TRIAL_REACH = 0.3
+"""A run that is no more precise than this after so many customers, a few seconds' worth, would take an hour to reach
+the default `rtol`. It gives way to differences, for which the selector has more methods."""
 
 
 def time_power(metric: AbstractMetric, queue: Queue) -> int:
@@ -64,17 +70,16 @@ class _ScoredPlan(AbstractPlan):
 
 
 def simulate_gradient(
-    queue: Queue, metric: AbstractMetric, directions: Sequence[Direction], method: str, goal: Goal
-) -> tuple[Run, Gradient]:
-    """The metric, and the derivative of its log in each direction."""
-    require_gradients(queue, metric, method)
-    queue = simulated(queue, [metric])
+    model: Model, metric: AbstractMetric, directions: Sequence[Direction], method: str, goal: Goal
+) -> tuple[Run, list[Slope]]:
+    """The metric and the derivative of its log in each direction, from one run. Else raises `NoDerivativeError`."""
+    queue = simulated(require_derivatives(model, metric, method), [metric])
     known: Floats = np.array([each.slope(lambda moved: log_scale(metric, moved, 1.0)) for each in directions])
     is_pathwise = method != "tilted" and pathwise_warm_up(queue) <= LONGEST_WARM_UP
     tangents = tangents_for(queue, metric, directions, unit_of(queue)) if is_pathwise else None
     try:
         likelihood = likelihood_for(queue, metric, directions)
-    except NoGradientError:
+    except NoDerivativeError:
         if tangents is None:
             raise
         likelihood = None
@@ -99,11 +104,21 @@ def simulate_gradient(
         is_cheap = queue.servers <= _FEW_SERVERS and pathwise_warm_up(queue) < _LONGER_WARM_UP * warm_up
         if tangents and (likelihood is None or is_cheap):
             inner = candidates.plain(max(warm_up, pathwise_warm_up(queue)), budgets[0])
-            return GradientSampler(inner, lambda _: tangents, known, goal)
+            return GradientSampler(inner, lambda _: tangents, known, goal, "pathwise")
         return with_scores(candidates.plain(warm_up, budgets[0]))
 
     plan = None if candidates.plan is None else _ScoredPlan(candidates.plan, with_scores)
+    if method in ("auto", "simulation"):
+        goal = dataclasses.replace(goal, gives_way=_is_too_rare)
     (run,) = run_plans([plan], None if method == "tilted" else plain, goal)
+    if goal.gives_way(run) and not run.interrupted:
+        raise NoDerivativeError("the event is too rare for the samplers that carry derivatives")
     if isinstance(run.sampler, GradientSampler) and run.moments is not None:
         return run, run.sampler.gradient(run.moments)
-    return run, Gradient.unknown(len(directions))
+    return run, [Slope.unknown("score", OUT_OF_TIME)] * len(directions)
+
+
+def _is_too_rare(run: Run) -> bool:
+    sampler = run.sampler
+    is_tried = isinstance(sampler, GradientSampler) and run.replications * sampler.work > _TRIAL_WORK
+    return is_tried and run.reach > _TRIAL_REACH

@@ -5,7 +5,7 @@ With Y the reading, A the accumulator's derivative and B its control, the deriva
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,40 +17,22 @@ from ...engine.sampler import AbstractSampler
 from ...engine.verdict import LARGEST_SHARE
 from ...model.checks import Floats
 from .directions import NoGradientError
+from .slope import CLEAR, MORE_WORK, NEGATIVE, NEVER_SEEN, Slope, allowed_error
 
-LOOSER = 2.5
-"""A gradient's interval may be this many times `rtol` of it."""
-_NEAR_ZERO = 1 / 20
-"""An interval within this share of `rtol` is precise whatever the gradient, since zero is never known to a share."""
 _WORK = 4e5
 """Plain customers' worth of work, over `rtol` squared, that any gradient is given: about a second at the default."""
 _WORK_OF_THE_VALUE = 4
 """It is also given this many times the work that the value itself needs."""
-_MORE_WORK = 8
-"""How many times that to spend on one whose precision is then in sight."""
-_CLEAR = 4
-"""Standard errors from zero at which the work that a gradient still needs can be told."""
-
-
-class Gradient(NamedTuple):
-    """Of the log metric, by direction."""
-
-    values: Floats
-    std_errors: Floats
-    is_precise: NDArray[np.bool_]
-    is_doubted: NDArray[np.bool_]
-    is_cut_short: bool
-
-    @staticmethod
-    def unknown(directions: int) -> "Gradient":
-        nowhere = np.zeros(directions, bool)
-        return Gradient(np.full(directions, np.nan), np.full(directions, np.nan), nowhere, nowhere, True)
+_ONE_REPLICATION = "one replication makes much of its variance, so its error may be too small"
 
 
 class GradientSampler(AbstractSampler):
     """`inner` is any sampler with `carrying(accumulator)` and `work`. `offsets` is the part that is known exactly."""
 
-    def __init__(self, inner: Any, accumulator_for: Callable[[Any], Any], offsets: Floats, goal: Goal) -> None:
+    def __init__(
+        self, inner: Any, accumulator_for: Callable[[Any], Any], offsets: Floats, goal: Goal, method: str = "score"
+    ) -> None:
+        self._method = method
         self._inner = inner.carrying(accumulator_for(inner))
         self._accumulator_for = accumulator_for
         self._offsets = offsets
@@ -58,6 +40,7 @@ class GradientSampler(AbstractSampler):
         self._reach = float(ndtri((1 + goal.confidence) / 2))
         self.name = inner.name
         self.width = inner.width
+        self.work: float = inner.work
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Outcomes]:
         log_weights, outcomes = self._inner.run(keys, first)
@@ -73,7 +56,9 @@ class GradientSampler(AbstractSampler):
 
     def refined(self, moments: Moments) -> "GradientSampler | None":
         deeper = self._inner.refined(moments)
-        return GradientSampler(deeper, self._accumulator_for, self._offsets, self._goal) if deeper else None
+        if deeper is None:
+            return None
+        return GradientSampler(deeper, self._accumulator_for, self._offsets, self._goal, self._method)
 
     def is_hopeless(self, moments: Moments, answer: int) -> bool:
         return bool(self._inner.is_hopeless(moments, answer))
@@ -85,17 +70,16 @@ class GradientSampler(AbstractSampler):
         return float(self._inner.unseen(moments, answer))
 
     def wants_more(self, moments: Moments) -> bool:
-        return not self.is_hopeless(moments, 0) and self.gradient(moments).is_cut_short
+        return not self.is_hopeless(moments, 0) and (
+            not moments.mean_of("answers") or any(slope.is_cut_short for slope in self.gradient(moments))
+        )
 
-    def gradient(self, moments: Moments) -> Gradient:
-        """NaN if the event was never seen."""
+    def gradient(self, moments: Moments) -> list[Slope]:
         y = moments.mean_of("answers")
         if y < 0:
-            raise NoGradientError(
-                "this average is negative, so its log has no gradient; change the sign of its function"
-            )
+            raise NoGradientError(NEGATIVE)
         if y == 0:
-            return Gradient.unknown(self._offsets.size)
+            return [Slope.unknown(self._method, NEVER_SEEN)] * self._offsets.size
         yy, aa, bb = (moments[name].std_error ** 2 for name in ("answers", "derivative", "control"))
         ab = (moments["a+b"].std_error ** 2 - aa - bb) / 2
         ay = (moments["a+y"].std_error ** 2 - aa - yy) / 2
@@ -107,11 +91,21 @@ class GradientSampler(AbstractSampler):
         std_errors = np.sqrt(np.maximum(variances, 0)) / y
 
         rtol = self._goal.rtol
-        shortfalls = (self._reach * std_errors / np.maximum(LOOSER * rtol * abs(values), rtol * _NEAR_ZERO)) ** 2
+        shortfalls = (std_errors / allowed_error(values, self._goal)) ** 2
         is_doubted = (moments["derivative"].largest_share > LARGEST_SHARE) & (aa > 0)
-        spent = moments.count * self._inner.work
+        spent = moments.count * self.work
         allowed = max(_WORK, _WORK_OF_THE_VALUE * spent * yy.item() * (self._reach / y) ** 2) / rtol**2
-        is_in_sight = (abs(values) > _CLEAR * std_errors) & (spent * shortfalls < _MORE_WORK * allowed)
+        is_in_sight = (abs(values) > CLEAR * std_errors) & (spent * shortfalls < MORE_WORK * allowed)
         needs_more = (shortfalls > 1) & ((spent < allowed) | is_in_sight)
-        is_cut_short = (needs_more | (is_doubted & (spent < _MORE_WORK * allowed))).any()
-        return Gradient(values, std_errors, shortfalls <= 1, is_doubted, bool(is_cut_short))
+        is_cut_short = needs_more | (is_doubted & (spent < MORE_WORK * allowed))
+        return [
+            Slope(
+                value=float(values[i]),
+                std_error=float(std_errors[i]),
+                method=self._method,
+                is_precise=bool(shortfalls[i] <= 1),
+                is_cut_short=bool(is_cut_short[i]),
+                doubt=_ONE_REPLICATION if is_doubted[i] else None,
+            )
+            for i in range(values.size)
+        ]

@@ -1,5 +1,6 @@
 """The ways in which the laws of a planned simulation may move: each in its scale and, if it has one, its shape."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,13 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...methods.gradient.directions import ROLES, Direction, NoGradientError
+from ...methods.gradient.directions import ROLES, STEP, Direction, NoDerivativeError
 from ...model.laws.closed_form import AbstractPowerLaw
 from ...model.queue import Queue
 from ...model.traced import is_traced
 
-_STEP = 1e-5
-"""Near the cube root of float64's precision, where a central difference has its least error."""
 _SAME = 1e-5
 """Numbers this close are one number, seen through some float32 arithmetic."""
 _STILL = 1e-7
@@ -47,7 +46,8 @@ class Axis(NamedTuple):
 
     def direction(self, queue: Queue) -> Direction:
         name = f"the {'shape' if self.is_shape else 'scale'} of the {_ARGUMENTS[self.role]}"
-        return Direction(name, (self.moved(queue, -_STEP), self.moved(queue, _STEP)), (-0.5 / _STEP, 0.5 / _STEP))
+        along = functools.partial(self.moved, queue)
+        return Direction(name, (along(-STEP), along(STEP)), (-0.5 / STEP, 0.5 / STEP), along)
 
 
 def _roles(queue: Queue) -> list[str]:
@@ -73,15 +73,12 @@ def _changes_form(direction: Direction, role: str) -> bool:
 
 
 def axes_moved(queue: Queue, directions: Sequence[Direction]) -> tuple[Axis, ...]:
-    """The axes along which any of `directions` moves. Raises `NoGradientError` for one that leaves them all."""
+    """The axes along which any of `directions` moves. Raises `NoDerivativeError` for one that leaves them all."""
     for role in _roles(queue):
         for direction in directions:
             if direction.moves(role) and _changes_form(direction, role):
                 kind = type(getattr(queue, role)).__name__
-                raise NoGradientError(
-                    f"{direction.name} changes the form of a {kind} law, which a planned simulation can only scale; "
-                    "use sensitivity() or optimize()"
-                )
+                raise NoDerivativeError(f"{direction.name} changes the form of a {kind} law, which a plan only scales")
     return tuple(
         axis
         for axis in _all_axes(queue)

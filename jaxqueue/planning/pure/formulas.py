@@ -61,7 +61,7 @@ class _Candidate(NamedTuple):
     """The laws that must stay exponential."""
 
 
-def _candidate(queue: Queue, metric: AbstractMetric, nearby: Sequence[Queue]) -> _Candidate:
+def _candidate(queue: Queue, metric: AbstractMetric, nearby: Sequence[Queue], far: Sequence[Queue]) -> _Candidate:
     """The one formula that suits the queue's shape."""
     exponential = [
         role for role in ROLES if all(getattr(getattr(each, role), "is_exponential", False) for each in nearby)
@@ -77,19 +77,21 @@ def _candidate(queue: Queue, metric: AbstractMetric, nearby: Sequence[Queue]) ->
     if "gaps" in exponential:
         nobody_waits = queue.waiting_room == 0 or queue.servers == math.inf
         return _Candidate(
-            functools.partial(birth_death, last=last_state(queue, level)),
+            functools.partial(birth_death, last=max(last_state(each, level) for each in (queue, *far))),
             (Loss, Abandonment, MeanBusy, *_WAITS, *_TAILS),
             ["gaps"] if nobody_waits else exponential,
         )
     return _Candidate(_takacs, (Loss, MeanBusy), ["service"])
 
 
-def formula_for(queue: Queue, metric: AbstractMetric, nearby: Sequence[Queue]) -> Formula | None:
+def formula_for(
+    queue: Queue, metric: AbstractMetric, nearby: Sequence[Queue], far: Sequence[Queue] = ()
+) -> Formula | None:
     """The formula for a metric that `theory` answers at `queue` and at all of `nearby`; NaN where it does not hold.
 
-    None for a metric that the formula does not name.
+    None for a metric that the formula does not name. An endless chain is cut far enough out for all of `far` too.
     """
-    formula, metrics, exponential = _candidate(queue, metric, nearby)
+    formula, metrics, exponential = _candidate(queue, metric, nearby, far)
     if type(metric) not in metrics:
         return None
     if formula in (_gi_m_n, _takacs) and queue.servers * _transform_size(queue.gaps) > _MOST_TERMS:

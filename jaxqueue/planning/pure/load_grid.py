@@ -14,7 +14,9 @@ from ...engine.driver import Goal
 from ...engine.moments import Moments
 from ...engine.program import Sizes
 from ...engine.streams import make_keys
+from ...methods.gradient.directions import NoDerivativeError, NoGradientError
 from ...methods.gradient.plans import Candidates
+from ...methods.gradient.slope import NEGATIVE
 from ...methods.tilted.base import Depth
 from ...model.checks import InputError
 from ...model.metrics import AbstractMetric
@@ -137,17 +139,14 @@ class LoadGrid:
                 chunks = (Moments.of(*sampler.run(keys, first)) for first in firsts)
                 moments = functools.reduce(operator.add, chunks, moments)
             if moments.mean[0] < 0:
-                raise InputError(f"{self._metric!r} is negative, so it has no log; change the sign of its function")
+                raise NoGradientError(NEGATIVE)
             effective = float(moments.effective_count[0])
             variance = moments.count / max(effective, 1e-9) - 1
             if effective < _LEAST_PILOT_COUNT or variance * sampler.work > _MOST_CALL_WORK * self._goal.std_error**2:
-                raise InputError(
-                    f"no sampler that carries gradients reaches rtol={self._goal.rtol:g} for {self._metric!r} in one "
-                    "call; use a larger rtol, or a less rare event"
-                )
+                raise NoDerivativeError("the event is too rare for one call of a sampler with scores")
             if sampler.bias(moments, 0) < max(_MOST_BIAS, self._goal.std_error / 10):
                 return margin, variance
-        raise InputError("this queue forgets its start too slowly for a fixed plan; use sensitivity() or optimize()")
+        raise NoDerivativeError("this queue forgets its start too slowly for a fixed plan")
 
     def _other_axes(self, axes: Sequence[Axis]) -> list[Axis]:
         """Those along which the queue may change other than in its load."""

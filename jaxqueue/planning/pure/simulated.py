@@ -6,7 +6,7 @@ Time is counted in a unit that follows the service's scale, so only the other la
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.driver import LEAST_REPLICATIONS, Goal
+from ...engine.driver import Goal
+from ...engine.sampler import LEAST_REPLICATIONS, lanes_for
 from ...engine.streams import Streams, keys_from
 from ...methods.gradient.directions import ROLES, Direction
 from ...methods.gradient.likelihood import Likelihood, likelihood_for
-from ...methods.gradient.plans import leaves_poisson, require_gradients
+from ...methods.gradient.plans import leaves_poisson, require_derivatives
 from ...methods.gradient.run import time_power
 from ...methods.limits import simulated
 from ...methods.scorer import Differentiated
@@ -27,6 +28,7 @@ from ...model.metrics import AbstractMetric
 from ...model.queue import Queue
 from ...process.observables import log_scale
 from .axes import Axis, axes_moved, places
+from .first_order import differentiated_once
 from .load_grid import SCALE_REACH, LoadGrid
 from .moved import GridPoint, Move, log_left_out, split_program
 from .tables import SHAPE_REACH, Shaped, Stack, interpolated, shapes_of
@@ -55,12 +57,12 @@ class Simulation:
     def __init__(
         self, queue: Queue, metric: AbstractMetric, directions: Sequence[Direction], method: str, goal: Goal
     ) -> None:
-        require_gradients(queue, metric, method)
+        require_derivatives(queue, metric, method)
         self._queue = queue = simulated(queue, [metric])
         self._metric = metric
         self._axes = axes_moved(queue, directions)
         if not self._axes:
-            raise InputError("no number in params changes the queue; build must use them")
+            raise InputError("no number in params moves a law along an axis")
         stretches = likelihood_for(queue, metric, [axis.direction(queue) for axis in self._axes]).stretches
         stretches *= [not axis.is_shape for axis in self._axes]
         self._offsets = (time_power(metric, queue) * stretches).astype(np.float32)
@@ -71,12 +73,12 @@ class Simulation:
 
         centre = likelihood(self._axes[0], 0.0)
         grid = LoadGrid(queue, metric, self._axes, method, leaves_poisson(queue, directions), goal)
-        self._sizes = grid.sizes
+        needed = math.ceil(max(grid.replications, LEAST_REPLICATIONS))
+        self._sizes = grid.sizes._replace(width=lanes_for(needed, grid.sizes.width))
         self._unit = grid.centre.unit
         self.method = grid.centre.name
-        chunks = math.ceil(max(grid.replications, LEAST_REPLICATIONS) / self._sizes.width)
-        self.replications = chunks * self._sizes.width
-        self.load_range = tuple(queue.offered_load * math.exp(edge) for edge in grid.edges[[0, -1]])
+        self.replications = math.ceil(needed / self._sizes.width) * self._sizes.width
+        self.load_range = queue.offered_load * math.exp(grid.edges[0]), queue.offered_load * math.exp(grid.edges[-1])
         scorer = centre.scorer(self._unit, grid.centre.start_load)
 
         def program(sampler: Any) -> Any:
@@ -100,7 +102,7 @@ class Simulation:
             edges=grid.edges.astype(np.float32),
         )
         run = jax.custom_batching.sequential_vmap(jax.jit(self._run))
-        self._log_reading = _differentiated_once(functools.partial(run, jax.device_put(arrays)))
+        self._log_reading = differentiated_once(functools.partial(run, jax.device_put(arrays)))
 
     def __call__(self, traced: Queue, key: Array) -> Array:
         planned = self._queue
@@ -170,21 +172,3 @@ def _summary(chunk: Differentiated) -> tuple[Array, Array]:
     slopes = (weights * chunk.derivatives.derivative).sum(axis=1) - chunk.derivatives.control.mean(axis=1)
     log_reading = log_weights.max() + jnp.log(total / weights.size)
     return jnp.where(is_sound, log_reading, jnp.nan), jnp.where(is_sound, slopes, jnp.nan)
-
-
-def _differentiated_once(run: Callable[..., tuple[Array, Array]]) -> Callable[..., Array]:
-    """The first result of `run`, whose second is its gradient by the first argument."""
-    both = jax.custom_jvp(lambda *arguments: run(*arguments))
-
-    @both.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise InputError("a simulated metric has only first derivatives; a formula (method='exact') has all")
-
-    value = jax.custom_jvp(lambda *arguments: both(*arguments)[0])
-
-    @value.defjvp
-    def slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        log_value, gradient = both(*primals)
-        return log_value, (gradient * tangents[0]).sum()
-
-    return value

@@ -32,7 +32,7 @@ def checked_question(
     name = checked_find(find)
     if not (isinstance(model, Model) and isinstance(metric, AbstractMetric)):
         check_estimable(model, metric)
-    target = _checked_level(metric, target)
+    target = checked_target(metric, target)
     unknown: AbstractUnknown
     if name == ArrivalRate.name:
         unknown = ArrivalRate(Site.busiest(model, station), math.log1p(spacing))
@@ -57,16 +57,7 @@ def checked_find(find: str) -> str:
 
 
 def checked_target(metric: AbstractMetric, target: Any) -> float:
-    """The target of a metric that is itself to be kept under it, as an optimiser keeps it."""
-    if isinstance(metric, AbstractMetric) and (metric.target_is_floor or isinstance(metric, AbstractQuantile)):
-        raise InputError(
-            f"only size() takes a target for {metric!r}; here, keep a share under a target, such as WaitAbove(t) or "
-            "ResponseAbove(t) under 0.01"
-        )
-    return _checked_level(metric, target)
-
-
-def _checked_level(metric: AbstractMetric, target: Any) -> float:
+    """The most that a metric may be or, if its target is a floor, the least."""
     if isinstance(metric, AbstractQuantile):
         # A quantile of exactly 0 can be met, and is a way to say that few may wait at all.
         return checks.number("target", target, at_least=0)
