@@ -17,7 +17,7 @@ from .schedule import Schedule
 from .syntax import Call, Reader
 from .vocabulary import Kind, respelled, spelled
 
-_CLASSES = (*LAWS, *ARRIVALS, *METRICS, Schedule, Network, Station, CustomerClass)
+_CLASSES: tuple[type, ...] = (*LAWS, *ARRIVALS, *METRICS, Schedule, Network, Station, CustomerClass)
 _BUILDERS: dict[str, Callable[..., Any]] = {each.__name__: each for each in _CLASSES}
 _BUILDERS["Scipy"] = scipy_by_name
 _signature = functools.cache(inspect.signature)
