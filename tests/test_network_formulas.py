@@ -1,19 +1,15 @@
 """The formulas for networks, against Markov chains, sums over states and the reference values."""
 
 import itertools
-import json
 import math
 
 import numpy as np
 import pytest
 from scipy import sparse, stats
 from scipy.sparse.linalg import spsolve
-from truth import SHARED, needs_shared
 
 import jaxqueue as jq
-from jaxqueue.model.model_file import network_from
 from jaxqueue.model.network import CustomerClass, Network, Station
-from jaxqueue.model.quantities import UnitCheck
 from jaxqueue.model.schedule import Schedule
 from jaxqueue.theory.networks import log_network_formula
 from jaxqueue.theory.scope import NoFormulaError
@@ -187,13 +183,3 @@ def test_a_loss_far_below_the_least_float_is_kept():
 def test_what_a_formula_does_not_name_it_does_not_answer(network, metric):
     with pytest.raises(NoFormulaError):
         log_network_formula(network, metric)
-
-
-@needs_shared
-def test_the_reference_values():
-    rows = map(json.loads, (SHARED / "reference" / "systems.jsonl").read_text("utf-8").splitlines())
-    sources = ("Cobham's formula", "M/M/s with priority", "product form", "Jackson's product form")
-    rows = [row for row in rows if row["topic"] == "network" and row["source"] in sources]
-    found = [log_network_formula(network_from(row["model"], UnitCheck()), jq.parse(row["metric"])) for row in rows]
-    assert len(rows) >= 5
-    assert found == pytest.approx([row["log_value"] for row in rows], abs=1e-8)

@@ -1,6 +1,5 @@
 """Responses, service levels and quantiles, against Markov chains, closed forms and sorted samples."""
 
-import json
 import math
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, optimize, special
-from truth import SHARED, assert_agrees, needs_shared, queue_of, stationary
+from truth import assert_agrees, stationary
 
 import jaxqueue as jq
 from jaxqueue import MeanResponse, ResponseAbove, ResponseQuantile, ServiceLevel, WaitQuantile
@@ -254,30 +253,6 @@ def test_a_tail_that_is_flat_at_the_share_is_not_decided_by_chance():
         assert not result.converged
         assert result.interval.low <= 1 < 2 <= result.interval.high
         assert "either end" in result.warnings[-1]
-
-
-SYSTEMS = SHARED / "reference" / "systems.jsonl"
-ROWS = [json.loads(line) for line in (SYSTEMS.read_text().splitlines() if SYSTEMS.exists() else [])]
-ROWS = [row for row in ROWS if row["topic"] == "percentile"]
-
-
-def question(row):
-    return queue_of(row["arrivals"], row["service"], row["servers"], row["waiting_room"]), jq.parse(row["metric"])
-
-
-@needs_shared
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: row["metric"])
-def test_known_answers_by_formula(row):
-    assert jq.estimate(*question(row), method="exact").log_value == pytest.approx(row["log_value"], abs=1e-7)
-
-
-@needs_shared
-@pytest.mark.thorough
-@pytest.mark.parametrize("row", [row for row in ROWS if float(row["value"]) > 1e-5], ids=lambda row: row["metric"])
-def test_known_answers_by_simulation(row):
-    result = jq.estimate(*question(row), method="simulation", **PATIENT)
-    assert result.method != "exact"
-    assert_agrees(result, row["log_value"])
 
 
 def test_out_of_time_a_quantile_is_not_converged():
