@@ -6,9 +6,6 @@
 namespace jaxqueue::JQ_ISA {
 namespace {
 
-JQ_INLINE float least(float a, float b) { return a < b ? a : b; }
-JQ_INLINE float greatest(float a, float b) { return a > b ? a : b; }
-
 // log(value), for a positive normal value that is `above_one` more than 1 but for rounding.
 //
 // The value is 2^e (1 + f), with f between -0.3 and 0.42, and log(1 + f) is the series of 2 artanh(f / (2 + f)).

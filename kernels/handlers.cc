@@ -1,22 +1,23 @@
-// XLA FFI handlers: check the buffers, pick the instruction set and call the loops.
+// XLA FFI handlers: check the buffers, and run the kernel. With JQ_CUDA they are a GPU's, and otherwise a CPU's.
+#include <deque>
 #include <memory>
 #include <new>
+#include <string>
 
-#include "draw.h"
+#include "events/reading.h"
 #include "levels.h"
-#include "past.h"
-#include "reader.h"
-#include "step.h"
-#include "xla/ffi/api/ffi.h"
+#include "reading.h"
 
-#pragma GCC visibility push(default)
-extern "C" {
-XLA_FFI_Error* JaxqueueAdmit(XLA_FFI_CallFrame*);
-XLA_FFI_Error* JaxqueueDraw(XLA_FFI_CallFrame*);
-XLA_FFI_Error* JaxqueueOverlap(XLA_FFI_CallFrame*);
-XLA_FFI_Error* JaxqueuePast(XLA_FFI_CallFrame*);
+#ifdef JQ_CUDA
+#define JQ_ON_GPU(...) __VA_ARGS__
+
+struct CUstream_st;
+
+namespace jaxqueue::thread {
+bool upload(void* to, const void* from, size_t bytes, void* stream);
 }
-#pragma GCC visibility pop
+#else
+#define JQ_ON_GPU(...)
 
 int JaxqueueBestLevel() {
 #ifdef JQ_X86
@@ -26,154 +27,171 @@ int JaxqueueBestLevel() {
 #endif
   return 0;
 }
+#endif
 
 namespace jaxqueue {
 namespace {
 
-using In = ffi::AnyBuffer;
-using Out = ffi::Result<ffi::AnyBuffer>;
+// The scratch of a CPU's loops, which is small and only they can size.
+class FromHeap final : public Device {
+ public:
+  ~FromHeap() {
+    for (void* block : blocks_) operator delete(block, std::align_val_t{kAlignment});
+  }
 
-struct alignas(kMaxVectorBytes) ScratchRow {
-  char bytes[kMaxVectorBytes];
+  void* allocate(size_t bytes) override {
+    return blocks_.emplace_back(operator new(bytes, std::align_val_t{kAlignment}, std::nothrow));
+  }
+
+  const void* place(const void* bytes, size_t count) override { return count ? bytes : this; }
+
+ private:
+  std::vector<void*> blocks_;
 };
 
-class Array {
+// The scratch of threads is a result, so that XLA counts it in the memory that a launch needs.
+class FromResult final : public Device {
  public:
-  Array(In before, Out after)
-      : before_(before),
-        after_(*after),
-        scratch_(new (std::nothrow) ScratchRow[scratch_rows(before.dimensions()[0])]) {}
+  explicit FromResult(const ffi::AnyBuffer& scratch) : next_(scratch.untyped_data()), left_(scratch.size_bytes()) {}
 
-  bool allocated() const { return scratch_ != nullptr; }
+  void* allocate(size_t bytes) override {
+    void* block = std::align(kAlignment, bytes, next_, left_);
+    if (block) next_ = static_cast<char*>(block) + bytes, left_ -= bytes;
+    return block;
+  }
 
-  template <class T>
-  Residuals<T> as() const {
-    return {static_cast<const T*>(before_.untyped_data()), static_cast<T*>(after_.untyped_data()),
-            before_.dimensions()[0], scratch_.get()};
+  const void* place(const void* bytes, size_t count) override {
+    void* copy = allocate(count);
+    if (!copy || !count) return copy;
+#ifdef JQ_CUDA
+    return thread::upload(copy, bytes, count, stream) ? copy : nullptr;
+#else
+    return std::memcpy(copy, bytes, count);
+#endif
   }
 
  private:
-  In before_, after_;
-  std::unique_ptr<ScratchRow[]> scratch_;
+  void* next_;
+  size_t left_;
 };
 
-template <class T>
-Customers<T> customers_of(In gaps, In durations, const void* patiences, Out seen) {
-  return {static_cast<const T*>(gaps.untyped_data()),
-          static_cast<const T*>(durations.untyped_data()),
-          static_cast<const T*>(patiences),
-          static_cast<T*>(seen->untyped_data()),
-          gaps.dimensions()[0],
-          gaps.dimensions()[1]};
-}
+struct Request {
+  ffi::RemainingArgs arguments;
+  ffi::RemainingRets results;
+  Sizes sizes;
+  int32_t level;
+  Device& device;
 
-// Every buffer is a matrix of one float type, with one column for each replication.
-bool alike(In model, std::initializer_list<In> buffers) {
-  if (model.element_type() != ffi::F32 && model.element_type() != ffi::F64) return false;
-  if (model.dimensions().size() != 2) return false;
-  for (const In& buffer : buffers) {
-    if (buffer.element_type() != model.element_type() || buffer.dimensions().size() != 2) return false;
-    if (buffer.dimensions()[1] != model.dimensions()[1]) return false;
+  // Whether a reader that has taken all of a kernel's own buffers found them right.
+  bool is_met_by(Reader& read) const {
+    if (level == kThreadLevel) read.pass_scratch();
+    return read.fits();
   }
-  return true;
-}
+};
 
-int64_t rows(In buffer) { return buffer.dimensions()[0]; }
+template <class Call>
+constexpr bool kHasThreads = !std::is_same_v<Call, AdmitCall<double>> && !std::is_same_v<Call, OverlapCall<double>>;
 
-ffi::Error Admit(In servers, In places, In gaps, In services, In patiences, Out servers_after, Out places_after,
-                 Out offered, bool bounded, int32_t level) {
-  if (!alike(gaps, {servers, places, services, patiences}) || !rows(servers) || rows(services) != rows(gaps) ||
-      (rows(patiences) && rows(patiences) != rows(gaps))) {
-    return mismatch();
+template <class Call>
+ffi::Error run(const Request& request, const Call* calls, int64_t count) {
+  const char* error = "threads take float32 only";
+  if (request.level == kThreadLevel) {
+    if constexpr (kHasThreads<Call>) error = thread::run(calls, count, request.device);
+  } else {
+#ifndef JQ_CUDA
+    error = JQ_UP_TO(request.level, run<Call>)(calls, count, request.device);
+#endif
   }
-  const Array server_array(servers, servers_after), place_array(places, places_after);
-  if (!server_array.allocated() || !place_array.allocated()) return no_memory();
-  const void* limits = rows(patiences) ? patiences.untyped_data() : nullptr;
-  const auto run = [&](auto zero) {
-    using T = decltype(zero);
-    JQ_UP_TO(level, steps<T>())
-        .admit(server_array.as<T>(), place_array.as<T>(), bounded, customers_of<T>(gaps, services, limits, offered));
-  };
-  gaps.element_type() == ffi::F32 ? run(0.0f) : run(0.0);
-  return ffi::Error::Success();
+  return error ? ffi::Error::Internal(std::string("jaxqueue kernel: ") + error) : ffi::Error::Success();
 }
 
-ffi::Error Overlap(In longest, In gaps, In stays, Out longest_after, Out covered, int32_t level) {
-  if (!alike(gaps, {longest, stays}) || !rows(longest) || rows(stays) != rows(gaps)) return mismatch();
-  const Array array(longest, longest_after);
-  if (!array.allocated()) return no_memory();
-  const auto run = [&](auto zero) {
-    using T = decltype(zero);
-    JQ_UP_TO(level, steps<T>()).overlap(array.as<T>(), customers_of<T>(gaps, stays, nullptr, covered));
-  };
-  gaps.element_type() == ffi::F32 ? run(0.0f) : run(0.0);
-  return ffi::Error::Success();
+template <class Call>
+ffi::Error single(const Request& request) {
+  Reader read(request.arguments, request.results);
+  Call call{};
+  fill(call, read, request.sizes);
+  return request.is_met_by(read) ? run(request, &call, 1) : mismatch();
 }
 
-ffi::Error DrawTimes(ffi::RemainingArgs arguments, ffi::RemainingRets results, int32_t count, int32_t level) {
-  Reader read(arguments, results);
-  const QuantileTable table = read.quantile_table();
-  const uint32_t* key = read.in<uint32_t>(2);
-  const Positions positions = read.positions(count);
-  float* times = read.out<float>(count * positions.width);
-  if (!read.fits()) return mismatch();
-  JQ_UP_TO(level, draw)(table, key, positions, times);
-  return ffi::Error::Success();
+template <template <class> class Call>
+ffi::Error of_either_float(const Request& request) {
+  const auto first = request.arguments.get<ffi::AnyBuffer>(0);
+  return first.has_value() && first->element_type() == ffi::F64 ? single<Call<double>>(request)
+                                                                : single<Call<float>>(request);
 }
 
-ffi::Error DrawPast(ffi::RemainingArgs arguments, ffi::RemainingRets results, int32_t count, int32_t level) {
-  Reader read(arguments, results);
-  PastBlock block{};
-  block.aim = read.aim();
-  for (QuantileTable* each : {&block.gap_table, &block.service_table}) *each = read.quantile_table();
-  block.lasting = *read.in<float>(1);
-  for (const uint32_t** each : {&block.gap_key, &block.service_key}) *each = read.in<uint32_t>(2);
-  block.positions = read.positions(count);
-  const int64_t width = block.positions.width;
-  block.age_before = read.in<float>(width);
-  block.cell_before = read.in<int32_t>(width);
-  block.needed_before = read.in<float>(width);
-  block.age = read.out<float>(width);
-  block.cell = read.out<int32_t>(width);
-  for (float** each : {&block.needed, &block.log_ratio}) *each = read.out<float>(width);
-  for (float** each :
-       {&block.services, &block.gaps, &block.ages, &block.hazards, &block.thresholds, &block.gap_hazards}) {
-    *each = read.out<float>(count * width);
+// The first argument is the matrix of keys, so any axes that it has besides are vmap's.
+template <class Call>
+ffi::Error batched(const Request& request) {
+  const auto keys = request.arguments.get<ffi::AnyBuffer>(0);
+  auto result = request.results.get<ffi::AnyBuffer>(0);
+  if (!keys.has_value() || !result.has_value()) return mismatch();
+  const size_t axes = keys->dimensions().size() - 2;
+  if (axes > (*result)->dimensions().size()) return mismatch();
+  const ffi::Span<const int64_t> shape((*result)->dimensions().begin(), axes);
+  int64_t count = 1;
+  for (const int64_t length : shape) count *= length;
+  std::vector<Call> calls(count);
+  std::deque<Reader> readers;
+  for (int64_t index = 0; index < count; ++index) {
+    fill(calls[index], readers.emplace_back(request.arguments, request.results, Batched{shape, index}), request.sizes);
+    if (!request.is_met_by(readers.back())) return mismatch();
   }
-  if (!read.fits()) return mismatch();
-  JQ_UP_TO(level, draw_past)(block);
-  return ffi::Error::Success();
+  return count ? run(request, calls.data(), count) : ffi::Error::Success();
+}
+
+ffi::Error stretch_of_events(const Request& request) {
+  events::Call call;
+  if (request.sizes.all.size() * sizeof(int32_t) != sizeof call.sizes) return mismatch();
+  std::memcpy(&call.sizes, request.sizes.all.begin(), sizeof call.sizes);
+  Reader read(request.arguments, request.results);
+  call.state = events::read_state(read, call.sizes);
+  call.tables = events::read_tables(read, call.sizes);
+  std::vector<QuantileTable> laws;
+  for (int32_t law = 0; law < call.sizes.laws; ++law) laws.push_back(read.quantile_table());
+  call.events = events::read_events(read, call.sizes);
+  if (!request.is_met_by(read)) return mismatch();
+  const void* placed = request.device.place(laws.data(), laws.size() * sizeof(QuantileTable));
+  call.tables.laws = static_cast<const QuantileTable*>(placed);
+  return placed ? run(request, &call, 1) : no_memory();
+}
+
+template <ffi::Error body(const Request&)>
+ffi::Error handle(JQ_ON_GPU(CUstream_st* stream, ) ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                  ffi::Span<const int32_t> sizes, int32_t level) {
+  if (level != kThreadLevel) {
+    FromHeap heap;
+    return body({arguments, results, {sizes}, level, heap});
+  }
+  auto last = results.get<ffi::AnyBuffer>(results.size() - 1);
+  if (!last.has_value()) return mismatch();
+  FromResult scratch(**last);
+  JQ_ON_GPU(scratch.stream = stream;)
+  return body({arguments, results, {sizes}, level, scratch});
+}
+
+auto binding() {
+  return ffi::Ffi::Bind() JQ_ON_GPU(.Ctx<ffi::PlatformStream<CUstream_st*>>())
+      .RemainingArgs()
+      .RemainingRets()
+      .Attr<ffi::Span<const int32_t>>("sizes")
+      .Attr<int32_t>("level");
 }
 
 }  // namespace
 }  // namespace jaxqueue
 
-using xla::ffi::AnyBuffer;
+#define JQ_HANDLER(name, ...)                                                                 \
+  extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* name(XLA_FFI_CallFrame* frame) { \
+    using namespace jaxqueue;                                                                 \
+    static auto* handler = binding().To(&handle<__VA_ARGS__>).release();                      \
+    return handler->Call(frame);                                                              \
+  }
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueueAdmit, jaxqueue::Admit,
-                              xla::ffi::Ffi::Bind()
-                                  .Arg<AnyBuffer>()  // servers
-                                  .Arg<AnyBuffer>()  // places
-                                  .Arg<AnyBuffer>()  // gaps
-                                  .Arg<AnyBuffer>()  // services
-                                  .Arg<AnyBuffer>()  // patiences
-                                  .Ret<AnyBuffer>()  // servers
-                                  .Ret<AnyBuffer>()  // places
-                                  .Ret<AnyBuffer>()  // offered waits
-                                  .Attr<bool>("bounded")
-                                  .Attr<int32_t>("level"));
-
-XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueueOverlap, jaxqueue::Overlap,
-                              xla::ffi::Ffi::Bind()
-                                  .Arg<AnyBuffer>()  // longest stays
-                                  .Arg<AnyBuffer>()  // gaps
-                                  .Arg<AnyBuffer>()  // stays
-                                  .Ret<AnyBuffer>()  // longest stays
-                                  .Ret<AnyBuffer>()  // covered times
-                                  .Attr<int32_t>("level"));
-
-#define JQ_READ_IN_TURN \
-  xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<int32_t>("count").Attr<int32_t>("level")
-
-XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueueDraw, jaxqueue::DrawTimes, JQ_READ_IN_TURN);
-XLA_FFI_DEFINE_HANDLER_SYMBOL(JaxqueuePast, jaxqueue::DrawPast, JQ_READ_IN_TURN);
+JQ_HANDLER(JaxqueueDraw, single<DrawCall>)
+JQ_HANDLER(JaxqueueAdmit, of_either_float<AdmitCall>)
+JQ_HANDLER(JaxqueueOverlap, of_either_float<OverlapCall>)
+JQ_HANDLER(JaxqueuePast, single<PastCall>)
+JQ_HANDLER(JaxqueueLoss, batched<LossCall>)
+JQ_HANDLER(JaxqueuePlain, batched<PlainCall>)
+JQ_HANDLER(JaxqueueEvents, stretch_of_events)

@@ -1,6 +1,9 @@
 // Choosing among the instruction sets at run time.
 #pragma once
 
+// The level that asks for the code of a GPU's threads.
+constexpr int kThreadLevel = -1;
+
 // 0 is portable, 1 is AVX2 and 2 is AVX-512.
 extern "C" __attribute__((visibility("default"))) int JaxqueueBestLevel();
 

@@ -26,7 +26,7 @@ struct Cells {
   Floats ages, hazards, slopes, drop_ages;
 
   void read(const Aim aim) {
-#pragma GCC unroll 8
+    JQ_UNROLL(8)
     for (int i = 0; i < N; ++i) {
       const int64_t cell = singly(index[i]);
       column_starts[i] = aim.column_starts[cell], drop_ages[i] = aim.drop_ages[cell];
@@ -70,7 +70,7 @@ void tilt_gaps(const GapTilt tilt, const Floats& draws, const Integers& levels, 
     per_widths[i] = bits_as<float>(finest - (offset >> 23 << 23));
   }
   Row<float, 2 * N> ends;
-#pragma GCC unroll 16
+  JQ_UNROLL(16)
   for (int i = 0; i < N; ++i) __builtin_memcpy(&ends[2 * i], tilt.maps + singly(indices[i]), 8);
   for (int i = 0; i < N; ++i) {
     const float low = ends[2 * i], rise = ends[2 * i + 1] - low, slope = rise * per_widths[i];

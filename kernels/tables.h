@@ -1,4 +1,4 @@
-// Views of the tables that jaxqueue/engine builds. The Python class of each name defines what its arrays mean.
+// Views of the tables that Python builds. The Python class of each name defines what its arrays mean.
 #pragma once
 
 #include <cstdint>
@@ -13,13 +13,13 @@ struct Lookup {
   const int32_t* guide;
   int64_t guide_size;  // 0 when there is no lookup
   const int32_t* edges;
-  int32_t offset, shift, last;
+  const int32_t* layout;
 };
 
 struct QuantileTable {
   const float* polynomials;  // `terms` coefficients for each cell
   int64_t terms;             // 1 for atoms, 4 for cubics
-  float low, high;
+  const float* support;
   Lookup lookup;
   const float* spans;
 };
@@ -29,11 +29,34 @@ struct HazardTable {
   const float *ages, *hazards, *slopes;
 };
 
+struct GapTilt {
+  const float *maps, *switches;
+  const int32_t* layout;
+};
+
+struct Aim {
+  HazardTable service;
+  const float* drop_ages;
+  const int32_t* column_starts;
+  const float* boosts;
+  const int32_t* levels;
+  GapTilt gap_tilt;
+};
+
+struct EquilibriumStart {
+  const float* thresholds;
+  int64_t rows;  // of `thresholds`, and at least `servers`
+  QuantileTable times_left;
+  const int32_t* servers;
+  const float *log_load, *log_factorials;
+  const bool* on_ticks;
+};
+
 // Consecutive positions in the streams of some replications.
 struct Positions {
   const uint32_t* replications;
   int64_t width;
-  uint32_t first;
+  const uint32_t* first;
   int64_t count;
 };
 

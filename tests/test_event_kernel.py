@@ -2,16 +2,13 @@
 
 import functools
 import math
-import shutil
-import subprocess
 
 import jax
 import numpy as np
 import pytest
-from truth import ROOT
 
 from jaxqueue import Deterministic, Discrete, Empirical, Gamma, LogNormal, MarkovModulated, Periodic
-from jaxqueue.engine.kernel import LEVELS, active_kernel
+from jaxqueue.engine.kernel import CUDA_ON_CPU, LEVELS, active_kernel, given_up
 from jaxqueue.engine.streams import make_keys
 from jaxqueue.model.arrivals import Batches
 from jaxqueue.model.network import CustomerClass, Network, Station
@@ -152,17 +149,14 @@ def test_a_full_table_stops_the_process_and_says_so():
         assert (state.now.on_host() == 6).all()
 
 
+@needs_kernel
 @pytest.mark.thorough
-@pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
-def test_nvcc_compiles_a_replication_as_a_thread(tmp_path):
-    source = tmp_path / "thread.cu"
-    source.write_text(
-        '#include "events/replication.h"\n'
-        "using namespace jaxqueue::events;\n"
-        "__global__ void step(Call call, char* memory, int64_t bytes) {\n"
-        "  const int64_t lane = blockIdx.x * blockDim.x + threadIdx.x;\n"
-        "  Replication<SingleDraws>(call, lane, Workspace(call.sizes, memory + lane * bytes), {}).run();\n"
-        "}\n"
-    )
-    command = ["nvcc", "-std=c++17", "-arch=sm_80", "-Werror=all-warnings", "-cubin", f"-I{ROOT / 'kernels'}"]
-    subprocess.run([*command, "-o", str(tmp_path / "thread.cubin"), str(source)], check=True)
+@pytest.mark.parametrize("is_discrete", [True, False])
+def test_the_threads_of_a_gpu_take_the_steps_of_the_cpu_kernel(is_discrete):
+    for seed in range(6 if is_discrete else 1):
+        tables = network_tables(every_feature(seed, is_discrete), 1.0)
+        state = start(tables, make_keys(seed), 24)
+        (ended, events), (wanted_end, wanted) = (run(tables, state, 600, 2, each) for each in (CUDA_ON_CPU, "portable"))
+        assert not given_up
+        assert set(np.unique(events.happening)) == set(Happening)
+        assert_same((events, without_rows(ended)), (wanted, without_rows(wanted_end)))

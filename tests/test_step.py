@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from truth import event_loop, queue_of
 
 import jaxqueue as jq
-from jaxqueue.engine.kernel import LEVELS, active_kernel
+from jaxqueue.engine.kernel import CUDA_ON_CPU, LEVELS, active_kernel
 from jaxqueue.engine.lookup import bucket
 from jaxqueue.engine.quantiles import QuantileTable
 from jaxqueue.engine.streams import Streams, exponentials, make_keys
@@ -19,6 +19,8 @@ from jaxqueue.methods.tilted.plan import renewal_plan
 from jaxqueue.model.pieces import pieces_of
 from jaxqueue.process.blocks import admit_block, idle, overlap_block
 from jaxqueue.process.step import Customer, State
+
+NATIVE = [*LEVELS, pytest.param(CUDA_ON_CPU, marks=pytest.mark.thorough)]
 
 admit = jax.jit(admit_block, static_argnames="kernel")
 overlap = jax.jit(overlap_block, static_argnames="kernel")
@@ -29,7 +31,7 @@ def tilted_block(past, keys, index, reach, kernel):
     return draw_block(past.aim, past.laws, past.lasting, Streams.of(keys, np.uint32(5), 300, kernel), index, reach)
 
 
-@pytest.fixture(params=["jax", *LEVELS])
+@pytest.fixture(params=["jax", *NATIVE])
 def kernel(request, monkeypatch):
     monkeypatch.setenv("JAXQUEUE_KERNEL", request.param)
     try:
@@ -99,7 +101,7 @@ def test_whole_times_full_of_ties_agree_exactly(kernel, dtype, servers, room, im
         assert outcomes(kernel, gaps, services, patiences, servers, room, 101) == truth
 
 
-@pytest.mark.parametrize("kernel", LEVELS, indirect=True)
+@pytest.mark.parametrize("kernel", NATIVE, indirect=True)
 @pytest.mark.parametrize(("servers", "split"), [(513, 256), (700, 1), (2100, 1024), (2100, 3000), (8300, 4096)])
 def test_long_arrays_agree_exactly_at_every_level_of_merging(kernel, servers, split):
     random, shape = np.random.default_rng(servers), (4 * servers + 5, 3)
@@ -158,7 +160,7 @@ def test_draws_agree_with_the_jax_path(kernel):
         np.testing.assert_allclose(got, pure, rtol=2e-3 if isinstance(law, jq.HyperExponential) else 1e-5)
 
 
-@pytest.mark.parametrize("kernel", LEVELS, indirect=True)
+@pytest.mark.parametrize("kernel", NATIVE, indirect=True)
 @pytest.mark.parametrize(
     ("gaps", "service", "servers"),
     [

@@ -1,5 +1,7 @@
 """Drawing from a law on the device: its quantile function, applied to a standard exponential."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from ..model.checks import Floats
-from ..model.pieces import CELL_BITS, GREATEST_HAZARD, LEAST_HAZARD, Pieces, float_grid
-from .kernel import handler, on_cpu
+from ..model.laws.gamma import Gamma
+from ..model.pieces import CELL_BITS, GREATEST_HAZARD, LEAST_HAZARD, Pieces, float_grid, pieces_of
 from .lookup import MANTISSA_BITS, Lookup, bits_of, lookup_buffers, table, take
-from .streams import exponentials
+from .streams import exponentials, make_keys
+from .twins import EXAMPLE_WIDTH, Handler, Scratch, Twins
 
 LONGEST = 1e30
 """Times are cut off here, so that sums of them stay finite in float32."""
@@ -93,17 +96,28 @@ class QuantileTable(eqx.Module):
 
     def draw(self, key: Array, replications: Array, first: Array | int, count: int, kernel: str) -> Array:
         """Times for `count` positions from `first` on, as [positions, replications]."""
-
-        def pure(table: QuantileTable, key: Array, replications: Array, first: Array) -> Array:
-            return table(exponentials(key, replications, first, count))
-
-        def native(table: QuantileTable, key: Array, replications: Array, first: Array) -> Array:
-            call = handler("JaxqueueDraw", kernel, jax.ShapeDtypeStruct((count, replications.size), np.float32))
-            return call(*table.buffers(), key, replications, first, count=np.int32(count))[0]
-
-        return on_cpu(kernel, native, pure, self, key, replications, jnp.asarray(first).astype(jnp.uint32))
+        return DRAW(kernel, self, key, replications, jnp.asarray(first).astype(jnp.uint32), count)
 
     def buffers(self) -> tuple[np.ndarray, ...]:
         """The arrays in the order that the kernel reads them."""
         spans = np.zeros(0, np.float32) if self.spans is None else self.spans
         return self.polynomials, self.support, *lookup_buffers(self.lookup), spans
+
+
+def _draw(table: QuantileTable, key: Array, replications: Array, first: Array, count: int) -> Array:
+    return table(exponentials(key, replications, first, count))
+
+
+def _draw_natively(
+    call: Handler, table: QuantileTable, key: Array, replications: Array, first: Array, count: int
+) -> Any:
+    times = jax.ShapeDtypeStruct((count, replications.size), np.float32)
+    return call(times, (*table.buffers(), key, replications, first), times.shape, Scratch())
+
+
+def _example() -> tuple[Any, ...]:
+    table = QuantileTable(pieces_of(Gamma(1, 2)), 1.0)
+    return table, make_keys(0)[0], np.arange(EXAMPLE_WIDTH, dtype=np.uint32), np.uint32(3), 5
+
+
+DRAW = Twins("JaxqueueDraw", _draw, _draw_natively, _example)

@@ -32,11 +32,10 @@ struct DrawsAhead {
 
   __attribute__((noinline)) static void refill(Drawn& ahead, const Streams& streams, const QuantileTable* law,
                                                int32_t kind, Purpose purpose, uint32_t position) {
-    const uint32_t key[2] = {streams.keys[2 * purpose], streams.keys[2 * purpose + 1] + kind};
     Row<uint32_t, kAhead> replications, positions;
     Row<float, kAhead> hazards;
     for (int i = 0; i < kAhead; ++i) replications[i] = streams.replication, positions[i] = position + i;
-    exponentials(key, replications, positions, hazards);
+    exponentials(streams.key(kind, purpose).values, replications, positions, hazards);
     if (law) {
       quantiles(*law, hazards, ahead.values);
     } else {

@@ -13,15 +13,15 @@ namespace {
 class Heap {
  public:
   // A clock that is not running. Each has a key of its own, so that only true ties take the slow branch.
-  static JQ_ANYWHERE int64_t idle(int32_t leaf) { return kIdle + leaf; }
+  static JQ_INLINE int64_t idle(int32_t leaf) { return kIdle + leaf; }
 
   // `keys` and `winners` have 2 * `leaves` entries. Of equal keys, the leaf with the lower of `orders` wins.
-  JQ_ANYWHERE Heap(int64_t* keys, int32_t* winners, const int32_t* orders, int32_t leaves)
+  JQ_INLINE Heap(int64_t* keys, int32_t* winners, const int32_t* orders, int32_t leaves)
       : keys_(keys), winners_(winners), orders_(orders), leaves_(leaves) {}
 
   // Sets the key of each leaf at once, in linear time.
   template <class KeyOf>
-  JQ_ANYWHERE void build(KeyOf key_of) {
+  JQ_INLINE void build(KeyOf key_of) {
     for (int32_t leaf = 0; leaf < leaves_; ++leaf) {
       keys_[leaves_ + leaf] = key_of(leaf);
       winners_[leaves_ + leaf] = leaf;
@@ -35,7 +35,7 @@ class Heap {
     }
   }
 
-  JQ_ANYWHERE void set(int32_t leaf, int64_t key) {
+  JQ_INLINE void set(int32_t leaf, int64_t key) {
     int64_t* const keys = keys_;
     int32_t* const winners = winners_;
     uint64_t node = leaves_ + leaf;
@@ -54,21 +54,21 @@ class Heap {
     }
   }
 
-  JQ_ANYWHERE void stop(int32_t leaf) {
+  JQ_INLINE void stop(int32_t leaf) {
     if (keys_[leaves_ + leaf] < kIdle) set(leaf, idle(leaf));
   }
 
   // The least key of all leaves but this one.
-  JQ_ANYWHERE int64_t least_other_key(int32_t leaf) const {
+  JQ_INLINE int64_t least_other_key(int32_t leaf) const {
     int64_t least = kIdle;
     for (uint64_t node = leaves_ + leaf; node > 1; node >>= 1) least = keys_[node ^ 1] < least ? keys_[node ^ 1] : least;
     return least;
   }
 
-  JQ_ANYWHERE int32_t leaves() const { return leaves_; }
-  JQ_ANYWHERE bool is_empty() const { return keys_[1] >= kIdle; }
-  JQ_ANYWHERE int64_t least_key() const { return keys_[1]; }
-  JQ_ANYWHERE int32_t least_leaf() const { return winners_[1]; }
+  JQ_INLINE int32_t leaves() const { return leaves_; }
+  JQ_INLINE bool is_empty() const { return keys_[1] >= kIdle; }
+  JQ_INLINE int64_t least_key() const { return keys_[1]; }
+  JQ_INLINE int32_t least_leaf() const { return winners_[1]; }
 
  private:
   static constexpr int64_t kIdle = int64_t{1} << 62;
@@ -80,9 +80,9 @@ class Heap {
 };
 
 // Clocks are ordered by time, then by their kind.
-JQ_ANYWHERE int64_t key_of(Ticks due, int32_t ring) { return due << 3 | ring; }
-JQ_ANYWHERE Ticks due_of(int64_t key) { return key >> 3; }
-JQ_ANYWHERE int32_t ring_of(int64_t key) { return key & 7; }
+JQ_INLINE int64_t key_of(Ticks due, int32_t ring) { return due << 3 | ring; }
+JQ_INLINE Ticks due_of(int64_t key) { return key >> 3; }
+JQ_INLINE int32_t ring_of(int64_t key) { return key & 7; }
 
 }  // namespace
 }  // namespace jaxqueue::events

@@ -1,28 +1,45 @@
-// The replications of a call, one after another on a CPU. Compiled once for each instruction set, for the draws' sake.
-#include <stdlib.h>
-
-#include "ahead.h"
+// A stretch of events in each replication of a call. A CPU compiles it for each instruction set, for the draws' sake.
+#include "../launch.h"
 #include "replication.h"
 
-namespace jaxqueue::JQ_ISA {
+#if JQ_VECTOR_BYTES > 4
+#include "ahead.h"
+#endif
 
-bool step_events(const Call& call) {
-  const int32_t streams = call.sizes.classes * kPurposes;
-  const uintptr_t bytes = Workspace(call.sizes, nullptr).bytes;
-  char* block = static_cast<char*>(malloc(bytes + streams * sizeof(Drawn)));
-  if (!block) return false;
-  const Workspace work(call.sizes, block);
-  Drawn* drawn = reinterpret_cast<Drawn*>(block + bytes);
-  for (int64_t lane = 0; lane < call.sizes.lanes; ++lane) {
+namespace jaxqueue::JQ_ISA {
+namespace {
+
+template <>
+struct Kernel<events::Call> {
+  static constexpr int kGroup = 1;
+  static int64_t total(const events::Call& call) { return call.sizes.lanes; }
+
+#if JQ_VECTOR_BYTES > 4
+  static int64_t scratch_bytes(const Call& call) {
+    return Workspace(call.sizes, nullptr).bytes + call.sizes.classes * kPurposes * sizeof(Drawn);
+  }
+
+  static void run(const Call& call, int64_t lane, Scratch scratch) {
+    const Workspace work(call.sizes, scratch.block());
     if (call.sizes.steps < kLeastStepsAhead * call.sizes.classes) {
-      Replication<SingleDraws>(call, lane, work, {}).run();
-      continue;
+      return Replication<SingleDraws>(call, lane, work, {}).run();
     }
-    for (int32_t i = 0; i < streams; ++i) drawn[i].first = drawn[i].count = 0;
+    Drawn* drawn = reinterpret_cast<Drawn*>(scratch.block() + work.bytes);
+    for (int32_t i = 0; i < call.sizes.classes * kPurposes; ++i) drawn[i].first = drawn[i].count = 0;
     Replication<DrawsAhead>(call, lane, work, {drawn}).run();
   }
-  free(block);
-  return true;
-}
+#else
+  static int64_t scratch_bytes(const events::Call& call) { return events::Workspace(call.sizes, nullptr).bytes; }
+
+  // Threads are at different customers, so interleaving their tables would gain nothing.
+  static JQ_INLINE void run(const events::Call& call, int64_t lane, Scratch scratch) {
+    events::Replication<events::SingleDraws>(call, lane, events::Workspace(call.sizes, scratch.block()), {}).run();
+  }
+#endif
+};
+
+}  // namespace
+
+JQ_PROVIDE(events::Call);
 
 }  // namespace jaxqueue::JQ_ISA

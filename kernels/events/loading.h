@@ -8,7 +8,7 @@ namespace {
 constexpr float kBeyondHazards = 64;
 
 template <class Draws>
-JQ_ANYWHERE void Replication<Draws>::load() {
+JQ_INLINE void Replication<Draws>::load() {
   now_ = state_.now[lane_];
   alarm_key_ = key_of(state_.alarm[lane_], kAlarm);
   calling_ = state_.calling[lane_];
@@ -27,7 +27,7 @@ JQ_ANYWHERE void Replication<Draws>::load() {
 }
 
 template <class Draws>
-JQ_ANYWHERE void Replication<Draws>::load_classes() {
+JQ_INLINE void Replication<Draws>::load_classes() {
   for (int32_t kind = 0; kind < sizes_.classes; ++kind) {
     Class& type = work_.classes[kind];
     const int32_t* needs = tables_.needs + kind * sizes_.stations;
@@ -52,7 +52,7 @@ JQ_ANYWHERE void Replication<Draws>::load_classes() {
 
 // Only the clocks that run have a leaf, which keeps their heap shallow.
 template <class Draws>
-JQ_ANYWHERE void Replication<Draws>::load_clocks() {
+JQ_INLINE void Replication<Draws>::load_clocks() {
   int32_t count = 0;
   const auto add = [&](int32_t owner, Ticks due, Ring ring, bool may_run = false) {
     if (due == kNever && !may_run) return kNone;
@@ -76,7 +76,7 @@ JQ_ANYWHERE void Replication<Draws>::load_clocks() {
 }
 
 template <class Draws>
-JQ_ANYWHERE void Replication<Draws>::load_customers() {
+JQ_INLINE void Replication<Draws>::load_customers() {
   const Customers& table = state_.customers;
   first_free_ = kNone;
   int32_t in_use = 0;
@@ -102,7 +102,7 @@ JQ_ANYWHERE void Replication<Draws>::load_customers() {
 // The heap spans only the first `count` rows, rounded up to a power of 2 so that all its paths are of one length.
 // Low rows are taken first, so a large table does not make it deep.
 template <class Draws>
-JQ_ANYWHERE void Replication<Draws>::build_rows(int32_t count) {
+JQ_INLINE void Replication<Draws>::build_rows(int32_t count) {
   int32_t leaves = 1;
   while (leaves < count) leaves *= 2;
   rows_ = Heap(work_.row_keys, work_.row_winners, work_.row_orders, leaves < sizes_.rows ? leaves : sizes_.rows);
@@ -114,7 +114,7 @@ JQ_ANYWHERE void Replication<Draws>::build_rows(int32_t count) {
 }
 
 template <class Draws>
-JQ_ANYWHERE void Replication<Draws>::store() const {
+JQ_INLINE void Replication<Draws>::store() const {
   state_.now.set(lane_, now_);
   state_.calling[lane_] = calling_;
   state_.orders[lane_] = orders_;

@@ -9,7 +9,7 @@
 namespace jaxqueue::events {
 namespace {
 
-JQ_ANYWHERE int lowest_bit(uint64_t word) {
+JQ_INLINE int lowest_bit(uint64_t word) {
 #ifdef __CUDA_ARCH__
   return __ffsll(word) - 1;
 #else
@@ -18,14 +18,14 @@ JQ_ANYWHERE int lowest_bit(uint64_t word) {
 }
 
 // A choice with no branch to mispredict.
-JQ_ANYWHERE int32_t pick(bool condition, int32_t if_true, int32_t if_false) {
+JQ_INLINE int32_t pick(bool condition, int32_t if_true, int32_t if_false) {
   return if_false ^ ((if_true ^ if_false) & -static_cast<int32_t>(condition));
 }
 
 template <class Draws>
 class Replication {
  public:
-  JQ_ANYWHERE Replication(const Call& call, int64_t lane, const Workspace& work, Draws draws)
+  JQ_INLINE Replication(const Call& call, int64_t lane, const Workspace& work, Draws draws)
       : sizes_(call.sizes),
         tables_(call.tables),
         state_(call.state),
@@ -36,7 +36,7 @@ class Replication {
         rows_(work.row_keys, work.row_winners, work.row_orders, call.sizes.rows),
         clocks_(work.clock_keys, work.clock_winners, work.clock_owners, 1) {}
 
-  JQ_ANYWHERE void run() {
+  JQ_INLINE void run() {
     load();
     defers_moves_ = true;
     // With no column of time, only the ends of visits can be read. Leaving out the rest halves the records.
@@ -55,7 +55,7 @@ class Replication {
 
  protected:
   // Returns whether a visit began or ended, which it has then noted.
-  JQ_ANYWHERE bool step() {
+  JQ_INLINE bool step() {
     if (is_calling_) return call_next(), false;
     if (mover_ != kNone) {
       const int32_t row = mover_;
@@ -82,7 +82,7 @@ class Replication {
     return false;
   }
 
-  JQ_ANYWHERE bool arrive(int32_t kind) {
+  JQ_INLINE bool arrive(int32_t kind) {
     const int32_t row = first_free_;
     if (row == kNone) return is_full_ = true, false;
     if (__builtin_expect(row >= rows_.leaves(), 0)) build_rows(row + 1);
@@ -100,7 +100,7 @@ class Replication {
   }
 
   // A `service` or `patience` of `kNever` is drawn.
-  JQ_ANYWHERE void visit(int32_t row, Ticks service, Ticks patience) {
+  JQ_INLINE void visit(int32_t row, Ticks service, Ticks patience) {
     Customer& customer = work_.customers[row];
     const int32_t kind = customer.kind;
     Class& type = work_.classes[kind];
@@ -124,7 +124,7 @@ class Replication {
     if (keeps_all_) note(customer, kJoined, 0, 0);
   }
 
-  JQ_ANYWHERE bool fits(int32_t kind) const {
+  JQ_INLINE bool fits(int32_t kind) const {
     const Class& type = work_.classes[kind];
     if (!type.holds_several) return has_free(type.home, type.need, type.reserve);
     for (int32_t at = 0; at < sizes_.stations; ++at) {
@@ -133,12 +133,12 @@ class Replication {
     return true;
   }
 
-  JQ_ANYWHERE bool has_free(int32_t at, int32_t need, int32_t reserve) const {
+  JQ_INLINE bool has_free(int32_t at, int32_t need, int32_t reserve) const {
     return !need | (work_.stations[at].busy + need + reserve <= work_.stations[at].servers);
   }
 
   // Takes a customer's servers, or with a `sign` of -1 gives them back.
-  JQ_ANYWHERE void hold(const Customer& customer, int32_t sign) {
+  JQ_INLINE void hold(const Customer& customer, int32_t sign) {
     const Class& type = work_.classes[customer.kind];
     if (!type.holds_several) return void(work_.stations[type.home].busy += sign * customer.held);
     for (int32_t at = 0; at < sizes_.stations; ++at) {
@@ -146,14 +146,14 @@ class Replication {
     }
   }
 
-  JQ_ANYWHERE void start(int32_t row) {
+  JQ_INLINE void start(int32_t row) {
     Customer& customer = work_.customers[row];
     customer.held = work_.classes[customer.kind].need;
     hold(customer, 1);
     set_clock(row, kServing, now_ + customer.service);
   }
 
-  JQ_ANYWHERE void set_clock(int32_t row, Status status, Ticks due) {
+  JQ_INLINE void set_clock(int32_t row, Status status, Ticks due) {
     Customer& customer = work_.customers[row];
     customer.status = status;
     customer.since = now_;
@@ -164,7 +164,7 @@ class Replication {
   }
 
   // The first in line at the calling station, or `kNone` if there is none who can start.
-  JQ_ANYWHERE int32_t ready_head() const {
+  JQ_INLINE int32_t ready_head() const {
     const Station& station = work_.stations[calling_];
     const uint64_t in_use = station.lines_in_use;
     // As one condition, which is all but certain once the head has started. Each branch left to chance is costly.
@@ -173,7 +173,7 @@ class Replication {
     return fits(work_.customers[row].kind) ? row : kNone;
   }
 
-  JQ_ANYWHERE void call_next() {
+  JQ_INLINE void call_next() {
     const int32_t row = ready_head();
     if (row == kNone) return;
     leave_line(row);
@@ -181,7 +181,7 @@ class Replication {
     is_calling_ = ready_head() != kNone;
   }
 
-  JQ_ANYWHERE void finish(int32_t row) {
+  JQ_INLINE void finish(int32_t row) {
     const Customer& customer = work_.customers[row];
     calling_ = work_.classes[customer.kind].home;
     hold(customer, -1);
@@ -189,14 +189,14 @@ class Replication {
     call_next();
   }
 
-  JQ_ANYWHERE void abandon(int32_t row) {
+  JQ_INLINE void abandon(int32_t row) {
     calling_ = work_.classes[work_.customers[row].kind].home;
     leave_line(row);
     leave(row, kAbandoned);
     call_next();
   }
 
-  JQ_ANYWHERE void leave(int32_t row, Happening outcome) {
+  JQ_INLINE void leave(int32_t row, Happening outcome) {
     Customer& customer = work_.customers[row];
     Class& type = work_.classes[customer.kind];
     const uint32_t position = type.drawn[kRoute]++;
@@ -221,7 +221,7 @@ class Replication {
     }
   }
 
-  JQ_ANYWHERE void note(const Customer& customer, Happening happening, int32_t leaves, float wait) {
+  JQ_INLINE void note(const Customer& customer, Happening happening, int32_t leaves, float wait) {
     const Ticks response = happening == kNothing ? 0 : now_ - customer.entered;
     is_noted_ = true;
     events_.code[slot_] = 16 * customer.kind + 8 * leaves + happening;
@@ -235,7 +235,7 @@ class Replication {
     if (events_.since.whole) events_.since.set(slot_, customer.since);
   }
 
-  JQ_ANYWHERE void join_line(int32_t row) {
+  JQ_INLINE void join_line(int32_t row) {
     Customer& customer = work_.customers[row];
     const Class& type = work_.classes[customer.kind];
     Station& station = work_.stations[type.home];
@@ -251,7 +251,7 @@ class Replication {
     ++station.waiting;
   }
 
-  JQ_ANYWHERE void leave_line(int32_t row) {
+  JQ_INLINE void leave_line(int32_t row) {
     const Customer& customer = work_.customers[row];
     const Class& type = work_.classes[customer.kind];
     Station& station = work_.stations[type.home];
@@ -266,13 +266,13 @@ class Replication {
     --station.waiting;
   }
 
-  JQ_ANYWHERE void change_phase(int32_t kind) {
+  JQ_INLINE void change_phase(int32_t kind) {
     arrivals_.change_phase(kind, now_);
     clocks_.set(work_.classes[kind].phase_clock, key_of(arrivals_.phase_due(kind), kPhaseChange));
     clocks_.set(work_.classes[kind].arrival_clock, key_of(arrivals_.due(kind), kArrive));
   }
 
-  JQ_ANYWHERE void change_shift(int32_t at) {
+  JQ_INLINE void change_shift(int32_t at) {
     Station& station = work_.stations[calling_ = at];
     int32_t& shift = state_.stations.shift[lane_ * sizes_.stations + at];
     shift = (shift + 1) % tables_.shifts[at];
@@ -284,7 +284,7 @@ class Replication {
     call_next();
   }
 
-  JQ_ANYWHERE void send_into_overtime(int32_t at) {
+  JQ_INLINE void send_into_overtime(int32_t at) {
     Station& station = work_.stations[at];
     Heap in_turn = sorted([&](const Customer& customer) -> int64_t {
       const bool is_here = customer.status == kServing && work_.classes[customer.kind].home == at;
@@ -300,7 +300,7 @@ class Replication {
 
   // A heap of the rows by their `rank`, then their order. A rank of `kNone` leaves a row out.
   template <class Rank>
-  JQ_ANYWHERE Heap sorted(Rank rank) const {
+  JQ_INLINE Heap sorted(Rank rank) const {
     Heap heap(work_.sorting_keys, work_.sorting_winners, work_.row_orders, rows_.leaves());
     heap.build([&](int32_t row) {
       const int64_t ranked = rank(work_.customers[row]);
@@ -309,12 +309,12 @@ class Replication {
     return heap;
   }
 
-  JQ_ANYWHERE void load();
-  JQ_ANYWHERE void load_classes();
-  JQ_ANYWHERE void load_clocks();
-  JQ_ANYWHERE void load_customers();
-  JQ_ANYWHERE void build_rows(int32_t count);
-  JQ_ANYWHERE void store() const;
+  JQ_INLINE void load();
+  JQ_INLINE void load_classes();
+  JQ_INLINE void load_clocks();
+  JQ_INLINE void load_customers();
+  JQ_INLINE void build_rows(int32_t count);
+  JQ_INLINE void store() const;
 
   const Sizes& sizes_;
   const NetworkTables& tables_;

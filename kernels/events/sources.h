@@ -8,10 +8,10 @@
 namespace jaxqueue::events {
 namespace {
 
-JQ_ANYWHERE Ticks duration(float units) { return llrintf((units < kLongest ? units : kLongest) * kTicksInUnit); }
-JQ_ANYWHERE float units_of(Ticks ticks) { return static_cast<float>(ticks) * (1 / kTicksInUnit); }
+JQ_INLINE Ticks duration(float units) { return llrintf((units < kLongest ? units : kLongest) * kTicksInUnit); }
+JQ_INLINE float units_of(Ticks ticks) { return static_cast<float>(ticks) * (1 / kTicksInUnit); }
 
-JQ_ANYWHERE int32_t choose(const float* edges, int32_t count, float hazard) {
+JQ_INLINE int32_t choose(const float* edges, int32_t count, float hazard) {
   int32_t choice = 0;
   for (int32_t i = 0; i < count; ++i) choice += hazard >= edges[i];
   return choice;
@@ -21,7 +21,7 @@ JQ_ANYWHERE int32_t choose(const float* edges, int32_t count, float hazard) {
 template <class Draws>
 class Arrivals {
  public:
-  JQ_ANYWHERE Arrivals(const Call& call, int64_t lane, Class* classes, Draws draws)
+  JQ_INLINE Arrivals(const Call& call, int64_t lane, Class* classes, Draws draws)
       : sizes_(call.sizes),
         tables_(call.tables),
         sources_(call.state.sources),
@@ -30,22 +30,22 @@ class Arrivals {
         classes_(classes),
         draws_(draws) {}
 
-  JQ_ANYWHERE Ticks due(int32_t kind) const { return sources_.due[first_ + kind]; }
-  JQ_ANYWHERE Ticks phase_due(int32_t kind) const { return sources_.phase_due[first_ + kind]; }
+  JQ_INLINE Ticks due(int32_t kind) const { return sources_.due[first_ + kind]; }
+  JQ_INLINE Ticks phase_due(int32_t kind) const { return sources_.phase_due[first_ + kind]; }
 
   // From the class's law for a purpose, or a standard exponential if it has none.
-  JQ_ANYWHERE float draw(int32_t kind, Purpose purpose) { return at(kind, purpose, classes_[kind].drawn[purpose]++); }
+  JQ_INLINE float draw(int32_t kind, Purpose purpose) { return at(kind, purpose, classes_[kind].drawn[purpose]++); }
 
-  JQ_ANYWHERE float at(int32_t kind, Purpose purpose, uint32_t position) {
+  JQ_INLINE float at(int32_t kind, Purpose purpose, uint32_t position) {
     return draws_(streams_, classes_[kind].laws[purpose], kind, purpose, position);
   }
 
-  JQ_ANYWHERE Ticks service(int32_t kind, uint32_t position) {
+  JQ_INLINE Ticks service(int32_t kind, uint32_t position) {
     return duration(at(kind, kService, position) * tables_.service_stretch[phase_entry(kind)]);
   }
 
   // A stay is `kNever` only at time 0, so the sum is too.
-  JQ_ANYWHERE void change_phase(int32_t kind, Ticks now) {
+  JQ_INLINE void change_phase(int32_t kind, Ticks now) {
     int32_t& phase = sources_.phase[first_ + kind];
     Ticks stay = tables_.phase_width[kind];
     if (tables_.is_chain[kind]) {
@@ -61,7 +61,7 @@ class Arrivals {
   }
 
   // The service and patience in the row of a trace. Each is `kNever` if it is to be drawn.
-  JQ_ANYWHERE void read_trace(int32_t kind, Ticks& service, Ticks& patience) const {
+  JQ_INLINE void read_trace(int32_t kind, Ticks& service, Ticks& patience) const {
     if (!tables_.trace_rows[kind]) return;
     const int64_t row = tables_.first_row[kind] + sources_.row[first_ + kind];
     service = tables_.trace_service[row];
@@ -69,7 +69,7 @@ class Arrivals {
   }
 
   // Returns when the next customer is due.
-  JQ_ANYWHERE Ticks count_arrival(int32_t kind, Ticks now) {
+  JQ_INLINE Ticks count_arrival(int32_t kind, Ticks now) {
     if (classes_[kind].laws[kBatch]) {
       int32_t& left = sources_.batch_left[first_ + kind];
       if (!left) left = static_cast<int32_t>(rintf(draw(kind, kBatch)));
@@ -79,9 +79,9 @@ class Arrivals {
   }
 
  private:
-  JQ_ANYWHERE int32_t phase_entry(int32_t kind) const { return kind * sizes_.phases + sources_.phase[first_ + kind]; }
+  JQ_INLINE int32_t phase_entry(int32_t kind) const { return kind * sizes_.phases + sources_.phase[first_ + kind]; }
 
-  JQ_ANYWHERE Ticks set_gap(int32_t kind, Ticks now) {
+  JQ_INLINE Ticks set_gap(int32_t kind, Ticks now) {
     const float slowness = tables_.slowness[phase_entry(kind)];
     const Ticks due = now + (tables_.trace_rows[kind] ? next_row(kind) : duration(draw(kind, kGap) * slowness));
     sources_.since.set(first_ + kind, now);
@@ -89,7 +89,7 @@ class Arrivals {
     return due;
   }
 
-  JQ_ANYWHERE Ticks next_row(int32_t kind) {
+  JQ_INLINE Ticks next_row(int32_t kind) {
     int32_t& row = sources_.row[first_ + kind];
     int32_t& left = sources_.block_left[first_ + kind];
     const Ticks gap = tables_.trace_gap[tables_.first_row[kind] + row];
@@ -97,7 +97,7 @@ class Arrivals {
       row = row + 1 < tables_.trace_rows[kind] ? row + 1 : 0;
       --left;
     } else {
-      const uint32_t high = streams_.bits(kind, kGap, classes_[kind].drawn[kGap]++).high;
+      const uint32_t high = streams_.word(kind, kGap, classes_[kind].drawn[kGap]++);
       const int64_t block = tables_.first_block[kind] + high % tables_.trace_blocks[kind];
       row = tables_.block_row[block];
       left = tables_.block_length[block] - 1;

@@ -6,13 +6,8 @@
 
 #include <cstdint>
 
+#include "../anywhere.h"
 #include "../tables.h"
-
-#ifdef __CUDACC__
-#define JQ_ANYWHERE __host__ __device__ inline
-#else
-#define JQ_ANYWHERE inline __attribute__((always_inline))
-#endif
 
 namespace jaxqueue::events {
 
@@ -34,10 +29,10 @@ struct Times {
   int32_t* whole;
   float* fraction;
 
-  JQ_ANYWHERE Ticks operator[](int64_t i) const {
+  JQ_INLINE Ticks operator[](int64_t i) const {
     return (Ticks{whole[i]} << kTickBits) + static_cast<Ticks>(fraction[i] * kTicksInUnit);
   }
-  JQ_ANYWHERE void set(int64_t i, Ticks ticks) const {
+  JQ_INLINE void set(int64_t i, Ticks ticks) const {
     whole[i] = static_cast<int32_t>(ticks >> kTickBits);
     fraction[i] = static_cast<int32_t>(ticks & ((1 << kTickBits) - 1)) / kTicksInUnit;
   }
@@ -105,19 +100,4 @@ struct Call {
   Events events;
 };
 
-// Steps every replication of a call. False if there is no memory for it.
-using StepAll = bool(const Call& call);
-
 }  // namespace jaxqueue::events
-
-namespace jaxqueue {
-namespace portable {
-events::StepAll step_events;
-}
-namespace avx2 {
-events::StepAll step_events;
-}
-namespace avx512 {
-events::StepAll step_events;
-}
-}  // namespace jaxqueue

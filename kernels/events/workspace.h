@@ -45,7 +45,7 @@ struct Workspace {
   int32_t *row_winners, *clock_winners, *sorting_winners;
   int32_t *row_orders, *clock_owners;
 
-  JQ_ANYWHERE Workspace(const Sizes& sizes, void* block) {
+  JQ_INLINE Workspace(const Sizes& sizes, void* block) {
     const int64_t rows = sizes.rows, clocks = sizes.stations + 2 * sizes.classes;
     carve(block, customers, rows);
     carve(block, classes, sizes.classes);
@@ -63,7 +63,7 @@ struct Workspace {
 
  private:
   template <class T>
-  JQ_ANYWHERE void carve(void* block, T*& array, int64_t count) {
+  JQ_INLINE void carve(void* block, T*& array, int64_t count) {
     array = reinterpret_cast<T*>(reinterpret_cast<uintptr_t>(block) + bytes);
     bytes += (count * sizeof(T) + 7) / 8 * 8;
   }

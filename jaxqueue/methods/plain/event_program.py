@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...engine.program import AbstractProgram
+from ...engine.scatter import add_to_cells
 from ...engine.streams import Stream, Streams, exponentials_at
 from ...model.metrics import AbstractMetric
 from ...model.metrics.shares import AbstractTimeAbove
@@ -158,9 +159,10 @@ class EventTotals(eqx.Module):
             into = (readings.time.whole % self.width).astype(jnp.float32) + readings.time.fraction + delay
             interval += jnp.floor(into / self.width).astype(jnp.int32)
         nothing = jnp.zeros((self.intervals, step.streams.width), jnp.float32)
-        slots = nothing.at[interval % self.intervals, jnp.arange(step.streams.width, dtype=jnp.int32)]
+        cells = interval % self.intervals
         return whole._replace(
-            interval_amounts=slots.add(readings.amounts), interval_counts=nothing if is_over_time else slots.add(counts)
+            interval_amounts=add_to_cells(nothing, cells, readings.amounts),
+            interval_counts=nothing if is_over_time else add_to_cells(nothing, cells, counts),
         )
 
 

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.program import AbstractProgram
-from ...engine.streams import Streams
+from ...engine.program import AbstractProgram, Sizes
+from ...engine.streams import Streams, make_keys
+from ...engine.twins import EXAMPLE_WIDTH, Handler, Twins
 from ...process.blocks import BLOCK
 from ...process.observables import AbstractObservable
 from ...process.phases import Phases
 from ...process.rollout import Carry, Process, Source, Step, begin, rollout
 from .. import intervals
 from ..scorer import DerivativeAccumulator, Derivatives, Differentiated
+from . import fused
 
 
 class Sums(NamedTuple):
@@ -93,6 +95,18 @@ class PlainProgram(AbstractProgram):
     """The step at which each of the `Parts` begins, and then the one at which the last ends."""
 
     def run(self, streams: Streams) -> Parts:
+        if streams.kernel == "jax" or not self._is_fused:
+            return self.defined(streams)
+        return PLAIN(streams.kernel, self, streams.keys, streams.replications)
+
+    @property
+    def _is_fused(self) -> bool:
+        totals = self.totals
+        is_bare = type(totals) is Totals and totals.cycle is None and totals.derivative is None
+        return is_bare and fused.covers(self.process, self.source, totals.observables)
+
+    def defined(self, streams: Streams) -> Parts:
+        """A step at a time. For the commonest models and metrics, one kernel does all of this."""
         observers = {"totals": self.totals}
         start = begin(self.process, self.source, observers, streams, self.edges[0])
         nothing = start.observed["totals"].sums
@@ -118,3 +132,23 @@ class PlainProgram(AbstractProgram):
         means = jax.tree.map(lambda early, late: (early + late) / measured, parts.early, parts.late)
         zeros = jnp.zeros(streams.width, jnp.float32)
         return Differentiated(zeros, means.readings[0], zeros, means.derivatives)
+
+
+def _defined(program: PlainProgram, keys: Array, replications: Array) -> Parts:
+    return program.defined(Streams(keys, replications, "jax"))
+
+
+def _natively(call: Handler, program: Any, keys: Array, replications: Array) -> Parts:
+    observables = program.totals.observables
+    parts = fused.sums(call, program.process, program.source, observables, program.edges, keys, replications)
+    return Parts(*(Sums(rows[2:], None, unserved=rows[0], time=rows[1], derivatives=None) for rows in parts))
+
+
+def _example() -> tuple[PlainProgram, np.ndarray, np.ndarray]:
+    process, source, observables = fused.example()
+    edges = np.array([0, 1, 2, 4], np.int32)
+    program = PlainProgram(Sizes(EXAMPLE_WIDTH, "jax"), process, source, Totals(observables), edges)
+    return program, make_keys(0), np.arange(EXAMPLE_WIDTH, dtype=np.uint32)
+
+
+PLAIN = Twins("JaxqueuePlain", _defined, _natively, _example)

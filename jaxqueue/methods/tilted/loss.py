@@ -7,7 +7,7 @@ Each loss is thus shared among the crowded arrivals of its window. In steady sta
 removes the noise of whether this very arrival is the one lost.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,9 @@ from jax import Array
 
 from ...engine.program import AbstractProgram, Sizes
 from ...engine.streams import Stream, Streams
+from ...engine.twins import Handler, Scratch, Twins
 from ...model.checks import Floats
-from ...process.blocks import BLOCK, overlap_block
+from ...process.blocks import BLOCK, overlap_block, sorting_floats, start_buffers
 from ...process.observables import AbstractObservable
 from ...process.rollout import Observer, Step
 from ...process.sources import Block
@@ -26,6 +27,7 @@ from ...process.step import Customer, State
 from ...theory.decay import BuildUp
 from ..occupancy import Grid, Occupancy
 from .base import HARD, AbstractTiltedProgram, AbstractTiltedSampler, Weighted
+from .block import TiltedLaws, loss_example
 from .past import PastTilt, StoredPast, draw_past, run_forward, score_until
 
 _WINDOW_SCALE = 6
@@ -79,6 +81,12 @@ class LossProgram(AbstractTiltedProgram):
     window: np.ndarray
 
     def run(self, streams: Streams) -> Weighted:
+        if self.past.scorer is not None:
+            return self.defined(streams)
+        return LOSS(streams.kernel, self, streams.keys, streams.replications)
+
+    def defined(self, streams: Streams) -> Weighted:
+        """A block at a time. With no scores to gather, one kernel does all of this."""
         past = draw_past(self.past, streams, self.sizes.capacity)
         uniform = jnp.exp(-streams.exponentials(Stream.START, FIRST_FREE_POSITION, 1))
         opens = -jnp.minimum((uniform * self.window.astype(jnp.float32)).astype(jnp.int32), self.window - 1)
@@ -93,6 +101,27 @@ class LossProgram(AbstractTiltedProgram):
         share = observed["window"].lost.astype(jnp.float32) / observed["window"].crowded.astype(jnp.float32)
         readings = jnp.where(past.shortfall > 0, 0, share)[None]
         return Weighted(past.log_ratios, readings, past.age, scores=observed["score"])
+
+
+def _defined(program: LossProgram, keys: Array, replications: Array) -> Weighted:
+    return program.defined(Streams(keys, replications, "jax"))
+
+
+def _natively(call: Handler, program: LossProgram, keys: Array, replications: Array) -> Weighted:
+    def rows(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct((*shape, replications.size), np.float32)
+
+    past = program.past
+    capacity = program.sizes.capacity
+    laws = TiltedLaws(keys, replications, past.aim, past.laws.gaps, past.laws.services, past.lasting)
+    tables = *laws.buffers(), past.aim.equilibrium_hazards, past.aim.equilibrium_slopes, *start_buffers(past.start)
+    numbers = past.wanted, past.penalty, past.blocks, past.lead_blocks, program.window
+    results = Weighted(rows(capacity + 1), rows(1), rows())
+    scratch = Scratch(replications.size, 2 * (sorting_floats(past.start.thresholds.size) + capacity * BLOCK))
+    return call(results, (*tables, *numbers), (replications.size, capacity), scratch, is_batched=True)
+
+
+LOSS = Twins("JaxqueueLoss", _defined, _natively, loss_example)
 
 
 class OccupancyProgram(AbstractProgram):

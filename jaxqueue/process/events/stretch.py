@@ -1,4 +1,4 @@
-"""A stretch of events in many replications at once: the step under `scan` and `vmap`, or the CPU kernel.
+"""A stretch of events in many replications at once: the step under `scan` and `vmap`, or its kernel.
 
 Replications are the first axis of a state, so that each one's table lies together, and the last axis of the events.
 """
@@ -13,17 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.kernel import handler, on_cpu
-from ...engine.streams import Streams
+from ...engine.streams import Streams, make_keys
+from ...engine.twins import EXAMPLE_WIDTH, Handler, Scratch, Twins
+from ...model.laws.gamma import Gamma
+from ...model.network import CustomerClass, Network, Station
+from ...model.schedule import Schedule
 from .start import NOBODY, Present, first_state
 from .state import Event, State, Status, quiet_event
 from .step import is_before_alarm, step
-from .tables import NetworkTables
+from .tables import NetworkTables, network_tables
 
 MOST_ROWS = 2**22
 """In the tables of all the replications that run together: 270 MB, of which XLA may hold a few copies."""
 GROWTH = 4
 """Of a table that fills. Each size is compiled afresh, and a spare row costs little."""
+_ROW_FLOATS = 32
+_CLASS_FLOATS = 64
+_STATION_FLOATS = 160
+"""What each takes of a thread's scratch, rounded up: see kernels/events/workspace.h."""
 
 
 class EventProcess(eqx.Module):
@@ -80,34 +87,62 @@ def step_stretch(
 
     If those hold a wait but neither `elapsed` nor `now`, the kernel counts only the steps that end a visit.
     """
+    return STRETCH(kernel, tables, state, steps, tuple(columns))
 
-    def kept(event: Event) -> Event:
-        return Event(event.code, **{name: getattr(event, name) for name in columns})
 
-    def pure(tables: NetworkTables, state: State) -> tuple[State, Event]:
-        def step_all(state: State, _: None) -> tuple[State, Event]:
-            state, event = jax.vmap(lambda one: step(tables, one))(state)
-            return state, kept(event)
+def _kept(event: Event, columns: Collection[str]) -> Event:
+    return Event(event.code, **{name: getattr(event, name) for name in columns})
 
-        return lax.scan(step_all, state, length=steps)
 
-    def native(tables: NetworkTables, state: State) -> tuple[State, Event]:
-        def shaped(name: str, column: Any) -> Any:
-            shape = (state.replication.size, steps) if name == "code" or name in columns else (0,)
-            return jax.tree.map(lambda entry: jax.ShapeDtypeStruct(shape, entry.dtype), column)
+def _scan(tables: NetworkTables, state: State, steps: int, columns: Collection[str]) -> tuple[State, Event]:
+    def step_all(state: State, _: None) -> tuple[State, Event]:
+        state, event = jax.vmap(lambda one: step(tables, one))(state)
+        return state, _kept(event, columns)
 
-        shapes = Event(**{name: shaped(name, column) for name, column in quiet_event()._asdict().items()})
-        results, structure = jax.tree.flatten((state, shapes))
-        changed = jax.tree.leaves(state)
-        fixed = jax.tree.leaves(dataclasses.replace(tables, laws=()))
-        laws = [buffer for law in tables.laws for buffer in law.buffers()]
-        call = handler("JaxqueueEvents", kernel, *results, in_place=len(changed))
-        state, event = jax.tree.unflatten(
-            structure, call(*changed, *fixed, *laws, sizes=kernel_sizes(tables, state, steps))
-        )
-        return state, jax.tree.map(lambda column: column.T, kept(event))
+    return lax.scan(step_all, state, length=steps)
 
-    return on_cpu(kernel, native, pure, tables, state)
+
+def _natively(
+    call: Handler, tables: NetworkTables, state: State, steps: int, columns: Collection[str]
+) -> tuple[State, Event]:
+    def shaped(name: str, column: Any) -> Any:
+        shape = (state.replication.size, steps) if name == "code" or name in columns else (0,)
+        return jax.tree.map(lambda entry: jax.ShapeDtypeStruct(shape, entry.dtype), column)
+
+    shapes = Event(**{name: shaped(name, column) for name, column in quiet_event()._asdict().items()})
+    changed = jax.tree.leaves(state)
+    fixed = jax.tree.leaves(dataclasses.replace(tables, laws=()))
+    laws = [buffer for law in tables.laws for buffer in law.buffers()]
+    sizes = kernel_sizes(tables, state, steps)
+    lanes, rows = state.customers.status.shape
+    floats = _ROW_FLOATS * rows + _CLASS_FLOATS * tables.home.size + _STATION_FLOATS * tables.room.size
+    scratch = Scratch(lanes, floats, len(tables.laws))
+    state, event = call((state, shapes), (*changed, *fixed, *laws), sizes, scratch, in_place=len(changed))
+    return state, jax.tree.map(lambda column: column.T, _kept(event, columns))
+
+
+def _example() -> tuple[NetworkTables, State, int, tuple[str, ...]]:
+    """Shifts, priorities, abandonment, loss and routing."""
+    stations = {"desk": Station(Schedule([1, 3], width=4), waiting_room=3), "office": Station(2)}
+    classes = {
+        "new": CustomerClass("desk", Gamma(2, 2), arrivals=Gamma(1, 2), patience=Gamma(3, 1), then={"passed on": 0.5}),
+        "passed on": CustomerClass("office", Gamma(2, 1), then={"back": 0.3}),
+        "back": CustomerClass("desk", Gamma(1, 1), priority=-1),
+    }
+    process = EventProcess(network_tables(Network(stations, classes), 1.0), 64, 64, Event._fields[1:])
+    state = jax.jit(lambda keys: process.init(Streams.of(keys, np.uint32(0), EXAMPLE_WIDTH, "jax")))(make_keys(0))
+    return process.tables, state, process.steps, process.columns
+
+
+def _whatever_the_rows(results: tuple[State, Event]) -> Any:
+    """The kernel may give a customer another row."""
+    state, event = results
+    table = state.customers
+    present = jnp.sort(jnp.where(table.status == Status.FREE, 0, 1 + table.number), axis=1)
+    return present, state.sources, state.stations, state.now, event
+
+
+STRETCH = Twins("JaxqueueEvents", _scan, _natively, _example, _whatever_the_rows)
 
 
 def kernel_sizes(tables: NetworkTables, state: State, steps: int) -> np.ndarray:
