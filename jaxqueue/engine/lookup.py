@@ -33,7 +33,10 @@ def table(values: ArrayLike, dtype: DTypeLike = np.float32, least: int = 2**14) 
     size = least
     while size < flat.size:
         size *= 4
-    return np.pad(flat.astype(dtype), (0, size - flat.size), mode="edge")
+    padded = np.empty(size, dtype)
+    padded[: flat.size] = flat
+    padded[flat.size :] = padded[flat.size - 1]
+    return padded
 
 
 def take(values: Array | np.ndarray, index: Array) -> Array:
@@ -74,10 +77,12 @@ class Lookup(eqx.Module):
         positive = bits[bits > 0] if bits[-1] else np.ones(1, np.int64)
         offset = max((positive[0] >> MANTISSA_BITS) - 1, 0) << MANTISSA_BITS
         shift = int((positive[-1] - offset) // (_GUIDE_SIZE - 1)).bit_length()
-        starts = offset + (np.arange(_GUIDE_SIZE + 1) << shift)
-        starts[0] = 0
-        guide = np.searchsorted(bits, starts, side="right") - 1
-        reach = np.searchsorted(bits, starts[1:], side="left") - 1 - guide[:-1]
+        # An edge is in reach from the first slot that begins at or after it. Slot 0 begins at 0.
+        beyond = np.maximum(bits - offset, 0)
+        slots = np.where(bits > 0, np.maximum(-(-beyond >> shift), 1), 0)
+        guide = np.cumsum(np.bincount(slots, minlength=_GUIDE_SIZE + 1)) - 1
+        is_inside = (bits > 0) & ((beyond == 0) | (beyond & ((1 << shift) - 1) > 0))
+        reach = np.bincount(beyond[is_inside] >> shift, minlength=1)
         self.depth = next(depth for depth in _DEPTHS if reach.max() < 2**depth)
         self.guide = guide.astype(np.int32)
         self.edges = table(np.append(bits, 2**31 - 1), np.int32)

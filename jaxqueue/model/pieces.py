@@ -4,6 +4,7 @@ The argument is the cumulative hazard (see `laws.base`). Cells are spaced as flo
 doubling, so they reach survival probabilities of e^-512 and a device finds one by shifting bits.
 """
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .checks import Floats, InputError, shown
+from .laws import LAWS
 from .laws.base import LARGEST_TIME, AbstractContinuousLaw, AbstractDiscreteLaw, AbstractLaw
 
 CELL_BITS = 5
@@ -26,6 +28,17 @@ TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
 """From a cell's values at its nodes to the coefficients of their cubic."""
 _MOST_SUMMARY_ATOMS = 2**14
 """Planning sums over the atoms hundreds of times, so a law with more is joined into fewer first."""
+_FURTHEST_MEAN = 1e12
+"""Beyond this or its inverse, a law's table overflows or underflows elsewhere than that of a mean of 1."""
+
+
+def weighted_sum(weights: Floats, values: Floats) -> float:
+    """`weights @ values`, for use in a loop.
+
+    BLAS shares a product of over 10,000 terms among threads. On a busy machine each call then waits for the scheduler,
+    which takes a thousand times as long as the sum.
+    """
+    return float(np.einsum("i,i", weights, values))
 
 
 def float_grid(least: float, greatest: float, bits: int) -> Floats:
@@ -87,7 +100,7 @@ class Pieces:
 
         def at(rate: float) -> float:
             exponents = -rate * np.minimum(values, LARGEST_TIME / max(rate, 1))
-            shortfall = probs @ np.expm1(exponents)
+            shortfall = weighted_sum(probs, np.expm1(exponents))
             return float(np.log1p(shortfall) if shortfall > -0.5 else logsumexp(log_probs + exponents))
 
         return np.array([at(float(rate)) for rate in rates])
@@ -102,7 +115,26 @@ def pieces_of(law: AbstractLaw) -> Pieces:
         return Pieces(edges, values[:, None], law.mean, (float(values[0]), float(values[-1])))
     assert isinstance(law, AbstractContinuousLaw)
     with np.errstate(all="ignore"):
-        return _refined(law)
+        if (unit_law := of_mean_one(law)) is law:
+            return _refined(law)
+        try:
+            unit = pieces_of(unit_law)
+        except InputError:
+            return _refined(law)
+        return Pieces(unit.edges, np.minimum(law.mean * unit.values, LARGEST_TIME), law.mean, law.support)
+
+
+def of_mean_one(law: AbstractLaw) -> AbstractLaw:
+    """The law of the same shape and a mean of 1, so that a sweep over rates shares what is computed from it.
+
+    A law whose mean is not its one time is given back as it is, and so is a law of one's own.
+    """
+    is_scaled_by_mean = type(law) in LAWS and law.time_fields == ("mean",)
+    if not is_scaled_by_mean or law.mean == 1 or not 1 / _FURTHEST_MEAN < law.mean < _FURTHEST_MEAN:
+        return law
+    twin = copy.copy(law)
+    object.__setattr__(twin, "mean", 1.0)
+    return twin
 
 
 def pieces_on_grid(quantile: Callable[[Floats], Floats], mean: float, support: tuple[float, float]) -> Pieces:

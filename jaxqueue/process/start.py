@@ -4,6 +4,7 @@ Its number busy is a truncated Poisson and its residual times follow the equilib
 customers of a long-tailed service law, which no affordable warm-up from empty would.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -20,9 +21,9 @@ from ..engine.lookup import bucket, take
 from ..engine.quantiles import QuantileTable
 from ..engine.streams import Stream, Streams
 from ..model.checks import Floats
-from ..model.pieces import hazard_edges, pieces_on_grid
+from ..model.pieces import Pieces, hazard_edges, pieces_on_grid, weighted_sum
 from ..model.queue import Queue
-from ..model.tail import tail_of
+from ..model.tail import Tail, tail_of
 from .blocks import BLOCK, idle, overlap_block, span_for
 from .units import is_on_ticks
 
@@ -64,14 +65,22 @@ def load_carrying(mean_busy: float, servers: int) -> float:
     # Bisection on the log: e^30 times the load fills any servers, and 40 halvings leave 3e-11 of that range.
     low = math.log(mean_busy)
     high = low + 30
+    counts = np.arange(servers + 1.0)
+    at_load_one = _log_counts(0, servers)
     for _ in range(40):
         middle = (low + high) / 2
-        logs = _log_counts(middle, servers)
-        if np.exp(logs - logsumexp(logs)) @ np.arange(servers + 1) < mean_busy:
+        logs = counts * middle + at_load_one
+        weights = np.exp(logs - logs.max())
+        if weighted_sum(weights, counts) < mean_busy * weights.sum():
             low = middle
         else:
             high = middle
     return math.exp(low)
+
+
+@functools.lru_cache(maxsize=16)
+def _equilibrium_pieces(tail: Tail) -> Pieces:
+    return pieces_on_grid(tail.equilibrium_quantile, math.nan, (0, tail.ages[-1]))
 
 
 class EquilibriumStart(eqx.Module):
@@ -92,8 +101,7 @@ class EquilibriumStart(eqx.Module):
         logs = _log_counts(math.log(load), servers)
         thresholds = np.minimum(hazard_edges(np.exp(logs - logsumexp(logs)))[1:], NEVER)
         self.thresholds = np.pad(thresholds, (0, bucket(servers) - servers), constant_values=NEVER).astype(np.float32)
-        tail = tail_of(queue.service)
-        self.times_left = QuantileTable(pieces_on_grid(tail.equilibrium_quantile, math.nan, (0, tail.ages[-1])), unit)
+        self.times_left = QuantileTable(_equilibrium_pieces(tail_of(queue.service)), unit)
         self.servers = np.array(servers, np.int32)
         self.on_ticks = np.array(is_on_ticks(queue, unit))
         self.log_load = np.array(math.log(load), np.float32)

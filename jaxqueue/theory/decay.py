@@ -19,6 +19,11 @@ from .transform import log_one_minus_exp
 GREATEST_TILT = 450.0
 """A tilt of theta draws hazards up to about theta, and a law's table ends at 512."""
 
+_TOLERANCE = 1e-9
+"""Of the search for the tilt: in the log of the number present or, where that jumps, in the tilt itself."""
+_SLOWEST_SHRINKING = 0.7
+"""From one secant step to the next. Any slower, and halving the bracket would be about as quick."""
+_TINY = 1e-300
 _GAUSS = 0.5 + np.array([[-0.5], [0.5]]) / math.sqrt(3)
 """The two nodes of Gauss's rule, as shares of a cell."""
 
@@ -77,7 +82,9 @@ def never_fills(gaps: AbstractLaw, service: AbstractLaw, servers: float) -> bool
 
 def log_factor(tilts: Floats | float, hazards: Floats) -> Floats:
     """log m, with m = 1 + (e^tilt - 1) P(service outlasts the age): the mean favour that one arrival earns."""
-    return np.logaddexp(0, tilts + log_one_minus_exp(-np.asarray(tilts)) - hazards)
+    log_excess = tilts + log_one_minus_exp(-np.asarray(tilts)) - hazards
+    # This is `logaddexp(0, log_excess)`, which NumPy does not vectorise.
+    return np.maximum(log_excess, 0) + np.log1p(np.exp(-abs(log_excess)))
 
 
 class BuildUp:
@@ -110,6 +117,10 @@ class BuildUp:
 
     def extra_arrivals(self) -> float:
         """How many more customers arrive under the tilt than without it."""
+        return self._extra_arrivals
+
+    @functools.cached_property
+    def _extra_arrivals(self) -> float:
         logs = log_factor(self.tilt, self._hazards)
         return float(np.sum(self._widths * (self.growth.rate(logs) - 1).mean(axis=0)))
 
@@ -119,7 +130,7 @@ class BuildUp:
         with np.errstate(over="ignore"):
             return self._from_age(np.where(logs > 1e-8, abs(self.growth.eta(logs) - np.expm1(logs)), 0), 0)
 
-    @property
+    @functools.cached_property
     def exponent(self) -> float:
         """Minus the log of Chernoff's bound on the chance of `count` or more."""
         total = self._from_age(self.growth.eta(log_factor(self.tilt, self._hazards)), math.expm1(self.tilt))[0]
@@ -137,17 +148,32 @@ class BuildUp:
         return -self.exponent - math.log1p(-math.expm1(-self.tilt) * self.spread * math.sqrt(2 * math.pi))
 
     def _solve(self) -> float:
+        """The log of the number present is nearly linear in the tilt, so the secant method takes a few steps.
+
+        The root is kept in a bracket, which is halved whenever a step would leave it or is slow to shrink.
+        """
         low = 0.0
-        high = 1.0
-        while self.present(high)[0] < self.count:
-            if high >= GREATEST_TILT:
+        high = math.inf
+        earlier = 0.0
+        earlier_miss = math.log(max(self.load, _TINY) / self.count)
+        # This is the root for Poisson arrivals.
+        tilt = min(-earlier_miss, GREATEST_TILT)
+        longest_step = math.inf
+        while high - low > _TOLERANCE * max(low, 1):
+            miss = math.log(max(self.present(tilt)[0], _TINY) / self.count)
+            if miss < 0 and tilt >= GREATEST_TILT:
                 raise InputError(
                     f"the event is too rare to simulate: each customer would need a tilt above e^{GREATEST_TILT:g}, "
                     "past the range of the laws' tables; use fewer servers"
                 )
-            low = high
-            high = min(2 * high, GREATEST_TILT)
-        for _ in range(26):
-            middle = (low + high) / 2
-            low, high = (middle, high) if self.present(middle)[0] < self.count else (low, middle)
+            if abs(miss) < _TOLERANCE:
+                return tilt
+            low, high = (tilt, high) if miss < 0 else (low, tilt)
+            step = miss * (tilt - earlier) / (earlier_miss - miss) if miss != earlier_miss else math.inf
+            if not (low < tilt + step < high and abs(step) < longest_step):
+                step = ((low + high) / 2 if high < math.inf else 2 * tilt + 1) - tilt
+            longest_step = abs(step) * _SLOWEST_SHRINKING
+            earlier = tilt
+            earlier_miss = miss
+            tilt = min(tilt + step, GREATEST_TILT)
         return (low + high) / 2

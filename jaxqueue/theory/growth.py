@@ -11,7 +11,7 @@ import numpy as np
 
 from ..model.checks import Floats
 from ..model.laws import AbstractLaw
-from ..model.pieces import LEAST_HAZARD, pieces_of
+from ..model.pieces import LEAST_HAZARD, of_mean_one, pieces_of, weighted_sum
 
 _RATIO = 1.25
 """Between the values of eta at which the transform is summed, which is the costly part."""
@@ -49,16 +49,24 @@ class Growth:
 
     def rate(self, log_factors: Floats) -> Floats:
         """The arrival rate under that tilt."""
-        return np.interp(log_factors, self.log_factors, 1 / self.means)
+        return np.interp(log_factors, self.log_factors, self._rates)
+
+    @functools.cached_property
+    def _rates(self) -> Floats:
+        return 1 / self.means
 
     def log_factor(self, etas: Floats) -> Floats:
         beyond = np.maximum(etas - self.etas[-1], 0)
         return np.interp(etas, self.etas, self.log_factors) + beyond * self.means[-1]
 
 
-@functools.lru_cache(maxsize=16)
 def growth_of(gaps: AbstractLaw, shortest_mean: float) -> Growth:
     """The grid, up to where the tilted mean gap is `shortest_mean` times the plain one."""
+    return _growth_of(of_mean_one(gaps), shortest_mean)
+
+
+@functools.lru_cache(maxsize=16)
+def _growth_of(gaps: AbstractLaw, shortest_mean: float) -> Growth:
     pieces = pieces_of(gaps).summary
     kept = pieces.is_discrete | ((pieces.edges[:-1] >= LEAST_HAZARD) & (pieces.edges[:-1] < 64))
     values = np.minimum(pieces.values[kept].ravel() / gaps.mean, 1e200)
@@ -69,8 +77,8 @@ def growth_of(gaps: AbstractLaw, shortest_mean: float) -> Growth:
     for eta in _ETAS:
         weights = probs * np.exp(-np.minimum(eta * above, 600))
         total = weights.sum()
-        log_total = np.log(total) if total < 0.999 else np.log1p(probs @ np.expm1(-eta * above))
-        point = _GridPoint(eta, eta * least - log_total, least + weights @ above / total)
+        log_total = np.log(total) if total < 0.999 else np.log1p(weighted_sum(probs, np.expm1(-eta * above)))
+        point = _GridPoint(eta, eta * least - log_total, least + weighted_sum(weights, above) / total)
         points.append(point)
         if point.mean < shortest_mean or point.log_factor > 1000 or total < 1e6 * LEAST_HAZARD:
             break

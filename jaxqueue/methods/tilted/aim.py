@@ -10,6 +10,7 @@ are present, on average, as are needed. Each draw comes with its exact likelihoo
 before it was made, so the roughness of these tables costs variance and never causes bias.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -53,6 +54,9 @@ _FINE_TILTS = 160
 _COARSE_TILTS = 96
 _COARSE_RANGE = 24
 """How much further theta may go for a path that has fallen far behind: e^24 times more for each customer."""
+_Z_SCORES = np.linspace(-3, 60, 2000)
+_MILLS = np.sqrt(2 / np.pi) / erfcx(_Z_SCORES / np.sqrt(2))
+"""The normal law's inverse Mills ratio at each of those."""
 
 
 class Aim(eqx.Module):
@@ -159,6 +163,7 @@ def _row_needs(count: int) -> Floats:
     return np.maximum(rows, np.where(rows > _ROWS_PER_ROOT**2, middles, 0))
 
 
+@functools.lru_cache(maxsize=16)
 def fine_ages(tail: Tail) -> Floats:
     """The tail's own knots, and enough more to follow the mean number left where the hazard is flat."""
     # Even steps in the square root of the share left, as the rows are; then steps of 5% in it, down to e^-30.
@@ -210,11 +215,24 @@ def solve_aim(build_up: BuildUp, edges: Floats, needs: Floats, headroom: float) 
     present = np.cumsum((densities * arrivals[:, None])[::-1], axis=0)[::-1]
     reached = np.maximum.accumulate(_needed_for(present, grid), axis=1)
     # Eta is interpolated by itself. With an atom at zero it goes on rising while theta hardly moves.
-    thetas = np.array([np.interp(needs, row, grid[0]) for row in reached])
-    etas = np.array([np.interp(needs, row, eta) for row, eta in zip(reached, growth.eta(logs), strict=True)])
+    below, shares = _places_in_rows(needs, reached)
+    ends = np.stack([below, below + 1])
+    rows = np.arange(len(reached))[:, None]
+    thetas, etas = (low + shares * (high - low) for low, high in (grid[0][ends], growth.eta(logs[rows, ends])))
     thetas[:, 0] = 0
     etas[:, 0] = 0
     return AimedTilts(thetas, etas, hazards)
+
+
+def _places_in_rows(points: Floats, rows: Floats) -> tuple[np.ndarray, Floats]:
+    """For each rising row and each of the rising `points`, the cell that `np.interp` would use, and how far in."""
+    first_reached = np.searchsorted(points, rows) + (points.size + 1) * np.arange(len(rows))[:, None]
+    counts = np.bincount(first_reached.ravel(), minlength=len(rows) * (points.size + 1)).reshape(len(rows), -1)
+    at_or_below = np.cumsum(counts[:, :-1], axis=1)
+    below = np.clip(at_or_below - 1, 0, rows.shape[1] - 2)
+    low, high = (np.take_along_axis(rows, cells, axis=1) for cells in (below, below + 1))
+    shares = np.divide(points - low, high - low, out=(at_or_below > 0).astype(float), where=high > low)
+    return below, np.clip(shares, 0, 1)
 
 
 def _theta_grid(build_up: BuildUp, headroom: float) -> Floats:
@@ -233,7 +251,6 @@ def _needed_for(present: Floats, thetas: Floats) -> Floats:
     count. The deviation is held to three times a Poisson's.
     """
     variance = np.clip(np.gradient(present, thetas[0], axis=1), 1e-12, 9 * present + 1e-12)
-    z_scores = np.linspace(-3, 60, 2000)
-    mills = np.sqrt(2 / np.pi) / erfcx(z_scores / np.sqrt(2))
-    overshoot = np.sqrt(variance) * np.interp(thetas * np.sqrt(variance), mills, mills - z_scores)
+    deviation = np.sqrt(variance)
+    overshoot = deviation * np.interp(thetas * deviation, _MILLS, _MILLS - _Z_SCORES)
     return present - 1 / np.expm1(np.minimum(1 / overshoot, 500))

@@ -30,6 +30,9 @@ _SHIFT = 2.0**-12
 """Added to a draw before finding its cell, so that the cells reach down to 0."""
 _LAST_DRAW = 64.0
 """The first power of two above any drawn exponential."""
+_JOINED_HAZARD = 2.0**-28
+_JOINED_TILT = 1e-9
+"""Below both, a map is a straight line to within the rounding of float32."""
 _SWITCH_BITS = 2
 """A tilt may switch at four times to each doubling. Any time is valid, so a coarse grid will do."""
 _LAST_SWITCH = 2.0**40
@@ -72,7 +75,13 @@ class GapTilt(eqx.Module):
         edges = np.union1d(float_grid(LEAST_HAZARD, _LAST_DRAW, 5), gaps.edges[:-1])
         edges = np.append(0.0, edges[(edges >= LEAST_HAZARD) & (edges <= _LAST_DRAW)])
         times = gaps.values.mean(axis=1)[np.searchsorted(gaps.edges, edges, side="right") - 1] / gaps.mean
+        passing = np.append(edges, np.inf)[np.searchsorted(times * (gaps.mean / unit), _SWITCH_TIMES)]
         above_least = np.minimum(times - times[0], 1e200)
+        # Most cells hold gaps too rare and too short for any level to tell apart. They join the first.
+        is_kept = (edges == 0) | (edges > _JOINED_HAZARD) | (etas[-1] * above_least > _JOINED_TILT)
+        is_kept[:-1] |= is_kept[1:]
+        edges = edges[is_kept]
+        above_least = above_least[is_kept]
         probs = np.exp(-edges) * -np.expm1(-np.diff(edges, append=np.inf))
         maps = [draws]
         for eta in etas[1:]:
@@ -80,7 +89,6 @@ class GapTilt(eqx.Module):
             mixture = (1 - defence) * tilted / tilted.sum() + defence * probs
             maps.append(np.interp(draws, hazard_edges(mixture), edges))
         self.maps = table(maps, least=MOST_LEVELS * draws.size)
-        passing = np.append(edges, np.inf)[np.searchsorted(times * (gaps.mean / unit), _SWITCH_TIMES)]
         self.switches = table([np.interp(passing, row, draws) for row in maps], least=MOST_LEVELS * passing.size)
 
     def __call__(self, draws: Array, levels: Array, switch_time: Array, later_levels: Array) -> tuple[Array, Array]:
