@@ -1,13 +1,12 @@
 """`jaxqueue estimate`. What only a log, a picture or --sensitivity needs is imported when it is asked for."""
 
 import dataclasses
+import time
 from typing import Any
 
 import typer
 
 from ..estimate import estimate
-from ..model.checks import InputError
-from ..model.network import has_events
 from ..series import step_estimate
 from .cache import use_private_cache
 from .commands import EstimateFlags
@@ -24,20 +23,12 @@ def run(flags: EstimateFlags) -> None:
         picture.check_plot(flags.plot)
     question = question_from(flags, flags.metric)
     check_bootstrap(flags.bootstrap, question)
-    if flags.sensitivity and has_events(question.queue):
-        raise InputError("--sensitivity needs one queue with a fixed number of servers, not a network or a Schedule")
     kind = picture.checked_kind(flags.plot_kind, question, flags.sensitivity) if flags.plot else None
 
     use_private_cache()
-    question, answers = _answered(question, settings)
+    question, answers = (_answered_with_drivers if flags.sensitivity else _answered)(question, settings)
     if flags.bootstrap is not None:
         answers = _with_spreads(question, answers, flags.bootstrap, flags)
-    if flags.sensitivity:
-        from ..planning.elasticities import drivers
-
-        answers = [
-            dataclasses.replace(each, drivers=drivers(question.queue, each.metric, **settings)) for each in answers
-        ]
     print_answers(answers, question, flags.as_json)
     if flags.plot and kind:
         picture.draw_answers(flags.plot, kind, answers, question, settings)
@@ -56,6 +47,17 @@ def _with_spreads(question: Question, answers: list[Answer], resamples: int, fla
         flags.seed,
     )
     return [dataclasses.replace(answer, spread=each) for answer, each in zip(answers, found, strict=True)]
+
+
+def _answered_with_drivers(question: Question, settings: dict[str, Any]) -> tuple[Question, list[Answer]]:
+    """Both within the one time limit."""
+    from .sensitivity import drivers_of, first_settings
+
+    began = time.monotonic()
+    question, answers = _answered(question, first_settings(settings))
+    metrics = [answer.metric for answer in answers]
+    found = drivers_of(question.queue, metrics, [answer.result for answer in answers], settings, began)
+    return question, [dataclasses.replace(answer, drivers=each) for answer, each in zip(answers, found, strict=True)]
 
 
 def _answered(question: Question, settings: dict[str, Any]) -> tuple[Question, list[Answer]]:

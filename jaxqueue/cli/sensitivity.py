@@ -3,19 +3,13 @@
 import math
 import time
 from collections.abc import Sequence
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from ..model.metrics import AbstractMetric
 from ..model.network import Model
 from ..planning.elasticities import Drivers, Elasticity, drivers
 from ..result import Estimate, json_value, written
 
-Flag = Annotated[
-    bool,
-    typer.Option("--sensitivity", help="Also print the % change for +1% in each parameter, and one more server's."),
-]
 _FIRST_SHARE = 1 / 3
 _NO_TIME = 1e-9
 """Seconds: `max_seconds` must be above 0, and in this many only formulas are tried."""
