@@ -1,5 +1,7 @@
 """Scenario tables, the results file, and resuming."""
 
+import errno
+import fcntl
 import json
 import math
 import os
@@ -15,7 +17,7 @@ from scipy import stats
 from truth import ROOT, queue_of
 
 import jaxqueue as jq
-from jaxqueue.batch import results, scenario
+from jaxqueue.batch import lock, results, scenario
 from jaxqueue.cli import main
 
 HEADER = "name,arrivals,service,servers,waiting_room,patience,metric"
@@ -224,6 +226,36 @@ def test_a_second_writer_is_refused_under_any_name(tmp_path, out):
             with pytest.raises(ValueError, match="another batch is writing"):
                 jq.batch(rows(), path)
     assert len(jq.batch(rows(), out)) == 3
+
+
+def failing(code):
+    def fail(*arguments):
+        raise OSError(code, os.strerror(code))
+
+    return fail
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EINVAL])
+def test_a_file_system_without_locks_still_has_one_writer(out, monkeypatch, code):
+    monkeypatch.setattr(fcntl, "flock", failing(code))
+    monkeypatch.setattr(os, "fsync", failing(errno.EINVAL))
+    with results.opened(out), pytest.raises(ValueError, match=f"another batch is writing.*{os.getpid()}"):
+        jq.batch(rows(), out)
+    for _ in range(2):
+        assert jq.batch(rows(), out)["value"][0] == pytest.approx(0.8)
+
+
+def test_the_marker_of_a_killed_batch_is_removed_or_named(out, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", failing(errno.ENOSYS))
+    marker = out.with_name(".results.jsonl.jaxqueue-writer")
+    with subprocess.Popen([sys.executable, "-S", "-c", ""]) as ended:
+        pass
+    for unknown in (f"{ended.pid} another-node", ""):
+        marker.write_text(unknown)
+        with pytest.raises(ValueError, match=f"delete {marker} and run again"):
+            jq.batch(rows(), out)
+    marker.write_text(f"{ended.pid} {lock._machine()}")
+    assert (len(jq.batch(rows(), out)), marker.exists()) == (3, False)
 
 
 def test_a_path_that_cannot_be_a_results_file(tmp_path):

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import dataclasses
+import errno
 import functools
 import json
 import math
@@ -14,6 +15,7 @@ from typing import IO, Any
 
 from ..model.checks import InputError, shown
 from ..result import Estimate
+from .lock import sole_writer
 from .scenario import FORMAT, OPTIONAL, VERSION, Record, Scenario
 
 _LONGEST_LINE = 2**28
@@ -142,7 +144,7 @@ class Results:
         try:
             while line:
                 line = line[self._file.write(line) :]
-            os.fsync(self._file.fileno())
+            _sync(self._file)
         except OSError as error:
             # If this fails too, the next run finds a torn line.
             with contextlib.suppress(OSError):
@@ -153,21 +155,24 @@ class Results:
             ) from None
 
 
+def _sync(file: IO[bytes]) -> None:
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        # Some of the file systems that have no locks have no fsync either.
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+            raise
+
+
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[Results]:
-    """The file, made or repaired, for this writer alone. The system frees the lock however the process ends."""
-    import filelock
-
+    """The file, made or repaired, for this writer alone."""
     real = Path(os.path.realpath(path))
     with contextlib.ExitStack() as stack:
         try:
             file = stack.enter_context(real.open("a+b", buffering=0))
-            stack.enter_context(filelock.FileLock(real.with_name(f".{real.name}.jaxqueue-lock"), timeout=0))
+            stack.enter_context(sole_writer(real, path.name))
             results = Results(file, path.name)
-        except filelock.Timeout:
-            raise InputError(
-                f"another batch is writing to {path.name}; wait for it to end, or name another file"
-            ) from None
         except OSError as error:
             raise InputError(f"cannot write to {shown(str(path))}: {error.strerror}") from None
         yield results

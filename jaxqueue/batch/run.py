@@ -3,17 +3,17 @@
 import contextlib
 import importlib.util
 import os
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from ..engine.executors import Threads, using_executor
 from ..engine.kernel import active_kernel
 from ..engine.progress import ProgressBar
 from ..model.checks import InputError
 from .frame import as_frame
+from .here import in_this_process
 from .results import checked_path, opened
 from .rows import read_scenarios
-from .scenario import Record, Scenario, computed
+from .scenario import Record, Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,24 +33,37 @@ def batch(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> "pd.DataFrame":
-    """Estimate every row of a table. Returns the results in the table's order, with the columns of `load_results`.
+    """Estimate every row of a table.
 
-    Each row gets just what `estimate` gives for it. One that fails has an `error`, and the rest go on.
+    Each row gets just what `estimate` gives for it. One that fails has an `error`, and the rest go on. Every row is
+    checked before the first is run. Quick rows run several at a time, and on an accelerator those of one shape share
+    launches, which may change the last digits from those of `estimate`.
 
     Args:
         scenarios: a CSV, TSV or xlsx file, a DataFrame or a list of dicts, with the columns name, arrivals, service,
             servers, waiting_room, patience and metric. A column model may name a network's file, and log a log.
         out: a file that gets each result as a JSON line when it finishes. Results already there are not made again.
         scheduler: a Dask scheduler's address, or a `dask.distributed.Client`. With None, all runs in this process.
-        rtol, confidence, seed, method, max_seconds: as for `estimate`, for each row. A column of that name overrides.
-        sheet, encoding, decimal: as for `read_log`.
+        rtol: as for `estimate`. A column of this name overrides it for a row, and so for the next four.
+        confidence: the probability that each interval holds the truth.
+        seed: the same for every row, so that rows are compared on common random numbers.
+        method: the name of one, as for `estimate`.
+        max_seconds: the most time for each row.
+        sheet: that of a workbook, or the file in a zip, if there are several.
+        encoding: the table's code page, if it is not in Unicode.
+        decimal: "point" or "comma", if the numbers do not show it.
+
+    Returns:
+        A row for each scenario, in the table's order, with the columns of `load_results`.
 
     Raises:
         ValueError: before any work, for a bad row or a file that is not ours; later, if `out` cannot be written to.
 
-    >>> row = dict(arrivals="Poisson(1)", service="Exponential(1)", waiting_room=0, metric="Loss")
-    >>> batch([row | {"servers": 1}, row | {"servers": 2}])["value"].round(6).tolist()
-    [0.5, 0.2]
+    Example:
+        >>> import jaxqueue as jq
+        >>> row = dict(arrivals="Poisson(1)", service="Exponential(1)", waiting_room=0, metric="Loss")
+        >>> jq.batch([row | {"servers": 1}, row | {"servers": 2}])["value"].round(6).tolist()
+        [0.5, 0.2]
     """
     options = {"rtol": rtol, "confidence": confidence, "seed": seed, "method": method, "max_seconds": max_seconds}
     rows = read_scenarios(scenarios, options, sheet=sheet, encoding=encoding, decimal=decimal)
@@ -78,7 +91,7 @@ def answered(rows: Mapping[str, Scenario], out: Any, scheduler: Any) -> Generato
             else:
                 left[name] = scenario
         if scheduler is None or not left:
-            records = _in_this_process(left)
+            records = stack.enter_context(contextlib.closing(in_this_process(left)))
         else:
             from .cluster import on_cluster
 
@@ -87,10 +100,3 @@ def answered(rows: Mapping[str, Scenario], out: Any, scheduler: Any) -> Generato
             if results:
                 results.add(record)
             yield record, False
-
-
-def _in_this_process(rows: Mapping[str, Scenario]) -> Iterator[Record]:
-    for name, scenario in rows.items():
-        with using_executor(Threads()):
-            record = computed(name, scenario)
-        yield record

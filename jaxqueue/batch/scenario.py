@@ -116,7 +116,7 @@ def failed(name: str, scenario: Scenario, error: str) -> Record:
 
 
 def _record(name: str, scenario: Scenario, outcome: dict[str, Any]) -> Record:
-    # The package imports this module before it has set its version.
+    # The package is a layer above this one.
     version = importlib.import_module("jaxqueue").__version__
     head = {"format": FORMAT, "format_version": VERSION, "name": name, "scenario": scenario.to_dict()}
     return head | outcome | {"package_version": version}

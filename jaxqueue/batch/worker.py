@@ -27,7 +27,7 @@ from numpy.typing import NDArray
 from ..engine.demand import Demand
 from ..engine.devices import is_cpu, local_devices, memory_of
 from ..engine.executors import TICK_SECONDS, ChunkMoments, Threads, using_executor
-from ..engine.kernel import active_kernel
+from ..engine.kernel import active_kernel, device_kernel
 from ..engine.moments import Moments
 from ..engine.sampler import AbstractSampler
 from .scenario import Record, Scenario, computed
@@ -159,7 +159,13 @@ def _kind() -> tuple[Any, ...]:
     """What two workers must share to give the same bits. Asking for the kernel also loads it."""
     device = local_devices()[0]
     versions = importlib.import_module("jaxqueue").__version__, jax.__version__
-    return *versions, active_kernel(), device.device_kind, None if is_cpu() else (memory_of(device) or 0) >> 32
+    return (
+        *versions,
+        active_kernel(),
+        device_kernel(),
+        device.device_kind,
+        None if is_cpu() else (memory_of(device) or 0) >> 32,
+    )
 
 
 def run_stretch(plan: bytes, kind: tuple[Any, ...], keys: NDArray[np.uint32], stretch: Demand) -> list[Moments] | None:

@@ -6,8 +6,8 @@ import platform
 from typing import Any
 
 from .. import __version__
-from ..engine.devices import is_cpu, local_devices, memory_of
-from ..engine.kernel import active_kernel
+from ..engine.devices import local_devices, memory_of
+from ..engine.kernel import device_kernel
 from ..engine.sampler import worker_count
 from .commands import InfoFlags
 
@@ -25,7 +25,7 @@ def info_command(*, as_json: bool = False) -> None:
         {"name": f"{device.platform}:{device.id}", "kind": device.device_kind, "memory_bytes": memory_of(device)}
         for device in local_devices()
     ]
-    kernel = active_kernel() if is_cpu() else "jax"
+    kernel = device_kernel()
     threads = max(worker_count(), len(devices))
     if as_json:
         print(json.dumps({"versions": installed, "devices": devices, "threads": threads, "kernel": kernel}, indent=2))

@@ -26,8 +26,9 @@ _BIAS_PER_ERROR = 1 / 20
 """A quarter of the bias that a verdict would report, which leaves room for a rough prediction of it."""
 _MARGIN = 1.1
 """On a guess at the replications needed, so that the last few chunks seldom run one by one."""
+_FAR = 0.8
 _UNJUDGED = 16
-"""A run that is under halfway is judged when it has grown by one part in this many, or by this many chunks."""
+"""A run with under that share of what it needs is judged when it has grown by one part in 16, or by 16 chunks."""
 
 
 def _never(_: object) -> bool:
@@ -193,7 +194,7 @@ class _Chunks:
             for chunk in chunks:
                 if chunk:
                     total = total + chunk if total else chunk
-                    is_far = sampler.least_replications <= judged and 2 * total.count < self.demand.needed
+                    is_far = sampler.least_replications <= judged and total.count < _FAR * self.demand.needed
                     if not is_far or total.count - judged >= min(judged // _UNJUDGED, _UNJUDGED * sampler.width):
                         judged = total.count
                         yield total

@@ -23,6 +23,8 @@ from .sampler import AbstractSampler
 
 TICK_SECONDS = 0.1
 """Short waits keep Ctrl-C and the deadline prompt while a chunk is running."""
+_TASK_SECONDS = 0.04
+"""Handing a task to a thread and back takes up to a millisecond, which is half of what a quick chunk does."""
 
 ChunkMoments = Generator[Moments | None, None, None]
 
@@ -53,33 +55,46 @@ class Threads:
             with on_device(host_device()):
                 sampler = sampler.widened(sampler.width)
 
-        def run(first: int) -> Moments:
-            return Moments.of(*sampler.run(keys, first))
-
-        tasks = (_Task(chunk, functools.partial(run, chunk.start)) for chunk in demand.chunks(sampler.width))
         threads = max(self._cores, len(devices))
-        # Twice as many as run at once, so that no thread idles while the oldest chunk is awaited.
-        return _in_order(tasks, demand, devices, threads, 2 * threads)
+        # Twice as many as run at once, so that no thread idles while the oldest is awaited.
+        return _in_order(_runs_of_chunks(sampler, keys, demand, 2 * threads), demand, devices, threads, 2 * threads)
 
 
 class _Task(NamedTuple):
     replications: range
-    run: Callable[[], Any]
+    run: Callable[[], list[Any]]
+
+
+def _runs_of_chunks(
+    sampler: AbstractSampler, keys: NDArray[np.uint32], demand: Demand, pending: int
+) -> Iterator[_Task]:
+    """Quick chunks go several to a task, so long as those still needed make `pending` tasks."""
+
+    def run(firsts: range) -> list[Moments]:
+        return [Moments.of(*sampler.run(keys, first)) for first in firsts]
+
+    first = demand.first
+    while first < demand.stop:
+        in_time = _TASK_SECONDS / demand.launch_seconds if demand.launch_seconds else 1
+        needed = (min(demand.needed, demand.stop) - first) / sampler.width / pending
+        replications = range(first, first + sampler.width * max(int(min(in_time, needed)), 1))
+        yield _Task(replications, functools.partial(run, replications[:: sampler.width]))
+        first = replications.stop
 
 
 def _in_order(
     tasks: Iterator[_Task], demand: Demand, devices: list[Any], threads: int, most_pending: int
 ) -> Generator[Any, None, None]:
-    """The result of each task, and None at every tick while one is awaited."""
+    """The results of each task, and None at every tick while one is awaited."""
     compiled: set[Any] = set()
 
     def timed(task: _Task, device: Any) -> Any:
-        is_timed = device in compiled and len(task.replications) == demand.lanes
+        launches = len(task.replications) // demand.lanes if device in compiled else 0
         began = time.monotonic()
         with on_device(device):
             result = task.run()
-        if is_timed:
-            demand.launch_seconds = time.monotonic() - began
+        if launches:
+            demand.launch_seconds = (time.monotonic() - began) / launches
         compiled.add(device)
         return result
 
@@ -100,7 +115,7 @@ def _in_order(
             except TimeoutError:
                 yield None
             else:
-                yield pending.popleft().result()
+                yield from pending.popleft().result()
 
 
 class _Replications(NamedTuple):
@@ -121,11 +136,11 @@ def _launches(sampler: AbstractSampler, keys: NDArray[np.uint32], demand: Demand
     """As wide as is demanded, while such a launch would end before the deadline. Then at the sampler's own width."""
     wide = sampler.widened(demand.lanes) if demand.lanes > sampler.width else sampler
 
-    def run(chosen: AbstractSampler, first: int) -> _Replications:
+    def run(chosen: AbstractSampler, first: int) -> list[_Replications]:
         # A launch that was widened is large enough by itself, and shares with no other scenario.
         with using_launcher(current_launcher() if chosen is sampler else launch):
             log_weights, outcomes = chosen.run(keys, first)
-        return _Replications(log_weights, outcomes if isinstance(outcomes, Mapping) else {"answers": outcomes})
+        return [_Replications(log_weights, outcomes if isinstance(outcomes, Mapping) else {"answers": outcomes})]
 
     first = demand.first
     while first < demand.stop:
