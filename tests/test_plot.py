@@ -140,3 +140,13 @@ def test_a_quantile_of_0_and_a_service_level_are_drawn_on_a_linear_axis():
     assert waits.lines[0].get_ydata()[0] == pytest.approx(
         jq.estimate(queue.replace(servers=11), jq.WaitQuantile(0.8)).value
     )
+
+
+@pytest.mark.parametrize(
+    ("tails", "present"), [([(2, 3), (4, 3)], "3"), ([(2, 3), (4, 6)], "k")], ids=["one level moves", "both move"]
+)
+def test_the_label_of_a_joint_tail_names_no_level_that_moves(tails, present):
+    queue = jq.Queue(jq.Poisson(0.5), jq.Exponential(1), servers=1)
+    ax = jq.plot.tail(queue, [jq.JointTail(*levels) for levels in tails], unit="s")
+    assert ax.get_xlabel() == "work, x (s)"
+    assert ax.get_ylabel().replace("\n", " ") == f"share of time with work over x and {present} or more present"

@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,6 +25,8 @@ _MARGIN = 0.12
 """The share of an axis's range that is added at each end."""
 _LEAST_MARGIN = 2.0
 """The same on a logarithmic axis, as a factor. It leaves room for a band."""
+_LONGEST_LABEL = 50
+"""Characters that fit along the side of one panel."""
 
 
 def require_matplotlib() -> None:
@@ -45,7 +48,7 @@ def figure_size(rows: int, columns: int) -> tuple[float, float]:
 
 
 def finish(ax: Any, x_label: str, y_label: str) -> Any:
-    ax.set(xlabel=x_label, ylabel=y_label)
+    ax.set(xlabel=x_label, ylabel=textwrap.fill(y_label, _LONGEST_LABEL))
     ax.grid(alpha=0.25)
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:

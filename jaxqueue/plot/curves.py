@@ -171,7 +171,8 @@ def tail(
     are_tails = all(level_of(each) or isinstance(each, ResponseAbove) for each in metrics)
     if len(set(metrics)) < 2 or len(set(map(type, metrics))) > 1 or not are_tails:
         raise InputError("tail takes two or more tails of one kind, such as [WaitAbove(t) for t in (1, 2, 3)]")
-    name = next(name for name in metrics[0].arguments() if len({getattr(each, name) for each in metrics}) > 1)
+    varied = [name for name in metrics[0].arguments() if len({getattr(each, name) for each in metrics}) > 1]
+    name = varied[0]
     metrics = sorted(metrics, key=lambda each: getattr(each, name))
     levels = [getattr(each, name) for each in metrics]
     options = _ROUGH | options
@@ -196,4 +197,4 @@ def tail(
         ax.set_title("no asymptote or bound applies", fontsize="medium")
     if levels[0] > 0 and levels[-1] > 50 * levels[0]:
         ax.set_xscale("log")
-    return axis.finish(level_label(metrics[0], name, unit), metric_label(metrics[0], unit, varied=name))
+    return axis.finish(level_label(metrics[0], name, unit), metric_label(metrics[0], unit, varied))

@@ -1,5 +1,7 @@
 """Metrics in plain words, for the axes."""
 
+from collections.abc import Collection
+
 from ..model.metrics import AbstractMetric
 
 _WORDS = {
@@ -19,15 +21,16 @@ _WORDS = {
     "WaitQuantile": "wait that {q} stay within",
     "WorkloadAbove": "share of time with work over {x}",
 }
-_LEVELS = {"k": "number present", "in_system": "number present", "t": "time", "x": "work", "workload": "work"}
+_LEVELS = {"k": "number present", "t": "time", "x": "work"}
+_SYMBOLS = {"in_system": "k", "workload": "x"}
 
 
-def metric_label(metric: AbstractMetric, unit: str | None, varied: str | None = None) -> str:
-    """What a metric measures. `unit` is that of time, and the argument `varied` is left as its name."""
+def metric_label(metric: AbstractMetric, unit: str | None, varied: Collection[str] = ()) -> str:
+    """What a metric measures. `unit` is that of time, and the arguments `varied` are left as symbols."""
 
     def written(name: str, value: float) -> str:
-        if name == varied:
-            return name.replace("_", " ")
+        if name in varied:
+            return _SYMBOLS.get(name, name)
         if name in metric.time_fields:
             return f"{value:g} {unit}" if unit else f"{value:g}"
         return f"{100 * value:.10g}%" if name == "q" else f"{value:,}"
@@ -44,8 +47,8 @@ def metric_label(metric: AbstractMetric, unit: str | None, varied: str | None = 
 
 def level_label(metric: AbstractMetric, argument: str, unit: str | None) -> str:
     """One of a metric's arguments, as an axis."""
-    words = _LEVELS[argument]
-    label = words if argument == words else f"{words}, {argument.replace('_', ' ')}"
+    symbol = _SYMBOLS.get(argument, argument)
+    label = f"{_LEVELS[symbol]}, {symbol}"
     return with_time_unit(label, unit) if argument in metric.time_fields else label
 
 
