@@ -4,16 +4,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel, log_ndtr
+from scipy.special import log_ndtr
 
 from ..model import checks
 from ..model.checks import InputError
 from ..model.laws.base import AbstractContinuousLaw, AbstractLaw
 from ..model.metrics import AbstractMetric, InSystemAtLeast, MeanQueueLength, MeanWait, WaitAbove
 from ..model.queue import Queue, fixed_queue
-from ..model.tail import tail_of
 from .approximation import Approximation, Kind
 from .scope import NoFormulaError, require
+from .textbook import heavy_traffic_peakedness
 
 THESIS = "Li"
 _NAME = "the many-server limit"
@@ -167,10 +167,7 @@ def square_root_staffing(queue: Queue, target: float) -> int:
     require(queue.is_renewal and queue.serves_everyone, name, "independent gaps, an unlimited room and no patience")
     require(queue.service.mean > 0, name, "some service")
     require(math.isfinite(queue.gaps.scv), name, "gaps of finite variance; else spare servers grow as load^(1 / alpha)")
-    tail = tail_of(queue.service)
-    widths = np.diff(tail.ages)
-    overlap = float(np.exp(-2 * tail.hazards) @ (widths * exprel(-2 * tail.slopes * widths))) / queue.service.mean
-    peakedness = max(1 + (queue.gaps.scv - 1) * overlap, 0)
+    peakedness = heavy_traffic_peakedness(queue.gaps.scv, queue.service)
     beta = brentq(lambda spare: _log_delay(spare) - math.log(target), 1e-300, 40)
     load = queue.offered_load
     return max(math.ceil(load + beta * math.sqrt(peakedness * load)), math.floor(load * (1 + 1e-12)) + 1)

@@ -1,7 +1,9 @@
 """The Erlang model of a queue: the same means, with every law taken as exponential."""
 
 import numpy as np
+from scipy.special import exprel
 
+from ..model.laws import AbstractLaw
 from ..model.laws.gamma import Exponential
 from ..model.queue import Queue
 from ..model.tail import tail_of
@@ -21,13 +23,20 @@ def erlang_model(queue: Queue, thinning: float = 1.0) -> Queue:
     return Queue(gaps, service, queue.servers, queue.waiting_room, patience)
 
 
-def peakedness(queue: Queue) -> float:
-    """Roughly the variance over the mean of the number busy, were there servers without end; 1 if unknown.
+def heavy_traffic_peakedness(gap_scv: float, service: AbstractLaw) -> float:
+    """The variance over the mean of the number busy, were there servers without end, as the arrivals speed up.
 
-    In heavy traffic it is 1 + (scv of gaps - 1) times the integral of P(service > t)^2 over the mean service.
+    It is 1 + (scv of gaps - 1) times the integral of P(service > t)^2 over the mean service.
     """
+    tail = tail_of(service)
+    widths = np.diff(tail.ages)
+    overlap = float(np.exp(-2 * tail.hazards) @ (widths * exprel(-2 * tail.slopes * widths))) / service.mean
+    return max(1 + (gap_scv - 1) * overlap, 0)
+
+
+def peakedness(queue: Queue) -> float:
+    """That of any queue, kept to a range in which it makes a fair first guess; 1 if it is unknown."""
     if not queue.is_renewal or not queue.service.mean:
         return 1.0
-    tail = tail_of(queue.service)
-    overlap = -np.diff(tail.beyond) @ np.exp(-tail.hazards) / tail.beyond[0]
-    return float(np.clip(1 + (min(queue.gaps.scv, 100) - 1) * overlap, 0.2, max(queue.offered_load, 2)))
+    found = heavy_traffic_peakedness(min(queue.gaps.scv, 100), queue.service)
+    return float(np.clip(found, 0.2, max(queue.offered_load, 2)))
