@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
+from .display import card
 from .engine.driver import Goal, Run, drive
 from .estimate import checked_goal, report
 from .methods.exact import Exact
@@ -15,7 +16,7 @@ from .methods.suprema import FixedTimeSampler, SupremumSampler
 from .model.checks import InputError
 from .model.metrics import InSystemAtLeast
 from .model.queue import MOST_SIMULATED, Queue
-from .result import Estimate
+from .result import Estimate, brief
 from .theory.many_servers import require_gi_gi_n
 from .theory.scope import check_question, require
 from .theory.transform import log_poisson
@@ -24,11 +25,28 @@ _NAME = "a comparison bound"
 
 
 class ComparisonBounds(NamedTuple):
-    """Each bound is itself estimated, so the guarantee runs from `lower.interval[0]` to `upper.interval[1]`."""
+    """Two simulated bounds on a probability, from `comparison_bounds`.
+
+    Each is itself estimated, so the guarantee runs from `lower.interval[0]` to `upper.interval[1]`.
+
+    Attributes:
+        lower: None unless arrivals are Poisson.
+        upper: it is 1, with a warning, for a delay with under 2 spare servers.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(8), jq.Exponential(1), servers=14)
+        >>> lower, upper = jq.comparison_bounds(queue, jq.InSystemAtLeast(17), rtol=0.2)
+        >>> lower.interval[0] < 0.007 < upper.interval[1]
+        True
+    """
 
     lower: Estimate | None
-    """None unless arrivals are Poisson."""
     upper: Estimate
+
+    def _repr_html_(self) -> str:
+        facts = {"lower": self.lower and brief(self.lower), "upper": brief(self.upper)}
+        return card("Comparison bounds", facts, [warning for each in self if each for warning in each.warnings])
 
 
 def comparison_bounds(
@@ -40,11 +58,26 @@ def comparison_bounds(
     seed: int = 0,
     max_seconds: float = 60,
 ) -> ComparisonBounds:
-    """Simulate bounds on P(k or more present) in GI/GI/n, for k of at least n. They need no warm-up and no moments.
+    """Simulate bounds on P(k or more present) in GI/GI/n. They need no warm-up, and no moment beyond the mean.
 
-    With A the arrivals and N_i the renewals of a server that never idles, the upper bound is P(sup (A - sum N_i) >=
-    k - n), from Theorem 2.2 of Li's thesis, or for k = n that of Theorem 2.3. The lower is Theorem 4.5. The options
-    are those of `estimate`, and the two bounds share `max_seconds`.
+    With A the arrivals and N_i the renewals of a server that never idles, the upper bound is P(sup (A - Σ N_i) ≥ k -
+    n). The two are far apart, and serve to check an estimate whose warm-up is in doubt.
+
+    Args:
+        queue: with independent gaps, an unlimited room and no patience.
+        metric: `InSystemAtLeast(k)`, for k of at least the servers.
+        rtol, confidence, seed: as for `estimate`.
+        max_seconds: shared by the two bounds.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(8), jq.Exponential(1), servers=14)
+        >>> lower, upper = jq.comparison_bounds(queue, jq.InSystemAtLeast(17), rtol=0.2)
+        >>> lower.value < jq.estimate(queue, jq.InSystemAtLeast(17)).value < upper.value
+        True
+
+    References:
+        Li (2017), "Stochastic comparison approach to multi-server queues", Theorems 2.2, 2.3 and 4.5.
     """
     began = time.monotonic()
     goal = checked_goal(rtol, confidence, seed, "crude", max_seconds)

@@ -54,21 +54,40 @@ def estimate(  # type: ignore[misc]
 ) -> Estimate | list[Estimate]:
     """Estimate a metric of a queue or a network, or each of a list of metrics, which then share their runs.
 
+    It takes a formula where one applies. Otherwise it simulates independent replications, plainly or by a method for
+    rare events, until the interval is narrow enough and passes its checks. Every metric but `OverflowBy` is of the
+    steady state, which the model must have.
+
     Args:
+        queue: a `Queue` or a `Network`.
+        metric: such as `Loss()`, or a list of them.
         rtol: the interval's half-width over the value, at which to stop. A quantile's value is its time.
         confidence: the probability that the interval holds the truth.
-        seed: a converged result depends on the seed alone, not on timing or the number of cores.
+        seed: a converged result depends on the seed and the kind of device alone, not on timing or the number of cores.
         method: "auto" takes a formula where one applies and otherwise simulates. "exact" insists on a formula.
-            "simulation" takes the best sampler; "crude", "tilted", "splitting" and "cycles" name one.
-            `Cycles(...)` is "cycles" with some of its constants set.
+            "simulation" takes the best sampler; "crude", "tilted", "splitting" and "cycles" name one. `Cycles(...)` is
+            "cycles" with some of its constants set.
         max_seconds: after this, or on Ctrl-C, what is known so far is returned with `converged=False`.
+
+    Returns:
+        An `Estimate`, or a list of them. Look at its `converged` and `warnings`.
 
     Raises:
         ValueError: for bad input, such as a queue with no steady state.
 
-    >>> from jaxqueue import Exponential, Loss, Poisson
-    >>> estimate(Queue(Poisson(rate=1), Exponential(mean=1), servers=2, waiting_room=0), Loss())
-    0.2 (exact)
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.estimate(jq.Queue(jq.Poisson(rate=1), jq.Exponential(mean=1), servers=2, waiting_room=0), jq.Loss())
+        0.2 (exact)
+        >>> queue = jq.Queue(jq.Gamma(mean=0.01, scv=2), jq.Uniform(0, 1), servers=100, waiting_room=0)
+        >>> result = jq.estimate(queue, jq.Loss())
+        >>> f"{result.value:.0e}", result.method, result.converged
+        ('6e-07', 'tilted', True)
+
+    References:
+        Asmussen and Glynn (2007), "Stochastic simulation: algorithms and analysis", chapters III to VI.
+
+        Blanchet and Lam (2014), "Rare-event simulation for many-server queues".
     """
     is_list = isinstance(metric, list | tuple)
     metrics: list[Any] = list(metric) if isinstance(metric, list | tuple) else [metric]

@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 
+from .display import card
 from .engine.driver import Run, drive
 from .estimate import checked_goal, report
 from .methods import questions
@@ -22,7 +23,7 @@ from .result import Estimate
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LossProfile:
-    """Q(t, y), the mean number in service at time t with more than y left, given a loss at time 0.
+    """Q(t, y), the mean number in service at time t with more than y left, given a loss at time 0. From `loss_profile`.
 
     Attributes:
         times: the values of t, rising to 0.
@@ -30,6 +31,13 @@ class LossProfile:
         path: Q as [times, residuals]. NaN if no loss was seen.
         path_std_error: the standard error of each entry.
         loss: the estimate of `Loss` from the same replications.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(20), jq.Uniform(0, 1), servers=40, waiting_room=0)
+        >>> build_up = jq.loss_profile(queue, points=11)
+        >>> build_up.path.shape, round(float(build_up.path[-1, 0]))
+        ((11, 11), 40)
     """
 
     times: Floats
@@ -45,19 +53,25 @@ class LossProfile:
 
     @property
     def profile_std_error(self) -> Floats:
+        """The standard error of each entry of `profile`."""
         return self.path_std_error[-1]
 
     @property
     def converged(self) -> bool:
+        """Whether `loss` did."""
         return self.loss.converged
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Those of `loss`."""
         return self.loss.warnings
 
     def __repr__(self) -> str:
         rise = f"{self.path[0, 0]:.4g} busy at t = {self.times[0]:.4g}, {self.path[-1, 0]:.4g} at the loss"
         return f"LossProfile({self.times.size} x {self.residuals.size}: {rise}; Loss {self.loss})"
+
+    def _repr_html_(self) -> str:
+        return card(repr(self), warnings=self.warnings)
 
 
 def loss_profile(
@@ -69,15 +83,28 @@ def loss_profile(
     seed: int = 0,
     max_seconds: float = 60,
 ) -> LossProfile:
-    """The residual times at a loss and the mean path to it, averaged over lost customers. Needs `waiting_room=0`.
+    """Find the residual times at a loss and the mean path to it, averaged over lost customers.
 
-    This is the mean of the paths in Figure 5 of Blanchet and Lam, "Rare-Event Simulation for Many-Server Queues",
-    lined up at the loss. For Poisson arrivals the profile is the service's equilibrium law.
+    It is found by importance sampling, however rare the loss. For Poisson arrivals the profile is the service's
+    equilibrium law.
 
     Args:
+        queue: with `waiting_room=0` and a fixed number of servers.
         span: how far back the times go, and how far the residuals go. The default covers nearly all services.
         points: how many of each, evenly spaced. With `Slotted` arrivals they are whole slots, and may be fewer.
         rtol: as for `estimate`, of the loss itself. No entry's error is then more than about that share of the servers.
+        seed, max_seconds: as for `estimate`.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Poisson(20), jq.Uniform(0, 1), servers=40, waiting_room=0)
+        >>> build_up = jq.loss_profile(queue, points=11)
+        >>> build_up.profile[::5].round().tolist()
+        [40.0, 10.0, 0.0]
+
+    References:
+        Blanchet and Lam (2014), "Rare-event simulation for many-server queues". This is the mean of the paths in its
+        Figure 5, lined up at the loss.
     """
     began = time.monotonic()
     goal = checked_goal(rtol, 0.95, seed, "tilted", max_seconds)

@@ -58,6 +58,11 @@ def test_each_kind_of_answer_in_words(rough, changes, start):
     assert repr(dataclasses.replace(rough, **changes)).startswith(start)
 
 
+def test_comparison_bounds_show_the_warnings_of_both(rough):
+    texts = shown(jq.ComparisonBounds(None, rough))
+    assert texts[1:] == ["Warning: time ran out", "upper", "0.5 +-20% (95% interval 0.4 to 0.6; not converged)"]
+
+
 def test_a_long_cycle_starts_folded(rough):
     hours, quarters = (dataclasses.replace(rough, by_interval=(rough,) * count) for count in (3, 96))
     assert ("<details open>" in hours._repr_html_(), "<details open>" in quarters._repr_html_()) == (True, False)
@@ -78,6 +83,12 @@ def test_a_fit_shows_its_model_checks_and_warnings():
     assert texts[texts.index("batches") + 1] == "FAILS"
     assert f"Warning: {model.warnings[0]}" in texts
     assert f'--service "{texts[texts.index("service") + 1]}"' in repr(model)
+
+
+def test_a_limit_says_in_what_sense_it_holds():
+    queue = jq.Queue(jq.Poisson(0.5), jq.Exponential(1), servers=1)
+    near, far = (shown(jq.theory.asymptote(queue, jq.WaitAbove(t)))[0] for t in (10, 2000))
+    assert (near, far) == (f"{0.5 * math.exp(-5):.4g} (asymptote)", "exp(-1000.69) (asymptote)")
 
 
 def test_text_from_a_file_stays_text():

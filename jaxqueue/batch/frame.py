@@ -25,10 +25,24 @@ _FAILURE = {
 
 
 def load_results(path: str | os.PathLike[str]) -> "pd.DataFrame":
-    """A results file as a DataFrame, with the latest result of each name. A batch may still be writing to it.
+    """Read a results file as a DataFrame, with the latest result of each name. A batch may still be writing to it.
 
-    The columns are `name`, the scenario's, the `Estimate`'s fields, `error` and `package_version`. `method` is the one
-    that ran, and `method_asked` the option. `schedule` and `model` are there if any row has one.
+    Args:
+        path: of a file that `batch` or `jaxqueue batch` wrote, in this version or an earlier one.
+
+    Returns:
+        The columns `name`, the scenario's, the `Estimate`'s fields, `error` and `package_version`. `method` is the one
+        that ran, and `method_asked` the option. `schedule` and `model` are there if any row has one.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> import pathlib, tempfile
+        >>> row = dict(arrivals="Poisson(1)", service="Exponential(1)", servers=2, waiting_room=0, metric="Loss")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "results.jsonl")
+        ...     _ = jq.batch([row], path)
+        ...     jq.load_results(path)["value"].round(6).tolist()
+        [0.2]
     """
     found = checked_path(path)
     try:

@@ -30,24 +30,30 @@ def replay(
     patience: Any = None,
     seed: int = 0,
 ) -> "pd.DataFrame":
-    """What would have become of each recorded customer, had there been `servers` servers.
+    """Find what would have become of each recorded customer, with so many servers.
 
-    The queue starts empty. Times may come in any order; equal ones are taken in the order given. Decimal times are
-    compared exactly, so a departure at 0.1 + 0.2 goes before an arrival at 0.3.
+    The queue starts empty, and is first come, first served. Times may come in any order; equal ones are taken in the
+    order given. Decimal times are compared exactly, so a departure at 0.1 + 0.2 goes before an arrival at 0.3.
 
     Args:
         times: arrival times, as numbers or as datetimes (which become Unix seconds).
         durations: service times in the same unit, or timedeltas (which become seconds).
         servers: a number, or a `Schedule` whose cycle begins at time 0. For datetimes that is a Thursday, 00:00 UTC.
         waiting_room: waiting places. `None` is unlimited; 0 makes a loss system.
-        patience: one time for all, one for each customer, or a law to draw them from with `seed`.
+        patience: one time for all, one for each customer, or a law to draw them from.
+        seed: of those draws.
 
     Returns:
-        A DataFrame in the order given, with `arrival`, `service`, `wait`, `start`, `departure` and `outcome`
-        ("served", "lost" or "abandoned").
+        A DataFrame in the order given, with `arrival`, `service`, `wait`, `start`, `departure` and `outcome` ("served",
+        "lost" or "abandoned").
 
-    >>> replay([0, 10, 20], [25, 25, 25], servers=1)["wait"].tolist()
-    [0.0, 15.0, 30.0]
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.replay([0, 10, 20], [25, 25, 25], servers=1)["wait"].tolist()
+        [0.0, 15.0, 30.0]
+
+    References:
+        Kiefer and Wolfowitz (1955), "On the theory of queues with many servers".
     """
     servers = checked_servers(servers)
     waiting_room = place_count(waiting_room)

@@ -43,27 +43,32 @@ def simulate(
     seed: int = 0,
     key: Array | None = None,
 ) -> "pd.DataFrame":
-    """Every customer who arrives by `horizon`, in each of some independent paths. No steady state is needed.
+    """List every customer who arrives by a horizon, in each of some independent paths.
+
+    No steady state is needed. Nothing is dropped as a warm-up, so for a long-run figure use `estimate`.
 
     Args:
+        queue: a `Queue` or a `Network`.
+        horizon: the time at which each path ends.
         replications: how many paths. The default is 1, or one for each draw of `start`.
         residuals: the service time left of each customer in service at time 0. Zeros are idle servers.
-        waiting: how many are in the queue at time 0. Their services and patiences are drawn afresh, as is the gap
-            to the first arrival. Varying arrivals start as they do for `OverflowBy`.
+        waiting: how many are in the queue at time 0. Their services and patiences are drawn afresh, as is the gap to
+            the first arrival. Varying arrivals start as they do for `OverflowBy`.
         start: draws from `sample_stationary`, in place of `residuals` and `waiting`.
         seed: a longer horizon or more replications extend the same paths.
         key: a JAX key, in place of `seed`.
 
     Returns:
         A DataFrame with `replication`, `initial` (there at time 0), and the columns of `replay`. A customer still
-        present at the horizon has the outcome "unfinished", and NaN for each time that has not yet come.
-        A `Network` starts empty and has a row for each visit, in order of arrival, with `customer` (numbered as they
-        come from outside), `class` and `station` besides.
+        present at the horizon has the outcome "unfinished", and NaN for each time that has not yet come. A `Network`
+        starts empty and has a row for each visit, in order of arrival, with `customer` (numbered as they come from
+        outside), `class` and `station` besides.
 
-    >>> from jaxqueue import Deterministic
-    >>> paths = simulate(Queue(Deterministic(2), Deterministic(3), servers=1), horizon=6)
-    >>> paths["outcome"].tolist()
-    ['served', 'unfinished', 'unfinished']
+    Example:
+        >>> import jaxqueue as jq
+        >>> paths = jq.simulate(jq.Queue(jq.Deterministic(2), jq.Deterministic(3), servers=1), horizon=6)
+        >>> paths["outcome"].tolist()
+        ['served', 'unfinished', 'unfinished']
     """
     if not isinstance(queue, Queue | Network):
         raise InputError(f"queue must be a Queue or a Network, not {checks.shown(queue)}")

@@ -70,12 +70,16 @@ class Simulator(eqx.Module):
             station with no limit. A step takes time in proportion. Outside `jit`, `vmap` and `scan` it grows as
             needed. Inside, shapes are fixed: if more come, `state.is_full` is set and later times are NaN.
 
-    >>> import jaxqueue as jq
-    >>> simulator = Simulator(jq.Queue(jq.Deterministic(2), jq.Deterministic(3), servers=1))
-    >>> state = simulator.init(jax.random.key(0))
-    >>> state, records = jax.lax.scan(lambda state, _: simulator.step(state), state, length=4)
-    >>> records.wait.tolist(), state.residuals.tolist()
-    ([0.0, 1.0, 2.0, 3.0], [4.0])
+    Example:
+        >>> import jax, jaxqueue as jq
+        >>> simulator = jq.Simulator(jq.Queue(jq.Deterministic(2), jq.Deterministic(3), servers=1))
+        >>> state = simulator.init(jax.random.key(0))
+        >>> state, records = jax.lax.scan(lambda state, _: simulator.step(state), state, length=4)
+        >>> records.wait.tolist(), state.residuals.tolist()
+        ([0.0, 1.0, 2.0, 3.0], [4.0])
+
+    References:
+        Glasserman (1991), "Gradient estimation via perturbation analysis", for the derivative along the path.
     """
 
     _stepper: "_QueueStepper | NetworkStepper"

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Mapping
 from typing import Literal
 
+from ..display import card
+
 Kind = Literal[
     "upper bound", "asymptote", "asymptotic lower bound", "asymptotic upper bound", "exponent", "exponent bound"
 ]
@@ -49,3 +51,8 @@ class Approximation:
     def value(self) -> float:
         """0 or infinite where no float can hold it."""
         return math.exp(self.log_value) if self.log_value < math.log(sys.float_info.max) else math.inf
+
+    def _repr_html_(self) -> str:
+        value = f"{self.value:.4g}" if 0 < self.value < math.inf else f"exp({self.log_value:.6g})"
+        headline = f"{value} ({self.kind}{', vacuous' * self.vacuous})"
+        return card(headline, {"source": self.source, "regime": self.regime, **self.parameters}, self.warnings)

@@ -46,14 +46,23 @@ class _Batch(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class StationaryDraws:
-    """Independent draws of the state at a fixed time, in steady state. Each array has a row for each draw.
+    """Independent draws of the state at a fixed time, in steady state, from `sample_stationary`.
+
+    Each array has a row for each draw.
 
     Attributes:
         busy: the number of busy servers.
-        residuals: the service time left at each server, longest first, and 0 where idle. With infinitely many
-            servers there are as many columns as the busiest draw needs.
+        residuals: the service time left at each server, longest first, and 0 where idle. With infinitely many servers
+            there are as many columns as the busiest draw needs.
         age: the time since the last arrival, whether or not it was served.
         coalescence_time: how far back lies the latest time before which nothing can have affected the state.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Gamma(mean=0.1, scv=2), jq.Uniform(0, 1), servers=8, waiting_room=0)
+        >>> draws = jq.sample_stationary(queue, 1000)
+        >>> bool((draws.busy == (draws.residuals > 0).sum(axis=1)).all())
+        True
     """
 
     busy: np.ndarray
@@ -72,14 +81,25 @@ class StationaryDraws:
 def sample_stationary(queue: Queue, draws: int, *, seed: int = 0) -> StationaryDraws:
     """Draw the steady state of a loss system or an infinite-server queue, with no warm-up and no bias.
 
-    More draws with the same seed extend the earlier ones.
+    This is perfect sampling, by dominated coupling from the past.
+
+    Args:
+        queue: with independent gaps, and either `waiting_room=0` or infinitely many servers.
+        draws: how many, up to 10,000,000.
+        seed: more draws with the same seed extend the earlier ones.
 
     Raises:
         ValueError: if customers can wait, or if the draws would take too long, as in an overloaded system.
 
-    >>> from jaxqueue import Gamma, Uniform
-    >>> sample_stationary(Queue(Gamma(mean=0.1, scv=2), Uniform(0, 1), 8, waiting_room=0), 1000).residuals.shape
-    (1000, 8)
+    Example:
+        >>> import jaxqueue as jq
+        >>> queue = jq.Queue(jq.Gamma(mean=0.1, scv=2), jq.Uniform(0, 1), servers=8, waiting_room=0)
+        >>> draws = jq.sample_stationary(queue, 1000)
+        >>> draws.residuals.shape
+        (1000, 8)
+
+    References:
+        Blanchet and Dong (2015), "Perfect sampling for infinite server and loss systems".
     """
     queue = fixed_queue(queue)
     draws = checks.whole("draws", draws, at_least=1, at_most=MOST_DRAWS)
