@@ -9,6 +9,7 @@ from site_pages import generate, toctree
 from sphinx.application import Sphinx
 
 from jaxqueue.cli.app import app as command_line
+from jaxqueue.cli.flags import GROUPS
 
 
 def _commands() -> dict[str, Any]:
@@ -27,14 +28,15 @@ def _page(name: str, command: Any) -> str:
     parts = [f"# jaxqueue {name}", f"```text\n{usage}\n```", _as_markdown(inspect.cleandoc(command.help))]
     if command.epilog:
         parts += ["## Examples", f"```sh\n{inspect.cleandoc(command.epilog)}\n```"]
-    groups: dict[str, list[str]] = {}
+    groups: dict[str, list[str]] = {heading: [] for heading in ("Arguments", *GROUPS)}
     for parameter in command.params:
         if record := parameter.get_help_record(context):
             flag = record[0].replace("|", r"\|")
-            group = getattr(parameter, "rich_help_panel", None) or "Options"
-            groups.setdefault(group, []).append(f"| `{flag}` | {_as_markdown(record[1])} |")
+            group = "Arguments" if parameter.param_type_name == "argument" else parameter.rich_help_panel
+            groups[group].append(f"| `{flag}` | {_as_markdown(record[1])} |")
     for group, rows in groups.items():
-        parts += [f"## {group}", "\n".join(["| Flag | Meaning |", "|---|---|", *rows])]
+        if rows:
+            parts += [f"## {group}", "\n".join(["| Given as | Meaning |", "|---|---|", *rows])]
     return "\n\n".join(parts) + "\n"
 
 

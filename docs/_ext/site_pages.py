@@ -20,11 +20,7 @@ _LISTED = re.compile(r"^- \[([^]]+)\]\(([\w./-]+)\.md\)", re.MULTILINE)
 
 
 def generate(name: str, text: str) -> None:
-    """Write a page, unless it is unchanged and so need not be read again."""
-    path = GENERATED / name
-    GENERATED.mkdir(exist_ok=True)
-    if not path.exists() or path.read_text("utf-8") != text:
-        path.write_text(text, "utf-8")
+    (GENERATED / name).write_text(text, "utf-8")
 
 
 def relinked(text: str, written_in: Path, shown_in: Path) -> str:
@@ -43,11 +39,18 @@ def toctree(entries: list[str]) -> str:
     return "\n".join(["", "```{toctree}", ":hidden:", *entries, "```", ""]) if entries else ""
 
 
+def _clear(app: Sphinx) -> None:
+    """Only the notebooks that have been run are kept from the last build."""
+    GENERATED.mkdir(exist_ok=True)
+    for path in GENERATED.iterdir():
+        if path.suffix != ".ipynb":
+            path.unlink()
+
+
 def _copy_top_pages(app: Sphinx) -> None:
     # They link to each other, so each must exist before any is relinked.
     for name in _TOP_PAGES:
-        if not (GENERATED / name).exists():
-            generate(name, "")
+        generate(name, "")
     for name in _TOP_PAGES:
         generate(name, relinked((DOCS.parent / name).read_text("utf-8"), DOCS.parent, GENERATED))
 
@@ -66,5 +69,6 @@ def _adapt(app: Sphinx, name: str, source: list[str]) -> None:
 
 
 def setup(app: Sphinx) -> None:
+    app.connect("builder-inited", _clear, priority=400)
     app.connect("builder-inited", _copy_top_pages, priority=600)
     app.connect("source-read", _adapt)

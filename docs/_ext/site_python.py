@@ -30,7 +30,7 @@ _MODEL_MEMBERS = {
     "AbstractContinuousLaw": ["quantile", "log_survival", "inverse_hazard"],
     "Queue": ["offered_load", "replace"],
     "Network": ["loads"],
-    "Trace": ["service"],
+    "Trace": ["service", "grown"],
 }
 """The other members of models, laws and metrics are there for the samplers, and are promised to nobody."""
 
@@ -67,8 +67,9 @@ def _entry(name: str, value: Any) -> str:
     if not inspect.isclass(value):
         return "\n".join([*lines, f".. autofunction:: {short}"])
     lines.append(f".. autoclass:: {short}")
-    if members := _members(value):
-        lines += [f"   :members: {', '.join(members)}", "   :inherited-members:"]
+    for member in _members(value):
+        kind = "method" if callable(getattr(value, member)) else "property"
+        lines += ["", f"   .. auto{kind}:: {member}"]
     return "\n".join(lines)
 
 
