@@ -11,7 +11,7 @@ from scipy.special import gammaln, logsumexp
 from ..model.checks import Floats
 from ..model.laws import AbstractLaw, HyperExponential, Lomax, Pareto
 from ..model.laws.gamma import AbstractGamma
-from ..model.pieces import pieces_of
+from ..model.pieces import pieces_of, weighted_sum
 from .lundberg import FARTHEST_HAZARD
 
 
@@ -53,9 +53,9 @@ def cumulant(law: AbstractLaw, tilt: float, cap: float = math.inf) -> Cumulant:
     if not pieces.is_discrete and probs[pieces.node_hazards.ravel() > FARTHEST_HAZARD].sum() > 1e-12:
         return _DIVERGES
     if abs(log_mgf) < 0.1:
-        log_mgf = math.log1p(np.exp(log_probs) @ np.expm1(np.minimum(exponents, 600)))
-    mean = float(probs @ times)
-    return Cumulant(log_mgf, mean, float(probs @ (times - mean) ** 2))
+        log_mgf = math.log1p(weighted_sum(np.exp(log_probs), np.expm1(np.minimum(exponents, 600))))
+    mean = weighted_sum(probs, times)
+    return Cumulant(log_mgf, mean, weighted_sum(probs, (times - mean) ** 2))
 
 
 @functools.lru_cache(maxsize=16)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..model.checks import Floats
-from ..model.pieces import pieces_of
+from ..model.pieces import pieces_of, weighted_sum
 from ..model.queue import Queue
 from .decay import log_factor
 from .growth import Growth
@@ -54,7 +54,7 @@ def lundberg(queue: Queue, growth: Growth, cap: float, patience_hazard: float = 
 
     def log_z(omega: float) -> float:
         if omega * cap < 1e-3:
-            return math.log1p(np.exp(log_probs) @ np.expm1(omega * times))
+            return math.log1p(weighted_sum(np.exp(log_probs), np.expm1(omega * times)))
         return float(logsumexp(log_probs + omega * times))
 
     def is_past_root(omega: float) -> bool:
@@ -69,8 +69,8 @@ def lundberg(queue: Queue, growth: Growth, cap: float, patience_hazard: float = 
         low, high = (low, middle) if is_past_root(math.exp(middle)) else (middle, high)
     omega = math.exp(low)
     probs: Floats = np.exp(log_probs + omega * times - log_z(omega))
-    mean = float(probs @ times)
+    mean = weighted_sum(probs, times)
     far = times > cap / 2
     with np.errstate(over="ignore", invalid="ignore"):
-        variance = float(probs @ np.minimum(times - mean, 1e150) ** 2)
-    return Lundberg(omega, cap, log_z(omega), mean, variance, float(probs[far] @ times[far]) / mean)
+        variance = weighted_sum(probs, np.minimum(times - mean, 1e150) ** 2)
+    return Lundberg(omega, cap, log_z(omega), mean, variance, weighted_sum(probs[far], times[far]) / mean)
