@@ -126,7 +126,6 @@ def test_a_launch_is_sized_by_the_work_needed_and_a_minute_left(
     monkeypatch, place, count, needed, launch_seconds, lanes
 ):
     monkeypatch.setattr(pace, "is_cpu", lambda: False)
-    monkeypatch.setattr(Pace, "_fits", lambda *_: True)
     demand = Demand(place, 128, deadline=time.monotonic() + 60, needed=needed, launch_seconds=launch_seconds)
     wider = Pace(Mean(128)).wider(demand, count)
     assert (wider and wider.lanes) == lanes

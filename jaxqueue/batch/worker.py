@@ -24,9 +24,10 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from ..engine.background import TICK_SECONDS
 from ..engine.demand import Demand
 from ..engine.devices import is_cpu, local_devices, memory_of
-from ..engine.executors import TICK_SECONDS, ChunkMoments, Threads, using_executor
+from ..engine.executors import ChunkMoments, Threads, using_executor
 from ..engine.kernel import active_kernel, device_kernel
 from ..engine.moments import Moments
 from ..engine.sampler import AbstractSampler

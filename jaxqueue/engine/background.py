@@ -9,11 +9,14 @@ import atexit
 import contextvars
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
+
+TICK_SECONDS = 0.1
+"""Short waits keep Ctrl-C and the deadline prompt while a call is running."""
 
 _POOLS: dict[threading.Thread, "Background"] = {}
 """Every thread that has not ended."""
@@ -55,6 +58,17 @@ class Background:
             except BaseException as error:
                 future.set_exception(error)
         del _POOLS[threading.current_thread()]
+
+
+def awaited(future: "Future[Result]") -> Generator[None, None, Result]:
+    """Yields at every tick until the future is done, so that the caller can look at the clock. Returns its result."""
+    while True:
+        try:
+            future.exception(TICK_SECONDS)
+        except TimeoutError:
+            yield None
+        else:
+            return future.result()
 
 
 def is_busy() -> bool:

@@ -215,8 +215,10 @@ class _Chunks:
                 for chunk in chunks:
                     yield chunk
                     count += chunk.count if chunk else 0
-                    if chunk and (wider := pace.wider(self.demand, count)):
-                        self.demand = wider
-                        break
+                    if chunk and pace.wider(self.demand, count):
+                        yield from pace.measuring()
+                        if wider := pace.wider(self.demand, count):
+                            self.demand = wider
+                            break
                 else:
                     return

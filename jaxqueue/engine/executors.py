@@ -14,15 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.checks import Floats
-from .background import Background
+from .background import Background, awaited
 from .demand import Demand, Place
 from .devices import chosen_device, core_count, host_device, local_devices, on_device
 from .moments import Moments
 from .program import current_launcher, launch, using_launcher
 from .sampler import AbstractSampler
 
-TICK_SECONDS = 0.1
-"""Short waits keep Ctrl-C and the deadline prompt while a chunk is running."""
 _TASK_SECONDS = 0.04
 """Handing a task to a thread and back takes up to a millisecond, which is half of what a quick chunk does."""
 
@@ -110,12 +108,8 @@ def _in_order(
                 begun = turn[0].replications.stop
             if not pending:
                 return
-            try:
-                pending[0].exception(TICK_SECONDS)
-            except TimeoutError:
-                yield None
-            else:
-                yield from pending.popleft().result()
+            results = yield from awaited(pending.popleft())
+            yield from results
 
 
 class _Replications(NamedTuple):

@@ -4,9 +4,13 @@ XLA may round a float32 sum differently at another width, so these choices follo
 decides. The clock can only forbid a launch that would not be done in time.
 """
 
+import contextlib
 import dataclasses
+import math
 import time
+from collections.abc import Iterator
 
+from .background import Background, awaited
 from .demand import Demand, Place
 from .devices import bytes_per_launch, chosen_device, host_device, is_accelerated, is_cpu, on_device, on_host
 from .kernel import active_kernel
@@ -44,11 +48,25 @@ def first_place(sampler: AbstractSampler) -> Place:
 
 
 class Pace:
-    """Decides for one sampler. It measures the sampler's memory once, and only if wider launches are wanted."""
+    """Decides for one sampler."""
 
     def __init__(self, sampler: AbstractSampler) -> None:
         self._sampler = sampler
-        self._most_lanes: int | None = None
+        self._most_lanes = math.inf
+
+    def measuring(self) -> Iterator[None]:
+        """Find how many lanes fit on the accelerator, if that is not known. It ticks, as this may need compiling."""
+        if self._most_lanes < math.inf:
+            return
+        device = chosen_device()
+
+        def bytes_per_lane() -> int:
+            with on_device(device):
+                return self._sampler.bytes_per_lane()
+
+        with contextlib.closing(Background(1)) as pool:
+            each = yield from awaited(pool.submit(bytes_per_lane))
+        self._most_lanes = bytes_per_launch() // each if each else 0
 
     def wider(self, demand: Demand, count: int) -> Demand | None:
         """What should take the place of `demand` now that `count` replications are done, if anything."""
@@ -64,17 +82,9 @@ class Pace:
             least = 2 * demand.lanes
         seconds = (demand.deadline - time.monotonic()) * _SHARE_OF_TIME_LEFT
         for lanes in _WIDTHS:
-            if least <= lanes <= most and _expected_seconds(demand, lanes) <= seconds and self._fits(demand, lanes):
+            if least <= lanes <= min(most, self._most_lanes) and _expected_seconds(demand, lanes) <= seconds:
                 return dataclasses.replace(demand, place=Place.ACCELERATOR, lanes=lanes, first=count, launch_seconds=0)
         return None
-
-    def _fits(self, demand: Demand, lanes: int) -> bool:
-        if self._most_lanes is None:
-            # Asked where the sampler has run, this compiles nothing.
-            with on_device(host_device() if demand.place is Place.HOST else None):
-                each = self._sampler.widened(self._sampler.width).bytes_per_lane()
-            self._most_lanes = bytes_per_launch() // each if each else 0
-        return lanes <= self._most_lanes
 
 
 def _expected_seconds(demand: Demand, lanes: int) -> float:

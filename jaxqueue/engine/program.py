@@ -33,6 +33,9 @@ class AbstractProgram(eqx.Module):
 
     sizes: Sizes = eqx.field(static=True)
 
+    # Equinox would wrap each method in a new module whenever it is looked up, which takes a tenth of a quick chunk.
+    __getattribute__ = object.__getattribute__
+
     @abc.abstractmethod
     def run(self, streams: Streams) -> Any:
         """A pytree of arrays whose last axis is the replications."""
