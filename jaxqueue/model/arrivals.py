@@ -19,7 +19,16 @@ MOST_IN_A_BATCH = 100_000
 
 
 class Poisson(AbstractTerm):
-    """Arrivals at random, `rate` of them per unit time."""
+    """Arrivals at random: the gaps are independent and exponential.
+
+    Args:
+        rate: the mean number of arrivals per unit time.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Poisson(rate=4).gaps
+        Exponential(mean=0.25)
+    """
 
     rate: float
 
@@ -34,12 +43,16 @@ class Poisson(AbstractTerm):
 class Batches(AbstractArrivals):
     """Customers who come in groups. Those of a group join one by one, so a full system may take only some of them.
 
+    The sizes are independent of each other and of the times.
+
     Args:
         arrivals: how the groups come: `Poisson`, `MarkovModulated`, `Periodic`, or the law of independent gaps.
         size: the customers in each: a whole number, or a law of whole numbers from 1 up.
 
-    >>> Batches(Poisson(rate=2), size=3).mean_rate
-    6.0
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Batches(jq.Poisson(rate=2), size=3).mean_rate
+        6.0
     """
 
     arrivals: Poisson | MarkovModulated | Periodic | AbstractLaw

@@ -33,18 +33,29 @@ MOST_PRIORITIES = 64
 
 
 class Network(AbstractTerm):
-    """Stations, and the classes of customers that visit them, each by name. There may be up to 256 of each.
+    """Stations, and the classes of customers that visit them: an open multiclass network.
 
-    >>> from jaxqueue import Exponential, Poisson
-    >>> shop = Network(
-    ...     stations={"till": Station(servers=1), "packing": Station(servers=2)},
-    ...     classes={
-    ...         "pay": CustomerClass("till", Exponential(1), arrivals=Poisson(0.5), then={"pack": 0.5}),
-    ...         "pack": CustomerClass("packing", Exponential(6)),
-    ...     },
-    ... )
-    >>> shop.loads
-    {'till': 0.5, 'packing': 1.5}
+    A customer moves by changing class, at once and independently of all else. Every customer must leave in the end. A
+    metric's `of` names a class or a station; without it, the metric is from end to end.
+
+    Args:
+        stations: {name: `Station`}, up to 256 of them.
+        classes: {name: `CustomerClass`}, up to 256 of them. At least one has arrivals.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> shop = jq.Network(
+        ...     stations={"till": jq.Station(servers=1), "packing": jq.Station(servers=2)},
+        ...     classes={
+        ...         "pay": jq.CustomerClass("till", jq.Exponential(1), arrivals=jq.Poisson(0.5), then={"pack": 0.5}),
+        ...         "pack": jq.CustomerClass("packing", jq.Exponential(6)),
+        ...     },
+        ... )
+        >>> shop.loads
+        {'till': 0.5, 'packing': 1.5}
+
+    References:
+        Kelly (1979), "Reversibility and Stochastic Networks".
     """
 
     stations: Named

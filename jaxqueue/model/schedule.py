@@ -22,8 +22,15 @@ class Schedule(AbstractTerm):
     With `overtime`, idle servers leave first, then those longest in their present service, who finish it outside
     the count.
 
-    >>> Schedule([8, 16, 11], width=1800)
-    Schedule(servers=[8, 16, 11], width=1800, overtime=False)
+    Args:
+        servers: the count in each shift, from time 0; up to 2,016 of them. Some may be zero.
+        width: how long each shift lasts.
+        overtime: whether a busy server that goes off duty finishes outside the count.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Schedule([8, 16, 11], width=1800)
+        Schedule(servers=[8, 16, 11], width=1800, overtime=False)
     """
 
     servers: tuple[int, ...] = eqx.field(static=True)

@@ -55,6 +55,11 @@ class Station(AbstractTerm):
     Args:
         servers: a whole number up to 1,000,000, `math.inf`, or a `Schedule`.
         waiting_room: the number of customers that can wait, of all classes together. `None` is unlimited.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Station(servers=5, waiting_room=20)
+        Station(servers=5, waiting_room=20)
     """
 
     servers: int | float | Schedule = eqx.field(static=True)
@@ -88,6 +93,12 @@ class CustomerClass(AbstractTerm):
         then: {class: chance} of becoming each class after service. The rest leave.
         if_lost: the same, when turned away.
         if_abandoned: the same, when out of patience.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> call = jq.CustomerClass("agents", jq.Exponential(3), arrivals=jq.Poisson(2), if_lost={"redial": 0.6})
+        >>> call.needs, call.arrival_rate
+        ({'agents': 1}, 2.0)
     """
 
     station: str | Named = eqx.field(static=True)

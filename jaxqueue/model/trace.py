@@ -44,9 +44,16 @@ class Trace(AbstractArrivals):
         block: how long a block lasts. It should outlast the bursts. The default is a third of the log.
         step: blocks begin at multiples of this time, such as a day. By default they begin almost anywhere.
 
-    >>> trace = Trace(times=[0, 1, 1, 6], durations=[2, 3, 3, 1], block=4)
-    >>> trace.mean_rate, trace.service
-    (0.5, Empirical(samples=[2, 3, 3, 1]))
+    Example:
+        >>> import jaxqueue as jq
+        >>> trace = jq.Trace(times=[0, 1, 1, 6], durations=[2, 3, 3, 1], block=4)
+        >>> trace.mean_rate, trace.service
+        (0.5, Empirical(samples=[2, 3, 3, 1]))
+        >>> trace.grown(2).mean_rate
+        1.0
+
+    References:
+        Politis and Romano (1992), "A circular block-resampling procedure for stationary data".
     """
 
     times: Floats

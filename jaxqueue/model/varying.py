@@ -52,7 +52,24 @@ def _checked_rates(kind: str, rates: Any) -> Floats:
 
 
 class MarkovModulated(AbstractVarying):
-    """Poisson arrivals whose phase moves from i to j at the rate `generator[i][j]`. Rows sum to zero."""
+    """Poisson arrivals whose rate follows a Markov chain, as in bursts: a Markov-modulated Poisson process.
+
+    The chain runs in continuous time, whatever the queue does, and must be able to reach every phase from every other.
+
+    Args:
+        rates: the arrival rate in each of up to 64 phases. Some may be zero.
+        generator: `generator[i][j]` is the rate of moving from phase i to phase j. Each row sums to zero, so phase i
+            lasts `-1 / generator[i][i]` on average.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> bursts = jq.MarkovModulated(rates=[2, 10], generator=[[-1, 1], [3, -3]])
+        >>> bursts.phase_shares.tolist(), bursts.mean_rate
+        ([0.75, 0.25], 4.0)
+
+    References:
+        Fischer and Meier-Hellstern (1993), "The Markov-modulated Poisson process (MMPP) cookbook".
+    """
 
     generator: Floats
 
@@ -71,7 +88,19 @@ class MarkovModulated(AbstractVarying):
 
 
 class Periodic(AbstractVarying):
-    """Poisson arrivals at each of `rates` in turn for a time `width`, over and over."""
+    """Poisson arrivals whose rate follows the clock, through a cycle that repeats.
+
+    A metric is the average over the cycle in the long run, and an estimate's `by_interval` gives each interval's.
+
+    Args:
+        rates: the arrival rate in each interval in turn, from time 0; up to 2,016 of them. Some may be zero.
+        width: how long each interval lasts.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Periodic(rates=[0, 30, 15], width=8).mean_rate
+        15.0
+    """
 
     width: float
 
@@ -90,9 +119,20 @@ class Periodic(AbstractVarying):
 
 
 class Slotted(AbstractVarying):
-    """A Poisson batch at each whole time. Between slots the phase moves from i to j with chance `transition[i][j]`.
+    """A Poisson batch at each whole time, whose mean follows a Markov chain.
 
-    Service lasts a whole number of slots. With one rate, `transition` may be left out.
+    Service lasts a whole number of slots, up to 1,000, and may have a law for each phase. It needs a `Queue` with a
+    fixed number of servers.
+
+    Args:
+        rates: the mean size of a batch in each phase. Some may be zero.
+        transition: `transition[i][j]` is the chance of moving from phase i to phase j between two slots. With one
+            rate it may be left out.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Slotted(rates=[2, 4], transition=[[0.5, 0.5], [0.5, 0.5]]).mean_rate
+        3.0
     """
 
     transition: Floats

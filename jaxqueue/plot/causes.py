@@ -16,7 +16,23 @@ _CURVES = 6
 
 
 def build_up(profile: LossProfile, *, ax: Any = None) -> Any:
-    """Q(t, y) from `loss_profile`: the mean number in service with more than y left, up to a loss at t = 0."""
+    """Draw Q(t, y), the mean number in service with more than y left, up to a loss at t = 0.
+
+    Each curve is one y, and its band is a 95% interval.
+
+    Args:
+        profile: from `loss_profile`.
+        ax: the Matplotlib axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> profile = jq.loss_profile(jq.Queue(jq.Poisson(5), jq.Exponential(1), 15, waiting_room=0), rtol=0.1)
+        >>> jq.plot.build_up(profile).get_title()
+        'The mean path to a loss'
+    """
     if not isinstance(profile, LossProfile):
         raise InputError(f"build_up takes the result of loss_profile(queue), not {shown(profile)}")
     if np.isnan(profile.path).all():
@@ -42,7 +58,23 @@ def build_up(profile: LossProfile, *, ax: Any = None) -> Any:
 
 
 def elasticities(result: Sensitivity | Drivers, *, ax: Any = None) -> Any:
-    """The % change of a metric for +1% in each parameter, from `sensitivity`, with 95% intervals."""
+    """Draw the % change of a metric for +1% in each parameter, as sorted bars with 95% intervals.
+
+    Args:
+        result: from `sensitivity`. An elasticity that is unknown is left out.
+        ax: the Matplotlib axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> def build(p):
+        ...     return jq.Queue(jq.Poisson(p["rate"]), jq.Exponential(p["service"]), servers=1)
+        >>> ax = jq.plot.elasticities(jq.sensitivity(build, {"rate": 0.5, "service": 1.0}, jq.MeanWait()))
+        >>> [round(float(bar.get_width()), 3) for bar in ax.patches]
+        [2.0, 3.0]
+    """
     if isinstance(result, Drivers):
         rows = [(each.parameter, each.elasticity, each.std_error) for each in result.elasticities]
     elif isinstance(result, Sensitivity):
