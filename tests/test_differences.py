@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxqueue as jq
 from jaxqueue.methods.gradient.stencils import BACKWARD, CENTRAL, FORWARD
-from jaxqueue.planning import differences
+from jaxqueue.planning import neighbours
 from jaxqueue.planning.parameters import flat
 
 slow = pytest.mark.slow
@@ -163,7 +163,7 @@ def test_ctrl_c_keeps_the_estimate(monkeypatch):
         raise KeyboardInterrupt
 
     case = cases.bursts(8)
-    monkeypatch.setattr(differences, "answer_to", interrupt)
+    monkeypatch.setattr(neighbours, "answer_to", interrupt)
     result = jq.sensitivity(case.build, case.params, case.metric, rtol=0.1)
     assert (result.estimate.converged, result.converged) == (True, False)
     assert result.warnings == ("interrupted before the gradient was known",)

@@ -10,10 +10,24 @@ import pytest
 import jaxqueue as jq
 from jaxqueue.cli import main
 from jaxqueue.cli.sensitivity import driver_lines
-from jaxqueue.planning import differences, elasticities, slopes
+from jaxqueue.planning import elasticities, neighbours, slopes
 from jaxqueue.planning.numbers import numbers_of
 
 OPTIONS = {"rtol": 0.02, "confidence": 0.95, "seed": 0, "method": "auto", "max_seconds": 600}
+SHOP = """
+[stations.till]
+servers = 1
+[stations.packing]
+servers = 1
+[classes.pay]
+station = "till"
+service = "Exponential(1)"
+arrivals = "Poisson(0.5)"
+then = {pack = 0.6}
+[classes.pack]
+station = "packing"
+service = "Exponential(2)"
+"""
 
 
 def printed(capsys, *flags):
@@ -46,6 +60,16 @@ def test_elasticities_and_one_more_server_by_formula(capsys):
     assert record["one_more_server"]["change"] == pytest.approx(math.expm1(more - log_loss(params)))
 
 
+def test_a_model_file(capsys, tmp_path):
+    (tmp_path / "shop.toml").write_text(SHOP)
+    found, record = printed(capsys, f"--model={tmp_path / 'shop.toml'}", "--metric=MeanWait(of=packing)")
+    # The wait is load / (1 - load) services, at a load of 0.6. With two servers it is 0.09 / 0.91 of one.
+    truth = {"pay: arrivals rate": 2.5, "pay: service mean": 0, "pay: then pack": 2.5, "pack: service mean": 3.5}
+    assert {name: each["elasticity"] for name, each in found.items()} == pytest.approx(truth, abs=1e-6)
+    values = {name: each["value"] for name, each in record["one_more_server_at"].items()}
+    assert values == pytest.approx({"till": 3, "packing": 2 * 0.09 / 0.91})
+
+
 @pytest.mark.thorough
 def test_bursts_go_by_differences(capsys):
     case = cases.bursts(8)
@@ -68,7 +92,7 @@ def test_no_run_starts_after_the_time_limit_and_nothing_unknown_is_printed(monke
     case = cases.bursts(8)
     queue = case.build(case.params)
     centre = jq.estimate(queue, case.metric, rtol=0.1)
-    for module, name in ((differences, "answer_to"), (elasticities, "estimates"), (slopes, "simulate_gradient")):
+    for module, name in ((neighbours, "answer_to"), (elasticities, "estimates"), (slopes, "simulate_gradient")):
         monkeypatch.setattr(module, name, lambda *_: pytest.fail("a run began after the time limit"))
     found = elasticities.drivers(queue, case.metric, centre, **OPTIONS | {"max_seconds": 1e-9})
     assert (driver_lines(found, centre), found.converged) == ([], False)

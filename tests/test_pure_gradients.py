@@ -294,7 +294,7 @@ def test_an_accelerator_runs_about_as_many_lanes_as_are_needed(planned, monkeypa
     monkeypatch.setenv("JAXQUEUE_CHUNKS", "accelerator")
     wide = differentiable(lambda p: erlang_a((p, 1, 1), 5), 4.0, jq.MeanWait(), method="crude")
     assert planned.replications <= wide.replications < 2 * planned.replications < 2000
-    assert wide(4.0, jax.random.key(0)) == pytest.approx(planned(4.0, jax.random.key(0)), abs=0.1)
+    assert abs(wide(4.0, jax.random.key(0)) - planned(4.0, jax.random.key(0))) < 0.1
 
 
 @pytest.mark.parametrize("start", [5.0, 500])

@@ -185,8 +185,5 @@ def test_elasticities_go_by_differences(arrivals):
     options = {"rtol": 0.02, "confidence": 0.95, "seed": 0, "method": "auto", "max_seconds": 300}
     to_rate, to_service = drivers(jq.Queue(arrivals, service, 5, 0), jq.Loss(), **options).elasticities
     assert (to_rate.parameter, to_rate.method, to_service.method) == ("arrivals rate", "difference", "difference")
-    assert (
-        abs(to_rate.elasticity - to_service.elasticity)
-        < 4 * math.hypot(to_rate.std_error, to_service.std_error)
-        < to_rate.elasticity
-    )
+    error = math.hypot(to_rate.std_error, to_service.std_error)
+    assert abs(to_rate.elasticity - to_service.elasticity) < 4 * error < to_rate.elasticity

@@ -18,7 +18,7 @@ from ..model.metrics import AbstractMetric
 from ..model.network import Model, Network
 from ..model.schedule import Schedule
 from ..result import Estimate
-from .differences import is_interrupted
+from .neighbours import is_interrupted
 from .numbers import Number, numbers_of
 from .slopes import INTERRUPTED, Slopes, differentiate
 

@@ -16,14 +16,15 @@ from ..estimate import check_estimable, estimates, report
 from ..methods import questions
 from ..methods.gradient.directions import Direction, NoDerivativeError, NoGradientError
 from ..methods.gradient.run import simulate_gradient
-from ..methods.gradient.slope import LOOSER, NEGATIVE, NEVER_SEEN, OUT_OF_TIME, Slope
+from ..methods.gradient.slope import LOOSER, NEGATIVE, NEVER_SEEN, OUT_OF_TIME, Slope, allowed_error
 from ..model.checks import InputError
 from ..model.metrics import AbstractMetric
 from ..model.metrics.base import Exact
 from ..model.metrics.quantiles import AbstractQuantile
 from ..model.network import Model
 from ..result import Estimate
-from .differences import Differences, answer_to, is_interrupted
+from .differences import Differences
+from .neighbours import answer_to, is_interrupted
 
 INTERRUPTED = "interrupted before the gradient was known"
 _KINK_SHARE = 0.2
@@ -86,9 +87,15 @@ def differentiate(
     reason = INTERRUPTED
     with contextlib.suppress(KeyboardInterrupt):
         if math.isfinite(centre.log_value) and not is_interrupted(centre):
-            for done, (number, direction) in enumerate(left.items()):
-                differences = Differences(direction, metric, centre, method, goal, needs_errors)
-                found[number] = differences.slope(len(left) - done)
+            pending = {
+                number: Differences(direction, metric, centre, method, goal, needs_errors)
+                for number, direction in left.items()
+            }
+            for each in pending.values():
+                each.prepare()
+            for number in left:
+                found[number] = pending[number].slope(len(pending))
+                del pending[number]
         elif not is_interrupted(centre):
             reason = NEVER_SEEN if centre.log_value == -math.inf and centre.replications else OUT_OF_TIME
     entries = [found.get(number, Slope.unknown("difference", reason)) for number in range(len(directions))]
@@ -176,6 +183,8 @@ def _in_one_run(
 def _remarks(entries: list[Slope], directions: Sequence[Direction], goal: Goal) -> tuple[list[str], list[str]]:
     """Reasons not to trust the gradient, and notes on its entries. Those with the same remark share a line."""
     aim = f"{100 * LOOSER * goal.rtol:.2g}% of itself"
+    # An entry known as closely as the largest is, though not to a share of itself, leaves the whole in no doubt.
+    enough = allowed_error(max((abs(each.value) for each in entries if math.isfinite(each.value)), default=0.0), goal)
     doubts: dict[str, list[str]] = {}
     notes: dict[str, list[str]] = {}
     for slope, direction in zip(entries, directions, strict=True):
@@ -183,9 +192,12 @@ def _remarks(entries: list[Slope], directions: Sequence[Direction], goal: Goal) 
             state = "is unknown" if math.isnan(slope.value) else "is in doubt"
             doubts.setdefault(f"{state}: {slope.doubt}", []).append(direction.name)
         elif slope.is_cut_short:
-            doubts.setdefault(f"was stopped before it was known to {aim}", []).append(direction.name)
+            remarks = notes if slope.std_error <= enough else doubts
+            remarks.setdefault(f"was stopped before it was known to {aim}", []).append(direction.name)
         elif not slope.is_precise:
-            notes.setdefault(f"is too near zero to be known to {aim}; see its error", []).append(direction.name)
+            notes.setdefault(
+                f"is too near zero, or the metric too uneven, for it to be known to {aim}; see its error", []
+            ).append(direction.name)
 
     def lines(remarks: dict[str, list[str]]) -> list[str]:
         return [f"the gradient by {', '.join(names)} {remark}" for remark, names in remarks.items()]

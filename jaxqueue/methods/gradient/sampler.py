@@ -17,12 +17,14 @@ from ...engine.sampler import AbstractSampler
 from ...engine.verdict import LARGEST_SHARE
 from ...model.checks import Floats
 from .directions import NoGradientError
-from .slope import CLEAR, MORE_WORK, NEGATIVE, NEVER_SEEN, Slope, allowed_error
+from .slope import CLEAR, NEGATIVE, NEVER_SEEN, Slope, allowed_error
 
 _WORK = 4e5
 """Plain customers' worth of work, over `rtol` squared, that any gradient is given: about a second at the default."""
 _WORK_OF_THE_VALUE = 4
 """It is also given this many times the work that the value itself needs."""
+_MORE_WORK = 8
+"""How many times that to spend on one whose precision is then in sight."""
 _ONE_REPLICATION = "one replication makes much of its variance, so its error may be too small"
 
 
@@ -95,9 +97,9 @@ class GradientSampler(AbstractSampler):
         is_doubted = (moments["derivative"].largest_share > LARGEST_SHARE) & (aa > 0)
         spent = moments.count * self.work
         allowed = max(_WORK, _WORK_OF_THE_VALUE * spent * yy.item() * (self._reach / y) ** 2) / rtol**2
-        is_in_sight = (abs(values) > CLEAR * std_errors) & (spent * shortfalls < MORE_WORK * allowed)
+        is_in_sight = (abs(values) > CLEAR * std_errors) & (spent * shortfalls < _MORE_WORK * allowed)
         needs_more = (shortfalls > 1) & ((spent < allowed) | is_in_sight)
-        is_cut_short = needs_more | (is_doubted & (spent < MORE_WORK * allowed))
+        is_cut_short = needs_more | (is_doubted & (spent < _MORE_WORK * allowed))
         return [
             Slope(
                 value=float(values[i]),

@@ -9,8 +9,6 @@ from ...engine.driver import Goal
 
 LOOSER = 2.5
 """A gradient's interval may be this many times `rtol` of it."""
-MORE_WORK = 8
-"""How many times its usual effort to spend on an entry whose precision is then in sight."""
 CLEAR = 4
 """Standard errors from zero at which the work that an entry still needs can be told."""
 _NEAR_ZERO = 1 / 20

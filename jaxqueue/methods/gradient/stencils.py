@@ -27,10 +27,19 @@ class Difference(NamedTuple):
     """The standard error from sampling."""
     bias: float
     """The size of the error that the steps may leave."""
+    kink: float = 0.0
+    """The part of that which is shown to come from a kink or a jump."""
+    most_kink: float = math.inf
+    """The most that the noise leaves room for."""
 
     @property
     def std_error(self) -> float:
         return math.hypot(self.noise, self.bias)
+
+    def after(self, wider: "Difference") -> "Difference":
+        """Shorter steps are noisier. A kink that wider ones showed still counts, unless these rule it out."""
+        kink = wider.kink if wider.kink <= self.most_kink < math.inf else 0.0
+        return self._replace(bias=max(self.bias, kink), kink=max(self.kink, kink))
 
 
 class Stencil(NamedTuple):
@@ -67,8 +76,10 @@ class Stencil(NamedTuple):
             return Difference(slope, noise, bias)
         if _POLE_FACTOR * bias < abs(slope):
             bias *= _POLE_FACTOR * bias / abs(slope)
+        size, spread = read(self.kink)
         kink = beyond_noise(self.kink)
-        return Difference(slope, noise, max(bias, kink if kink > _SMOOTH_KINK * abs(slope) else 0.0))
+        kink = kink if kink > _SMOOTH_KINK * abs(slope) else 0.0
+        return Difference(slope, noise, max(bias, kink), kink, abs(size) + _BEYOND_NOISE * spread)
 
 
 CENTRAL = Stencil(
