@@ -11,7 +11,10 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 CLAIMS = {
     "first_estimate": "assert result.converged and abs(result.value / 5.665e-7 - 1) < 0.03",
     "log_to_size": "assert (type(model.service), model.warnings, sizing.servers) == (jq.LogNormal, (), 9)",
-    "sensitivity_and_optax": "assert abs(jq.estimate(at_rate(rate), jq.Loss(), rtol=0.02).value / 1e-6 - 1) < 0.15",
+    "sensitivity_and_optax": (
+        "assert rate > 10 * rates[0] and abs(jq.estimate(at_rate(rate), jq.Loss(), rtol=0.02).value / 1e-6 - 1) < 0.15"
+    ),
+    "speed_budget": "assert after.estimate.value < 0.6 * before.value and abs(after.log_gradient).max() < 0.1",
     "five_papers": "assert lower.value < jq.estimate(queue, crowded).value < upper.value and rows[4][2] > 5e-7",
 }
 
