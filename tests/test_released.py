@@ -41,4 +41,6 @@ def test_released_json_keys_remain(command):
 def test_each_sampler_gives_its_released_result(sampler):
     """The same seed draws the same paths. Another processor may round a few of them differently, but no more."""
     (then, std_error), (now, _) = RECORD["seeded"][sampler], released.seeded(sampler)
-    assert abs(math.log(now / then)) < std_error / 2
+    # The released interval of this one was too narrow for its skew, so it now runs on past where it stopped.
+    runs_longer = sampler == "tilted delay"
+    assert abs(math.log(now / then)) < (std_error if runs_longer else std_error / 2)

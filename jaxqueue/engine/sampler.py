@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 LEAST_REPLICATIONS = 128
 """Before a run may stop. With fewer, it would stop on a variance that happened to come out small."""
+LARGEST_SHARE = 0.2
+"""The most of the variance that one replication may make. Past that, the next rarer kind would change it again."""
 LANES = 16
 """Widths are multiples of the most float32 lanes in a CPU vector."""
 MOST_LANES = 2**16
@@ -42,6 +44,7 @@ class AbstractSampler(abc.ABC):
     least_replications: int = LEAST_REPLICATIONS
     least_effective_count: int = 100
     """With fewer replications that count, a standard error is itself uncertain by a tenth or more."""
+    largest_share: float = LARGEST_SHARE
 
     @abc.abstractmethod
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, Outcomes]:

@@ -6,12 +6,12 @@ import math
 from scipy.special import stdtrit
 
 from .moments import Moments
-from .sampler import AbstractSampler
+from .sampler import LARGEST_SHARE, AbstractSampler
 
-LARGEST_SHARE = 0.2
-"""The most of the variance that one replication may make. Past that, the next rarer kind would change it again."""
 BIAS_SHARE = 0.2
 """Bias under this share of the standard error moves a 95% interval's coverage by less than half a point."""
+_SLIGHT_SKEW = 0.01
+"""Up to this, Student's t holds the truth as often as it says to within a quarter of a point."""
 _EVEN_WEIGHTS = 2.5
 """A conditioned sampler whose largest outcome is under this many means is taken to have none larger."""
 
@@ -59,6 +59,7 @@ def judge(
     log_value = sampler.log_scale(answer) + moments.log_scale + math.log(size)
     std_error = math.hypot(float(moments.std_error[column]) / size, sampler.plan_error(moments, answer))
     half_width = float(stdtrit(moments.count - 1, (1 + confidence) / 2)) * std_error
+    half_width *= 1 + _widening_for_skew(moments, column)
     sign = 0 if moments.least[column] >= 0 else 1 if moments.mean[column] > 0 else -1
     effective = moments.effective_count[column]
     doubt = None
@@ -66,7 +67,7 @@ def judge(
     # Outcomes of both signs cancel, which says nothing of how many count.
     if not sign and effective < max(sampler.least_effective_count, 3 * moments.count / effective):
         doubt = f"the effective sample size is only {effective:.0f}, so the interval may be too narrow"
-    if (share := moments.largest_share[column]) > LARGEST_SHARE:
+    if (share := moments.largest_share[column]) > sampler.largest_share:
         if math.isfinite(log_unseen):
             half_width += math.exp(log_unseen - log_value)
         elif sampler.is_conditioned and moments.greatest[column] < _EVEN_WEIGHTS * size:
@@ -77,3 +78,18 @@ def judge(
     # Where the half-width was widened above, it stands for about four standard errors at most.
     bias = bias if bias > BIAS_SHARE * max(std_error, half_width / 4) else 0.0
     return Verdict(log_value, std_error, half_width, bias, log_value + math.log1p(half_width + bias), doubt, sign)
+
+
+def _widening_for_skew(moments: Moments, column: int) -> float:
+    """The share of the variance that the furthest replication on one side makes, less that of the other side's.
+
+    Of skewed outcomes, a run that lacks the rare far ones is both off and too sure of itself. The first term of the
+    Edgeworth expansion, which needs a third moment, widens the interval by about as much: see Hall (1992), "On the
+    removal of skewness by transformation".
+    """
+    if not moments.varies[column]:
+        return 0.0
+    above = moments.greatest[column] - moments.mean[column]
+    below = moments.mean[column] - moments.least[column]
+    lopsided = abs(above**2 - below**2) / max(moments.squares[column], above**2, below**2)
+    return float(min(lopsided, LARGEST_SHARE)) if lopsided > _SLIGHT_SKEW else 0.0
