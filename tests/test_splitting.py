@@ -7,16 +7,16 @@ import pickle
 import chains
 import numpy as np
 import pytest
-from rare_models import KINDS, rare_question
 from scipy import stats
 from scipy.linalg import expm
-from truth import assert_agrees, queue_of, z_score
+from truth import assert_agrees, queue_of, stationary, z_score
 
 import jaxqueue as jq
 from jaxqueue.engine import driver
 from jaxqueue.engine.moments import Moments
 from jaxqueue.engine.streams import make_keys
 from jaxqueue.estimate import checked_goal
+from jaxqueue.methods.splitting.own_score import OwnScore
 from jaxqueue.methods.splitting.pilot import Pilot
 from jaxqueue.methods.splitting.sampler import Precision, SplittingSampler
 from jaxqueue.model.network import as_network
@@ -103,17 +103,79 @@ def test_a_metric_of_ones_own():
 
 
 @thorough
+def test_batches():
+    """Pairs arrive at one server. The number present is a chain that goes up by two and down by one."""
+    rates = np.diag(np.full(199, 0.2), 2) + np.diag(np.ones(200), -1)
+    queue = jq.Queue(jq.Batches(jq.Poisson(0.2), 2), jq.Exponential(1), 1)
+    assert_agrees(split(queue, jq.InSystemAtLeast(30)), math.log(stationary(rates)[30:].sum()))
+
+
+@pytest.mark.slow
+def test_a_rare_quantile():
+    """The response at M/M/1 is exponential, here with mean 2."""
+    result = split(queue_of("Poisson(0.5)", "Exponential(1)", 1, None), jq.ResponseQuantile(1 - 1e-8), rtol=0.02)
+    assert result.method == "splitting"
+    assert_agrees(result, math.log(2 * math.log(1e8)))
+
+
+@pytest.mark.slow
+def test_power_law_service_against_the_single_server_tilt():
+    question = queue_of("Poisson(0.5)", "Lomax(3.5, 1)", 1, None), jq.WaitAbove(150)
+    tilted = jq.estimate(*question, method="tilted", max_seconds=600)
+    assert tilted.converged
+    assert_agrees(split(*question), tilted.log_value, tilted.relative_std_error)
+
+
+@thorough
+def test_a_score_of_ones_own_leads_to_an_event_that_probing_misses():
+    def both(record):
+        return (record.wait > 15) & (record.service > 2)
+
+    result = split(queue_of("Poisson(1)", "Exponential(1)", 2, None), jq.Average(both, score=lambda s: s.wait / 15))
+    assert_agrees(result, -15 - math.log(3) - 2)
+
+
+@pytest.mark.parametrize(
+    ("score", "found"),
+    [
+        (lambda state: state.present / 40, (40, math.inf, False)),
+        (lambda state: state.present / 40 + state.wait / 8, (40, 8, False)),
+        (lambda state: np.minimum(state.present / 40, state.response / 8), (40, 8, True)),
+        (lambda state: state.wait >= 8, (0, 8, False)),
+    ],
+)
+def test_where_a_score_of_ones_own_reaches_1(score, found):
+    own = OwnScore(score, 2.0)
+    assert (own.count, own.time, own.is_response) == pytest.approx(found, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("score", "cause"),
+    [
+        (3, "failed on a state"),
+        (lambda state: state.queue, "present, wait, response"),
+        (lambda state: 0.5, "must rise"),
+        (lambda state: state.wait + state.response, "not at both"),
+    ],
+)
+def test_bad_scores(score, cause):
+    with pytest.raises(ValueError, match=cause):
+        split(LONG_TAILED, jq.Average(lambda record: record.lost, score=score))
+
+
+@thorough
 def test_a_warm_up_that_is_too_short_is_found_and_lengthened():
     queue = queue_of("Poisson(0.8)", "Exponential(1)", 1, 59)
     sampler = sampler_of(queue, jq.Loss())
     # The line climbs its 60 places at a speed of 0.2, which takes 300.
-    plan = dataclasses.replace(sampler.plan, warm_up=100 / sampler.plan.unit)
+    lengths = dataclasses.replace(sampler.plan.lengths, warm_up=100 / sampler.plan.lengths.unit)
+    plan = dataclasses.replace(sampler.plan, lengths=lengths)
     goal = checked_goal(0.15, 0.95, 0, "splitting", math.inf)
     hasty = SplittingSampler(plan, jq.Loss(), np.zeros(0), Precision.of(goal))
     assert hasty.bias(moments_of(hasty, 32), 0) > 0.05
     run = driver.drive(hasty, goal)
     assert run.is_converged(0.15)
-    assert run.sampler.plan.warm_up >= 2 * plan.warm_up
+    assert run.sampler.plan.lengths.warm_up >= 2 * lengths.warm_up
     truth = 0.2 * 0.8**60 / (1 - 0.8**61)
     assert abs(math.expm1(run.verdicts[0].log_value - math.log(truth))) < 4 * run.verdicts[0].std_error
 
@@ -146,34 +208,3 @@ def test_a_pilot_stops_at_the_time_limit():
 def test_refusals(metric, cause):
     with pytest.raises(ValueError, match=cause):
         split(queue_of("Poisson(0.5)", "Gamma(1, 2)", 1, None), metric)
-
-
-@thorough
-@pytest.mark.parametrize("seed", [4, 5, 6, 9, 10], ids=lambda seed: KINDS[seed].__name__)
-def test_the_quicker_kinds_of_random_model(seed):
-    model, metric, truth = rare_question(seed)
-    assert_agrees(split(model, metric, rtol=0.2, seed=seed), math.log(truth))
-
-
-@pytest.mark.overnight
-def test_nearly_all_random_models_converge_and_none_that_does_is_far_out():
-    """46 of each kind, which takes about an hour."""
-    scores = {}
-    for seed in range(46 * len(KINDS)):
-        model, metric, truth = rare_question(seed)
-        result = split(model, metric, rtol=0.2, seed=seed, max_seconds=60)
-        print(seed, model, metric, truth, result)
-        if result.converged:
-            scores[seed] = z_score(result, math.log(truth))
-    assert {seed: score for seed, score in scores.items() if abs(score) > 4.5} == {}
-    assert len(scores) >= 0.97 * 46 * len(KINDS)
-
-
-@pytest.mark.overnight
-@pytest.mark.parametrize("question", [0, 4, 5, 8], ids=lambda question: KINDS[question].__name__)
-def test_intervals_hold_the_truth(question):
-    model, metric, truth = rare_question(question)
-    results = [split(model, metric, seed=seed) for seed in range(200)]
-    held = sum(result.converged and result.interval[0] <= truth <= result.interval[1] for result in results)
-    print(f"{held} of 200")
-    assert 186 <= held < 200

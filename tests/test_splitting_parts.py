@@ -12,7 +12,7 @@ from jaxqueue.engine.streams import make_keys
 from jaxqueue.methods.splitting.aim import Aim, Interest, interest_of
 from jaxqueue.methods.splitting.ensemble import TOTAL_WEIGHT, Shape
 from jaxqueue.methods.splitting.program import ensemble_program, first_ensemble
-from jaxqueue.methods.splitting.resample import resample
+from jaxqueue.methods.splitting.resample import SHARE_UNITS, Allotment, resample
 from jaxqueue.methods.splitting.score import BINS, Grid, Score
 from jaxqueue.model.network import as_network
 
@@ -24,7 +24,8 @@ def program_of(model, metric, shape, seed=0):
     network = as_network(model)
     random = np.random.default_rng(seed)
     grid = Grid(np.zeros(7), np.array([4, 4, 4, 2, 4, 1, 16.0]), (4, 3, 3, 2, 3, 2, 3))
-    score = Score(grid, random.uniform(0, 12, grid.shape), random.integers(1, 50, BINS), 5)
+    allotment = Allotment(random.integers(1, 50, BINS), random.uniform(0, 1, BINS))
+    score = Score(grid, random.uniform(0, 12, grid.shape), allotment, 5)
     program = ensemble_program(network, metric, 1.0, Aim(network, metric, 1.0), score, shape)
     return program.with_parts(limits=program.splitting.limits._replace(longest_round=np.float32(1)))
 
@@ -42,7 +43,7 @@ def test_resampling_keeps_each_bins_weight_and_each_copys_on_average():
     bins = random.integers(0, 5, 24)
     weights = (random.uniform(0.1, 1, 24) * 1e-6**bins * (np.arange(24) % 7 > 0)).astype(np.float32)
     uniforms = random.uniform(size=(4000, 6)).astype(np.float32)
-    shares = np.array([1, 5, 1, 1, 2, 9])
+    shares = Allotment(np.array([1, 5, 1, 1, 2, 9]), np.zeros(6))
     parents, after = map(
         np.asarray, jax.jit(jax.vmap(resample, (None, None, None, 0)))(bins, weights, shares, uniforms)
     )
@@ -53,6 +54,12 @@ def test_resampling_keeps_each_bins_weight_and_each_copys_on_average():
     # One each, and the other 19 by the shares of the occupied bins.
     assert np.bincount(bins[parents[0]]).tolist() == [2, 11, 3, 3, 5]
     assert (np.take_along_axis(parents, parents, axis=1) == parents).all()
+
+
+def test_a_bin_that_gains_weight_gains_copies():
+    allotment = Allotment(np.array([1, 1, 1, SHARE_UNITS]), np.array([1, 1e6, 1e12, 1], np.float32))
+    assert allotment.of(np.array([1, 1e-6, 1e-12, 0], np.float32), 33).tolist() == [11, 11, 11, 0]
+    assert allotment.of(np.array([1, 1e-6, 8e-12, 0], np.float32), 33).tolist() == [4, 4, 25, 0]
 
 
 @pytest.mark.parametrize(

@@ -131,14 +131,22 @@ class Rounds {
   }
 
   bool allot(const float* totals, int32_t* allotted) const {
-    int32_t occupied = 0, all_claims = 0;
+    constexpr float kShareUnits = 1024, kMostNeed = 1e35f;
+    float needs[kBins], all_needs = 0;
     for (int bin = 0; bin < kBins; ++bin) {
+      needs[bin] = std::min(call_.score.needs[bin] * totals[bin], kMostNeed);
+      all_needs += needs[bin];
+    }
+    int32_t each[kBins], occupied = 0, all_claims = 0;
+    for (int bin = 0; bin < kBins; ++bin) {
+      const auto by_need = static_cast<int32_t>(needs[bin] / std::max(all_needs, 1 / kMostNeed) * kShareUnits);
+      each[bin] = call_.score.shares[bin] + by_need;
       occupied += totals[bin] > 0;
-      all_claims += (totals[bin] > 0) * call_.score.shares[bin];
+      all_claims += (totals[bin] > 0) * each[bin];
     }
     for (int32_t bin = 0, claims = 0, granted = 0; bin < kBins; ++bin) {
       if (!(totals[bin] > 0)) continue;
-      claims += call_.score.shares[bin];
+      claims += each[bin];
       allotted[bin] = 1 + claims * (count_ - occupied) / all_claims - granted;
       granted += allotted[bin] - 1;
     }

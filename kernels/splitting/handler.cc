@@ -40,7 +40,7 @@ Features read_features(Reader& read, const events::Sizes& sizes) {
 
 Score read_score(Reader& read) {
   return {read.in<float>(kFeatures),  read.in<float>(kFeatures), read.in<int32_t>(kFeatures), read.in<int32_t>(kFeatures),
-          read.in<float>(kMostNodes), read.in<int32_t>(kBins),   *read.in<float>(1)};
+          read.in<float>(kMostNodes), read.in<int32_t>(kBins),   read.in<float>(kBins),      *read.in<float>(1)};
 }
 
 Trail read_trail(Reader& read, int64_t count) {

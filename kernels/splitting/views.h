@@ -12,7 +12,7 @@ enum Feature : int32_t { kCounts = 3, kSlowness = kCounts, kAge, kPhaseFeature, 
 enum Memory : int32_t { kNoMemory, kSmooth, kAtoms, kConstant };
 constexpr int kStatuses = 4;
 constexpr int kBins = 128;
-constexpr int kMostNodes = 4096;
+constexpr int kMostNodes = 8192;
 
 // `AGES` of features.py: 8 cells to a doubling, from 2^-8 up to 2^24.
 constexpr int32_t kLeastAgeBits = (127 - 8) << 23, kWithinAge = 23 - 3, kAges = 256;
@@ -29,6 +29,7 @@ struct Score {
   const int32_t *sizes, *strides;
   const float* values;
   const int32_t* shares;
+  const float* needs;
   float calm;
 };
 

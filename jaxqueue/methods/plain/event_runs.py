@@ -99,19 +99,19 @@ def event_program(
     with on_host():
         is_native = active_kernel() != "jax"
     # A spare row costs the kernel next to nothing, but the JAX step passes over every row at every event.
-    rows = min(_power_of_two(max(2 * rows, 128) if is_native else rows), MOST_ROWS)
+    rows = min(power_of_two(max(2 * rows, 128) if is_native else rows), MOST_ROWS)
     # A call reads and writes the whole table, which must be shared among enough events.
-    steps = min(max(_STEPS, 2 * rows) if is_native else _STEPS // 8, _power_of_two(max(events, 16)))
+    steps = min(max(_STEPS, 2 * rows) if is_native else _STEPS // 8, power_of_two(max(events, 16)))
     lanes = max(LANES, _STEPS * LANES // steps) if is_native else width_for(LANES, 64 * rows)
     if is_native and events * lanes > _CHUNK_EVENTS:
-        lanes = _power_of_two(_CHUNK_EVENTS / events)
+        lanes = power_of_two(_CHUNK_EVENTS / events)
     width = int(np.clip(MOST_ROWS // GROWTH // rows, 2, lanes))
     process = EventProcess(network_tables(network, unit), rows, steps, totals.columns, present)
     times = host_duration(ticks(ends, unit))
     return EventProgram(Sizes(width, kernel), process, totals, times, np.array(offset / unit, np.float32))
 
 
-def _power_of_two(size: float) -> int:
+def power_of_two(size: float) -> int:
     return 1 << max(math.ceil(math.log2(size)), 0)
 
 

@@ -10,19 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.checks import Floats
-from ...model.laws import AbstractLaw
-from ...model.metrics import AbstractMetric
+from ...model.metrics import AbstractMetric, Average
 from ...model.network import Network
 from ...model.record import Record
 from ...model.routing import CERTAIN
 from ...model.schedule import mean_servers, most_servers
-from ...model.tail import tail_of
 from ...model.varying import AbstractVarying, MarkovModulated
 from ...process.events.state import Status
 from ...process.events.times import LONGEST
 from ...process.events.units import common_cycle, epochs_of
 from ..networks.warm_up import influences, likely_flows
-from .features import AGES, COUNTS, Feature, Features
+from .features import COUNTS, Feature, Features, slowness_of
+from .own_score import OwnScore
 from .score import Grid
 
 _PROBED = np.geomspace(2.0**-20, 2.0**20, 4001)
@@ -96,7 +95,12 @@ class Aim:
         self._watched = [name for name in network.classes_of(metric.of) if name in network.visited]
         self.influences = influences(network, self._watched)
         kinds = [network.classes[name] for name in self._watched]
-        self._interest = interest_of(metric, max(kind.service.mean for kind in kinds) or unit)
+        service = max(kind.service.mean for kind in kinds) or unit
+        self._interest = interest_of(metric, service)
+        self._own = OwnScore(metric.score, service) if isinstance(metric, Average) and metric.score else None
+        self._count = self._own.count if self._own else metric.count
+        if self._own and self._own.time < math.inf:
+            self._interest = self._interest._replace(time=self._own.time, is_response=self._own.is_response)
         patiences = [network.classes[name].patience for name in self._watched if network.can_abandon(name)]
         given_up = [float(law.quantile(0.5)) for law in patiences if law and self._interest.abandonment]
         self._time = min([self._interest.time, *given_up])
@@ -124,7 +128,8 @@ class Aim:
         counts = np.zeros((len(network.classes), len(Status), COUNTS), np.float32)
         counts[..., : len(self.counts)] = np.stack([count.weights for count in self.counts], axis=-1)
         matters = self._among(self.influences)
-        slowness = np.array([_slowness(kind.service, self._unit) for kind in network.classes.values()])
+        ahead = self._time if self.has_long_time else 0.0
+        slowness = np.array([slowness_of(kind.service, self._unit, ahead) for kind in network.classes.values()])
         holds_servers = counts[:, Status.SERVING].sum(axis=1) > 0
         goes_on = is_end_to_end & network.chances().any(axis=1)
         cycle = common_cycle(network) if self._metric.is_steady_state else None
@@ -156,6 +161,10 @@ class Aim:
             highs[Feature.AGE] = self.rare_age
             shape[Feature.AGE] = 4
         grid = Grid(lows, (highs - lows) / np.maximum(shape - 1, 1), tuple(shape.tolist()))
+        # Nobody waits until the servers have filled, so a score of the wait alone is helped along by the counts.
+        if self._own and (self._count or self._interest.is_response):
+            own = self._own.of(grid.nodes[Feature.FIRST_COUNT], grid.nodes[Feature.AGE] * self._unit)
+            return grid, (own - own.min()) / (np.ptp(own) or 1)
         shares = [(nodes - low) / (high - low) for nodes, low, high in zip(grid.nodes, lows, highs, strict=True)]
         counted = list(zip(shares, self.counts, strict=False))
         progress = np.max([share * count.credit for share, count in counted], axis=0)
@@ -173,14 +182,14 @@ class Aim:
         counts = {station: self._station_count(station) for station in stations}
         stations.sort(key=lambda station: (-counts[station].credit, -self._utilisation(station)))
         listed = [counts[station] for station in stations]
-        if self._metric.count:
+        if self._count:
             weights = np.outer(self._among(self._watched), np.ones(len(Status)))
             stays = sum(self._flows[name] * network.classes[name].service.mean for name in self._watched)
-            usual = min(stays, sum(count.usual for count in listed), self._metric.count - 1)
+            usual = min(stays, sum(count.usual for count in listed), self._count - 1)
             # Of stations whose customers are all in the first count, one is implied by the others.
             if set(self.influences) <= set(self._watched) and (len(listed) > 1 or len(self._watched) == 1):
                 listed.pop()
-            listed = [Count(weights, usual, self._metric.count), *(count._replace(credit=0.0) for count in listed)]
+            listed = [Count(weights, usual, self._count), *(count._replace(credit=0.0) for count in listed)]
         elif len(listed) == 1 and len(self.influences) > 1:
             # At a single station it also matters which classes are there.
             slowest = max(self.influences, key=lambda name: network.classes[name].service.mean)
@@ -250,17 +259,3 @@ class Aim:
             if isinstance(each, MarkovModulated):
                 row[: each.rates.size] = np.argsort(np.argsort(each.rates))
         return ranks
-
-
-def _slowness(service: AbstractLaw, unit: float) -> Floats:
-    """At each of `AGES`: the mean time left over that of a new service, less 1, or above 1 its logarithm.
-
-    By the logarithm two long jobs count for more than one of twice the length, as they do at several servers.
-    """
-    if not service.mean or service.is_exponential:
-        return np.zeros(AGES.size)
-    tail = tail_of(service)
-    ages = np.minimum(AGES * unit, tail.ages[-1] * (1 - 1e-9))
-    with np.errstate(divide="ignore"):
-        logs = np.log(tail.excess(ages) / service.mean) + tail.hazard(ages)
-    return np.where(logs > 0, logs, np.expm1(np.minimum(logs, 0)))

@@ -119,7 +119,7 @@ class Splitting(eqx.Module):
         origins = jnp.where(scores <= self.score.calm, sight.oldest, ensemble.origins)
         weights = jnp.where(_is_before(state.now, self.limits.end), ensemble.weights, 0)
         uniforms = jnp.exp(-exponentials_at(ensemble.keys[0], ensemble.round, jnp.arange(BINS, dtype=jnp.uint32)))
-        parents, weights = resample(bin_of(scores), weights, self.score.shares, uniforms)
+        parents, weights = resample(bin_of(scores), weights, self.score.allotment, uniforms)
 
         state = self._cloned(ensemble, parents)
         origins = origins[parents]

@@ -13,7 +13,9 @@ from jax import Array
 
 from ...engine.lookup import MANTISSA_BITS, bits_of
 from ...model.checks import Floats
+from ...model.laws import AbstractLaw
 from ...model.pieces import float_grid
+from ...model.tail import tail_of
 from ...process.events.state import State, Status, either
 
 
@@ -37,6 +39,9 @@ _LEAST_AGE = 2.0**-8
 _AGE_BITS = 3
 AGES: Floats = float_grid(_LEAST_AGE, 2.0**24, _AGE_BITS)[:-1]
 """In units: where each cell of `Features.slowness` begins."""
+_LONG_JOB = 16.0
+"""The ratio at which `slowness_of` bends. For a wait of 40 at four servers with log-normal service, 16 gave about half
+the variance of 4 or 1, which make too much of ordinary jobs."""
 
 
 class Sight(NamedTuple):
@@ -98,6 +103,26 @@ class Features(eqx.Module):
         may_grow = ~is_serving | (self.ages_in_service[customers.kind] > 0)
         times = jnp.where(is_watched & (self.sure_age > 0), times, 0)
         return jnp.where(times.max() > self.threshold, self.sure_age, jnp.where(may_grow, times, 0).max())
+
+
+def slowness_of(service: AbstractLaw, unit: float, ahead: float) -> Floats:
+    """At each of `AGES`: the mean work that a service will have left after a time `ahead`, over that of a new one.
+
+    The scale is 0 for a new service, linear near there, and then bends to a logarithm. So two long jobs count for more
+    than one of twice the length, as they do at several servers.
+    """
+    if not service.mean or service.is_exponential:
+        return np.zeros(AGES.size)
+    tail = tail_of(service)
+    last = tail.ages[-1] * (1 - 1e-9)
+    times = np.array([min(ahead, last)])
+    # Where old services are nearly done, a long wait is made by many and not by one that outlasts it.
+    if not tail.excess(times) * np.exp(tail.hazard(times)) > service.mean / 2:
+        times = np.zeros(1)
+    ages = np.minimum(AGES * unit, last - times)
+    with np.errstate(divide="ignore"):
+        logs = np.log(tail.excess(ages + times) / tail.excess(times)) + tail.hazard(ages)
+    return _LONG_JOB * np.log1p(np.expm1(logs) / _LONG_JOB)
 
 
 def _age_cell(ages: Array) -> Array:

@@ -17,7 +17,7 @@ from ...model.checks import Floats
 from .moves import Moves
 from .score import MOST_NODES, Grid
 
-_NODES = np.array([40, 12, 8, 10, 20, 8, 24])
+_NODES = np.array([40, 12, 8, 20, 16, 8, 24])
 """The most along each `Feature`."""
 _OUTLYING = 1e-3
 """The share of a pilot's copies that may lie beyond each end of a grid."""
@@ -35,9 +35,10 @@ class Values(NamedTuple):
     """The share of the metric that was read from it."""
     spreads: Floats
     """The standard deviation that a round from each node adds to h, over h."""
-    starts: np.ndarray
-    """The node nearest to the start of each move."""
-    ends: np.ndarray
+    starts: Floats
+    """Log h at the start of each move."""
+    growths: Floats
+    """What each move made of h: that at its end, and what the metric read, over that at its start."""
 
 
 def grid_for(moves: Moves, is_used: np.ndarray) -> Grid:
@@ -73,12 +74,12 @@ def learn(moves: Moves, grid: Grid, horizon: float) -> Values:
     values = _solved(chain, np.bincount(starts, says * moves.amounts, size).astype(float))
     logs = _smoothed(values.reshape(grid.shape), visits.reshape(grid.shape))
 
-    values = np.exp(logs.ravel())
-    ratios = (moves.goes_on * values[ends] + moves.amounts) / values[starts]
-    variances = np.bincount(starts, says * ratios**2, size) - np.bincount(starts, says * ratios, size) ** 2
+    before = grid.between(logs, moves.before)
+    growths = (moves.goes_on * np.exp(grid.between(logs, moves.after)) + moves.amounts) / np.exp(before)
+    variances = np.bincount(starts, says * growths**2, size) - np.bincount(starts, says * growths, size) ** 2
     amounts = np.bincount(starts, moves.weights * moves.amounts, size)
     spreads = np.sqrt(np.maximum(variances, 0))
-    return Values(grid, logs, weights / weights.sum(), amounts / amounts.sum(), spreads, starts, ends)
+    return Values(grid, logs, weights / weights.sum(), amounts / amounts.sum(), spreads, before, growths)
 
 
 def _solved(chain: sparse.csr_array, rewards: Floats) -> Floats:

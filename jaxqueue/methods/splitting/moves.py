@@ -10,7 +10,7 @@ from .features import Feature
 from .program import Stretch
 
 _KEPT = 2**19
-"""Moves: 40 MB, and a hundred for each node of the largest grid."""
+"""Moves: 40 MB, and dozens for each node of the largest grid."""
 
 
 class Moves(NamedTuple):

@@ -13,26 +13,22 @@ import numpy as np
 
 from ...engine.driver import Goal
 from ...engine.kernel import active_kernel
-from ...engine.lookup import bucket
 from ...engine.streams import make_keys
 from ...model.metrics import AbstractMetric
 from ...model.network import Network
 from ...process.events.stretch import MOST_ROWS
 from ...process.events.times import LONGEST
-from ...process.events.units import common_cycle, event_unit
-from ..networks.warm_up import TimeScales
-from ..plain.event_runs import event_rate
-from .aim import Aim
+from ..plain.event_runs import power_of_two
 from .bins import LEAST_COPIES, binned, weighted_quantile
 from .ensemble import Ensemble, Shape
 from .features import Feature
 from .learning import grid_for, learn
+from .lengths import LONGEST_RUN, Lengths, first_lengths
 from .moves import Moves, RecentMoves
 from .program import EnsembleProgram, ensemble_program, first_ensemble, run_stretch
+from .resample import Allotment
 from .score import BINS, Score
 
-LONGEST_RUN = 2**20
-"""Events of one copy. An ensemble then takes most of a minute."""
 _STAGE = 100
 """Of the seed, and beyond any that the driver uses."""
 _GUESSED_BINS = 40
@@ -40,8 +36,8 @@ _LEARNING_STAGES = 2
 """Runs with a learned score, each of which finds paths that the last one was too poor to follow."""
 _ATTEMPTS = ((1, 4), (2, 2), (16, 1))
 """To reach the event: the copies, as a multiple of the least number, and the steps in a round."""
-_LEAST_EVENTS = 2**20
-"""In a stage of the pilot: a tenth of a second or two."""
+_LEAST_MOVES = 2**17
+"""Rounds of all copies in a stage of the pilot: a tenth of a second or two."""
 _LEAST_HITS = 100
 """Rounds in which the metric read something, before there is anything to learn from."""
 _ROUNDS_IN_A_LONG_TIME = 24
@@ -60,29 +56,18 @@ class _OutOfTimeError(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Times are in `unit`, which is in the user's own."""
-
     program: EnsembleProgram
-    unit: float
-    event_rate: float
-    warm_up: float
-    """Or the time to the horizon."""
-    period: float
-    """Of the model's cycle, or 0."""
+    lengths: Lengths
     scale: float
     """A rough size of the answer."""
 
 
-def stretches_for(rtol: float) -> float:
-    """The time measured, in warm-ups. A precise answer needs many ensembles anyway, so each may as well be long."""
-    return float(np.clip(0.3 / rtol, 3, 12))
-
-
 def shape_of(copies: int, rows: float, steps: int, events: float) -> Shape:
     """`events` is a guess at those of one copy in a whole run."""
-    rows = bucket(math.ceil(rows), 8)
+    # Each shape is compiled, and spare rows cost little.
+    rows = power_of_two(max(rows, 32))
     # A stretch reads and writes every table, which must be shared among enough events.
-    length = min(max(_STEPS_IN_STRETCH // copies, 2 * rows), 1024, 1 << math.ceil(math.log2(max(events, 16))))
+    length = min(max(_STEPS_IN_STRETCH // copies, 2 * rows), 1024, power_of_two(max(events, 16)))
     return Shape(copies, rows, steps, max(length // steps, 8), active_kernel())
 
 
@@ -90,30 +75,20 @@ class Pilot:
     def __init__(self, network: Network, metric: AbstractMetric, goal: Goal) -> None:
         self._goal = goal
         self._keys = make_keys(goal.seed, _STAGE)
-        self._is_steady = metric.is_steady_state
-        rate = event_rate(network)
-        self._unit = event_unit(network, 4 * LONGEST_RUN / rate if self._is_steady else metric.threshold)
-        self._event_rate = rate * self._unit
-        self._aim = Aim(network, metric, self._unit)
-        cycle = common_cycle(network) if self._is_steady else None
-        self._period = round(cycle.period / self._unit) if cycle else 0
-        self._least_warm_up = metric.threshold / self._unit
-        if self._is_steady:
-            relaxation = TimeScales(network, self._aim.influences).relaxation / self._unit
-            self._least_warm_up = max(relaxation, 16 / self._event_rate)
-        self._warm_up = self._least_warm_up + self._is_steady * self._aim.has_long_time * 2 * self._aim.rare_age
+        self._lengths, self._aim = first_lengths(network, metric)
         self._busy = getattr(metric, "busy", 0)
         self._require_affordable()
 
         grid, progress = self._aim.guess()
-        score = Score(grid, progress * _GUESSED_BINS, np.ones(BINS), 0.0)
+        score = Score(grid, progress * _GUESSED_BINS, Allotment(np.ones(BINS), np.zeros(BINS)), 0.0)
         rows = max(1.5 * self._aim.most_present + 2, self._busy + 1)
         shape = shape_of(LEAST_COPIES, rows, 1, self._copy_events)
-        self._program = ensemble_program(network, metric, self._unit, self._aim, score, shape)
+        self._program = ensemble_program(network, metric, self._lengths.unit, self._aim, score, shape)
         self._ensemble: Ensemble | None = None
         self._started = 0
         self._moves = RecentMoves()
         self._least_copies = 0
+        self._has_learned = False
 
     def plan(self) -> Plan | None:
         """None if time ran out."""
@@ -127,7 +102,7 @@ class Pilot:
         moves = self._moves.joined()
         self._learn(moves)
         scale = float(moves.weights @ moves.amounts / (moves.weights @ moves.steps))
-        return Plan(self._program, self._unit, self._event_rate, self._warm_up, self._period, scale)
+        return Plan(self._program, self._lengths, scale)
 
     @property
     def _shape(self) -> Shape:
@@ -135,13 +110,13 @@ class Pilot:
 
     @property
     def _copy_events(self) -> float:
-        """In one ensemble of the least length."""
-        length = max(4 * self._warm_up, self._warm_up + 2 * self._period) if self._is_steady else self._warm_up
-        return length * self._event_rate + self._busy
+        return self._lengths.copy_events(self._goal.rtol) + self._busy
 
     @property
     def _stage_events(self) -> float:
-        return max(_LEAST_EVENTS, self._shape.copies * self._copy_events / 2)
+        """Two warm-ups, or a warm-up and a cycle."""
+        least = _LEAST_MOVES * min(self._shape.steps, 8)
+        return max(least, self._shape.copies * self._lengths.span * self._lengths.event_rate)
 
     def _require_affordable(self) -> None:
         if self._copy_events > LONGEST_RUN:
@@ -162,7 +137,7 @@ class Pilot:
                     return
         raise NotReachedError(
             f"splitting never reached the event, even with {self._shape.copies:,} copies; it may be impossible, rarer "
-            "than 1e-50, or made by one unlikely draw and not by a build-up"
+            "than 1e-50, or made by one unlikely draw and not by a build-up; for an Average, give a score"
         )
 
     def _reshape(self, copies: int, rows: float, steps: int) -> None:
@@ -174,7 +149,9 @@ class Pilot:
         limits = self._program.splitting.limits
         if self._aim.has_long_time:
             # Where events are few, a round that happened to last long would make a service far rarer in one go.
-            longest = min(self._aim.rare_age / _ROUNDS_IN_A_LONG_TIME, min(steps, 4) / 2 * steps / self._event_rate)
+            piece = self._aim.rare_age / _ROUNDS_IN_A_LONG_TIME
+            longest = min(steps, 4) / 2 * steps * min(piece, 1 / self._lengths.event_rate)
+            longest = longest if self._has_learned else min(longest, piece)
             limits = limits._replace(longest_round=np.float32(longest))
         self._program = self._program.with_parts(shape=shape, limits=limits)
 
@@ -182,7 +159,7 @@ class Pilot:
         """The ensemble goes on from where it stood, if it can, which saves its warm-up."""
         program = jax.device_put(self._program)
         shape = self._shape
-        horizon = math.inf if self._is_steady else float(self._program.splitting.limits.end.on_host())
+        horizon = math.inf if self._lengths.is_steady else float(self._program.splitting.limits.end.on_host())
         done = 0
         while done < events:
             if time.monotonic() > self._goal.deadline:
@@ -202,15 +179,17 @@ class Pilot:
 
     def _learn(self, moves: Moves) -> None:
         is_used = np.full(len(Feature), True)
-        is_used[Feature.CLOCK] = self._period or not self._is_steady
+        is_used[Feature.CLOCK] = self._lengths.period or not self._lengths.is_steady
         horizon = math.inf
-        if self._is_steady:
-            self._warm_up = max(self._least_warm_up, self._time_to_build_up(moves))
+        if self._lengths.is_steady:
+            warm_up = max(self._lengths.least_warm_up, self._time_to_build_up(moves))
+            self._lengths = dataclasses.replace(self._lengths, warm_up=warm_up)
             self._require_affordable()
             # Long enough for a build-up to count. Any longer only adds the same amount to the value of every state.
-            horizon = max(self._warm_up, self._period) * self._event_rate / 2
+            horizon = max(warm_up, self._lengths.period) * self._lengths.event_rate / 2
         bins = binned(learn(moves, grid_for(moves, is_used), min(horizon, LONGEST)), moves)
         self._program = self._program.with_parts(score=bins.score)
+        self._has_learned = True
         # Each shape is compiled, and another number of copies must warm up again, so a small change is not made.
         copies = max(bins.copies, self._least_copies)
         copies = self._shape.copies if abs(math.log2(copies / self._shape.copies)) < 0.7 else copies
@@ -223,7 +202,7 @@ class Pilot:
         weights = (moves.amounts * moves.weights)[hits]
         # The pilot sees too little of the longest build-ups to go by them alone.
         warm_up = 1.25 * weighted_quantile(reaches, weights, 0.9)
-        allowed = self._goal.std_error / 10 * stretches_for(self._goal.rtol)
+        allowed = self._goal.std_error / 10 * self._lengths.stretches(self._goal.rtol)
         while np.average(np.maximum(reaches - warm_up, 0), weights=weights) > allowed * warm_up:
             warm_up = 1.1 * warm_up or float(reaches.mean())
         return warm_up

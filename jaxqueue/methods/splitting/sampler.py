@@ -19,7 +19,8 @@ from ...process.events.stretch import MOST_ROWS
 from .. import intervals
 from ..heavy_readings import require_finite
 from .ensemble import TOTAL_WEIGHT
-from .pilot import LONGEST_RUN, Plan, stretches_for
+from .lengths import LONGEST_RUN, Lengths
+from .pilot import Plan
 from .program import EnsembleProgram, Sums, Window, first_ensemble, run_stretch
 
 _EVENTS_IN_CHUNK = 2**20
@@ -45,6 +46,8 @@ class SplittingSampler(AbstractSampler):
     # An ensemble is itself a mean over hundreds of copies, so a few dozen give a steady variance.
     least_replications = 32
     least_effective_count = 30
+    # Of 32 normal outcomes, one makes a fifth of the variance a quarter of the time, and a third almost never.
+    largest_share = 1 / 3
 
     def __init__(self, plan: Plan, metric: AbstractMetric, shares: Floats, precision: Precision) -> None:
         self.plan = plan
@@ -52,11 +55,11 @@ class SplittingSampler(AbstractSampler):
         self._shares = shares
         self._precision = precision
         self.program = plan.program
-        length = plan.warm_up
+        length = plan.lengths.warm_up
         if metric.is_steady_state:
-            self.program = plan.program.within(_window(plan, stretches_for(precision.rtol)))
+            self.program = plan.program.within(_window(plan.lengths, precision.rtol))
             length = float(self.program.window.end)
-        self.events = length * plan.event_rate * plan.program.splitting.shape.copies
+        self.events = length * plan.lengths.event_rate * plan.program.splitting.shape.copies
         """A guess at those of one ensemble."""
         self.width = int(np.clip(_EVENTS_IN_CHUNK / max(self.events, 1), 2, 8))
         self._rows = plan.program.splitting.shape.rows
@@ -105,12 +108,11 @@ class SplittingSampler(AbstractSampler):
     def refined(self, moments: Moments) -> "SplittingSampler | None":
         """A bias too small to matter at the precision asked for is reported, and not worth starting afresh."""
         is_small = self.bias(moments, 0) < 2 * BIAS_SHARE * self._precision.std_error
-        if is_small or 2 * float(self.program.window.end) * self.plan.event_rate > LONGEST_RUN:
+        if is_small or 2 * float(self.program.window.end) * self.plan.lengths.event_rate > LONGEST_RUN:
             return None
         shape = self.program.splitting.shape._replace(rows=self._rows)
-        plan = dataclasses.replace(
-            self.plan, program=self.program.with_parts(shape=shape), warm_up=2 * self.plan.warm_up
-        )
+        lengths = dataclasses.replace(self.plan.lengths, warm_up=2 * self.plan.lengths.warm_up)
+        plan = Plan(self.program.with_parts(shape=shape), lengths, self.plan.scale)
         return SplittingSampler(plan, self._metric, self._shares, self._precision)
 
     def wants_more(self, moments: Moments) -> bool:
@@ -119,8 +121,7 @@ class SplittingSampler(AbstractSampler):
         return verdict.is_precise(rtol) and verdict.bias < rtol / 2 and verdict.half_width + verdict.bias > rtol
 
     def log_scale(self, answer: int) -> float:
-        is_time = self._metric.reads_time and self._metric.is_per_arrival
-        return math.log(self.plan.scale * (self.plan.unit if is_time else 1))
+        return math.log(self.plan.scale * (self.plan.lengths.unit if self._metric.is_time else 1))
 
     def parts(self, moments: Moments, answer: int, confidence: float) -> list[Verdict | None]:
         return intervals.verdicts(self, moments, answer, confidence, self._shares)
@@ -130,12 +131,13 @@ class TooLargeError(InputError):
     """The table of customers is as large as it may be."""
 
 
-def _window(plan: Plan, stretches: float) -> Window:
+def _window(lengths: Lengths, rtol: float) -> Window:
     """The early part and the whole are both whole cycles."""
-    period = plan.period or plan.warm_up
-    early = math.ceil(plan.warm_up / period) * period
-    measured = max(2 * early, math.ceil(stretches * plan.warm_up / period) * period)
-    return Window(plan.warm_up, plan.warm_up + early, plan.warm_up + measured)
+    warm_up = lengths.warm_up
+    period = lengths.period or warm_up
+    early = math.ceil(warm_up / period) * period
+    measured = max(2 * early, round(lengths.stretches(rtol) * warm_up / period) * period)
+    return Window(warm_up, warm_up + early, warm_up + measured)
 
 
 def _whole_run(program: EnsembleProgram, keys: NDArray[np.uint32], number: int) -> Sums | None:

@@ -7,12 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import ndimage
 
 from ...model.checks import Floats
+from .resample import Allotment
 
 BINS = 128
-MOST_NODES = 4096
-"""Of a grid. A pilot sees each often enough to judge it, and solves for all in a few hundredths of a second."""
+MOST_NODES = 8192
+"""Of a grid. Features go together, so a pilot visits only a part of these, and each of that part often enough."""
 
 
 class Grid(NamedTuple):
@@ -35,6 +37,14 @@ class Grid(NamedTuple):
                 index = index * size + np.clip(np.rint((values - low) / spacing), 0, size - 1).astype(np.int32)
         return index
 
+    def between(self, values: Floats, features: Floats) -> Floats:
+        """`values` at the nodes, interpolated to each column of [feature, copy] as `Score.of` would."""
+        used = np.flatnonzero(np.array(self.shape) > 1)
+        if not used.size:
+            return np.full(features.shape[1], values.item())
+        places = (features[used] - self.lows[used, None]) / self.spacings[used, None]
+        return ndimage.map_coordinates(values.squeeze(), places, order=1, mode="nearest")
+
 
 class Score(eqx.Module):
     """Linear between nodes, and flat beyond the last. Every grid has the same arrays, so a new one compiles nothing.
@@ -48,18 +58,17 @@ class Score(eqx.Module):
     sizes: Any
     strides: Any
     values: Any
-    shares: Any
-    """For each bin: its claim on the copies while it is occupied, as a whole number."""
+    allotment: Allotment
     calm: Any
     """A copy whose score is at most this is in an ordinary state."""
 
-    def __init__(self, grid: Grid, values: Floats, shares: np.ndarray, calm: float) -> None:
+    def __init__(self, grid: Grid, values: Floats, allotment: Allotment, calm: float) -> None:
         self.lows = np.asarray(grid.lows, np.float32)
         self.densities = np.asarray(1 / grid.spacings, np.float32)
         self.sizes = np.array(grid.shape, np.int32)
         self.strides = np.cumprod([1, *grid.shape[:0:-1]])[::-1].astype(np.int32)
         self.values = np.pad(values.ravel(), (0, MOST_NODES - values.size)).astype(np.float32)
-        self.shares = np.asarray(shares, np.int32)
+        self.allotment = Allotment(np.asarray(allotment.shares, np.int32), np.asarray(allotment.needs, np.float32))
         self.calm = np.array(calm, np.float32)
 
     def of(self, features: Array) -> Array:

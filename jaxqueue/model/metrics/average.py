@@ -2,15 +2,27 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..checks import InputError, shown
 from ..record import Record
 from .base import AbstractMetric
+
+
+class Congestion(NamedTuple):
+    """What the score of an `Average` sees of a state. Each field is an array, with an entry for each of many states."""
+
+    present: Any
+    """The number in the system, or in the part that the metric is `of`."""
+    wait: Any
+    """The longest that one of them has waited so far."""
+    response: Any
+    """The longest that one of them has been there so far."""
 
 
 class Average(AbstractMetric):
@@ -24,6 +36,10 @@ class Average(AbstractMetric):
             `gap` (to the next arrival), `service` (as drawn, served or not), `wait`, `response`, `lost` and
             `abandoned`. Times are in the queue's own unit.
         of: in a network, the class or station to which it is confined. By default it is from end to end.
+        score: for splitting, how near a state is to making the function nonzero: about 0 in ordinary states, and 1 at
+            the event. It takes a state with the arrays `present`, and `wait` or `response` (the longest so far of
+            anyone present). If the function reads a time, so should the score. It is needed only if splitting says that
+            it never reached the event, and cannot bias an answer.
 
     Example:
         >>> import jaxqueue as jq
@@ -33,13 +49,23 @@ class Average(AbstractMetric):
     """
 
     function: Callable[[Record], Any] = eqx.field(static=True)
+    score: Callable[[Congestion], Any] | None = eqx.field(static=True)
     needs_each_customer = True
     grows_with_wait = True
 
-    def __init__(self, function: Callable[[Record], Any], *, of: str | None = None) -> None:
+    def __init__(
+        self,
+        function: Callable[[Record], Any],
+        *,
+        of: str | None = None,
+        score: Callable[[Congestion], Any] | None = None,
+    ) -> None:
         self.function = function
         self.of = of
+        self.score = score
         _reading_type(function)
+        if score is not None:
+            _check_score(score)
 
     def __repr__(self) -> str:
         where = "" if self.of is None else f", of={self.of!r}"
@@ -82,6 +108,17 @@ def _read_each(function: Callable[[Record], Any], record: Record) -> Any:
     fields = jnp.broadcast_arrays(*record)
     readings = jax.vmap(lambda one: jnp.asarray(function(one)))(Record(*(field.ravel() for field in fields)))
     return readings.reshape(fields[0].shape)
+
+
+def _check_score(score: Any) -> None:
+    counts = np.arange(1.0, 4.0)
+    try:
+        np.broadcast_to(np.asarray(score(Congestion(counts, counts, counts)), float), counts.shape)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"Average's score failed on a state ({str(error).partition(chr(10))[0]}); it takes the arrays "
+            f"{', '.join(Congestion._fields)} and gives a number for each entry, as lambda s: s.present / 40 does"
+        ) from error
 
 
 def _reading_type(function: Any) -> Any:
