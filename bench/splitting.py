@@ -1,9 +1,8 @@
-"""The rare reference models by splitting, each to 10%."""
+"""The reference systems, each to 10% by whichever sampler the selector comes to."""
 
 import json
 import math
 import statistics
-import time
 from pathlib import Path
 from typing import Any
 
@@ -39,28 +38,35 @@ def _described(row: dict[str, Any]) -> str:
 
 
 def reference() -> None:
-    """Times include the pilot and all compiling."""
+    """Each is run with seed 0, and a rare one again with seed 1, by when most of its programs have been compiled."""
     if not SYSTEMS.exists():
         print("The reference values are not beside the checkout.")
         return
-    rows = [row for row in map(json.loads, SYSTEMS.read_text("utf-8").splitlines()) if float(row["value"]) < _RARE]
-    seconds = []
-    columns = "model", "metric", "truth", "estimate", "z", "ensembles", "seconds", "CPU seconds"
-    with shown("The rare reference models by splitting, to 10% within 30 s", *columns) as table:
-        for row in rows:
-            began = time.process_time()
-            result = jq.estimate(model_of(row), jq.parse(row["metric"]), method="splitting", rtol=0.1, max_seconds=30)
-            error = math.hypot(result.relative_std_error, row.get("relative_std_error", 0))
-            score = f"{math.expm1(result.log_value - row['log_value']) / error:+.1f}"
-            seconds.append(result.seconds)
+    compiled = []
+    columns = "model", "metric", "truth", "method", "over truth", "z", "seconds", "again"
+    with shown("The reference systems by simulation, to 10% within 30 s", *columns) as table:
+        for row in map(json.loads, SYSTEMS.read_text("utf-8").splitlines()):
+            is_rare = float(row["value"]) < _RARE
+            question = model_of(row), jq.parse(row["metric"])
+            results = [
+                jq.estimate(*question, method="simulation", rtol=0.1, seed=seed, max_seconds=30)
+                for seed in range(1 + is_rare)
+            ]
+            compiled += [result.seconds for result in results[1:]]
             table.add_row(
                 _described(row),
                 row["metric"],
                 f"{float(row['value']):.3g}",
-                f"{result.value:.3g}",
-                score if result.converged else "not converged",
-                str(result.replications),
-                f"{result.seconds:.1f}",
-                f"{time.process_time() - began:.1f}",
+                ", ".join(dict.fromkeys(result.method for result in results)),
+                ", ".join(f"{result.value / float(row['value']):.3f}" for result in results),
+                ", ".join(_score(result, row) for result in results),
+                *(f"{result.seconds:.1f}" for result in results),
             )
-    print(f"median {statistics.median(seconds):.1f} s")
+    print(f"The median rare row, run again: {statistics.median(compiled):.1f} s")
+
+
+def _score(result: jq.Estimate, row: dict[str, Any]) -> str:
+    if not result.converged:
+        return "not converged"
+    error = math.hypot(result.relative_std_error, row.get("relative_std_error", 0))
+    return f"{math.expm1(result.log_value - row['log_value']) / error:+.1f}"

@@ -132,6 +132,14 @@ def test_simulation_agrees_to_two_percent(case):
     assert result.value == pytest.approx(math.exp(case.log_value), rel=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [case for case in CASES if case.metric in RARE], ids=str)
+def test_splitting_takes_the_rare_ones(case):
+    result = jq.estimate(case.model, case.metric, method="simulation", rtol=0.1, max_seconds=600)
+    assert result.method == "splitting"
+    assert_agrees(result, case.log_value)
+
+
 @needs_shared
 @pytest.mark.thorough
 def test_the_solvers_agree_with_separate_programs():

@@ -2,9 +2,11 @@
 
 A question that the model's shape settles, or that a formula gives, is not simulated. Otherwise the first method that
 covers it makes a plan. Plain simulation goes first where it may be cheaper, and the plan takes over if it is not.
+Either gives way to splitting, if that proves the quicker.
 """
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -18,13 +20,13 @@ from ..model.network import Model, Network
 from ..model.queue import Queue
 from . import questions
 from .cycles import Cycles, run_cycles
+from .fallback import with_splitting
 from .limits import simulated
 from .method import AbstractPlan, Method, Unsupported
 from .overflow import OVERFLOW_TILT
 from .plain import PlainSampler, plain_sampler
 from .single import SINGLE_SERVER
 from .slotted import SLOTTED_TILT
-from .splitting import run_splitting
 from .tilted import RENEWAL_TILT
 from .varying import VARYING_TILT
 
@@ -69,11 +71,15 @@ def answer(queue: Model, metrics: Sequence[AbstractMetric], method: str | Cycles
 
 
 def _simulate(queue: Model, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Run]:
-    def plain(numbers: list[int], budgets: list[float]) -> AbstractSampler:
-        return plain_sampler(queue, [metrics[number] for number in numbers], goal.tolerance, budgets)
-
     if method == "splitting":
         return _split(queue, metrics, goal)
+    first = functools.partial(_unsplit, queue, metrics, method)
+    return with_splitting(queue, metrics, first, goal) if method in ("auto", "simulation") else first(goal)
+
+
+def _unsplit(queue: Model, metrics: Sequence[AbstractMetric], method: str | Cycles, goal: Goal) -> list[Run]:
+    def plain(numbers: list[int], budgets: list[float]) -> AbstractSampler:
+        return plain_sampler(queue, [metrics[number] for number in numbers], goal.tolerance, budgets)
 
     if isinstance(queue, Network) or queue.schedule:
         if isinstance(method, Cycles) or method in ("cycles", "tilted"):
@@ -95,6 +101,8 @@ def _simulate(queue: Model, metrics: Sequence[AbstractMetric], method: str | Cyc
 
 def _split(queue: Model, metrics: Sequence[AbstractMetric], goal: Goal) -> list[Run]:
     """Each metric has its own score, and so its own ensembles."""
+    from .splitting import run_splitting
+
     runs: list[Run] = []
     for done, metric in enumerate(metrics):
         is_stopped = runs and runs[-1].interrupted
