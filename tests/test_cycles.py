@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from truth import assert_agrees, queue_of, z_score
+from truth import assert_agrees, queue_of
 
 import jaxqueue as jq
 
@@ -40,10 +40,10 @@ def test_against_takacs_and_erlang(gaps, service, servers):
 
 
 @slow
-def test_constant_gaps_agree_or_say_that_they_have_not_converged():
-    queue = queue_of("Deterministic(0.1)", "Exponential(1)", 20)
-    result = jq.estimate(queue, jq.Loss(), method="cycles", rtol=0.05, max_seconds=30)
-    assert not result.converged or abs(z_score(result, jq.estimate(queue, jq.Loss()).log_value)) < 4
+def test_constant_gaps():
+    queue = queue_of("Deterministic(0.1)", "Exponential(1)", 17)
+    result = jq.estimate(queue, jq.Loss(), method="cycles", rtol=0.1, max_seconds=600)
+    assert_agrees(result, jq.estimate(queue, jq.Loss()).log_value)
 
 
 @slow
@@ -54,12 +54,14 @@ def test_ties_and_batches_against_crude():
 
 
 @slow
-def test_the_papers_constants_never_give_a_tight_interval_that_is_far_too_low():
+def test_the_papers_constants_miss_the_likeliest_path_and_say_so():
     constants = jq.Cycles(
         check_every=1, band=1, eta=0, gamma=0, band_floor=1.1, first_horizon=1.54, horizon_step=0.01, horizon_scale=1
     )
     result = jq.estimate(example(100), jq.Loss(), method=constants, rtol=0.3, max_seconds=20)
-    assert not result.converged or abs(z_score(result, math.log(PAPER[100]))) < 4
+    assert result.replications > 1000
+    assert not result.converged
+    assert any("too narrow" in each or "likeliest way" in each for each in result.warnings), result.warnings
     assert result.interval[1] > PAPER[100] / 2
 
 

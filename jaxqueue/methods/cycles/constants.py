@@ -25,6 +25,11 @@ class Cycles:
         horizon_step: delta of (23).
         horizon_scale: the horizon is k or more steps on with chance (1 + k / scale)^-2. In (23) it is 1.
         horizons: how many there are. The chance of any later one goes to the first.
+
+    Example:
+        >>> import jaxqueue as jq
+        >>> jq.Cycles(band=3, horizons=32).band
+        3
     """
 
     check_every: float | None = None
