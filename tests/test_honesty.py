@@ -159,10 +159,10 @@ class WildWeights(AbstractSampler):
         return None
 
 
-def test_wild_weights_never_converge(monkeypatch):
-    monkeypatch.setattr(driver, "MOST_REPLICATIONS", 2**21)
-    run = driver.drive(WildWeights(), driver.Goal(rtol=0.9, confidence=0.95, seed=0, deadline=math.inf))
-    assert run.replications == 2**21
+def test_wild_weights_never_converge():
+    goal = driver.Goal(0.9, 0.95, 0, math.inf, gives_way=lambda run: run.replications >= 2**21)
+    run = driver.drive(WildWeights(), goal)
+    assert run.replications >= 2**21
     assert not run.is_converged(0.9)
     assert "too narrow" in run.verdicts[0].doubt
 

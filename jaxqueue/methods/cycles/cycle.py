@@ -15,13 +15,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ...engine.choices import choose
 from ...engine.hazards import HazardTable
 from ...engine.program import AbstractProgram
 from ...engine.quantiles import QuantileTable
 from ...engine.streams import Stream, Streams
+from ...engine.twins import unrolled_scan
 from ...process.recursion import Recursion
 from ...process.rollout import Fold, Step, begin, rollout
 from ...process.sources import Block, CustomerSource
@@ -147,7 +148,7 @@ class _TiltedCycle(NamedTuple):
 
     def step(self, cycles: Cycle, draws: Array, streams: Streams) -> tuple[Cycle, None]:
         event = jax.vmap(self._event)
-        return lax.scan(lambda cycles, row: (event(self.horizons, cycles, row.T), None), cycles, draws)
+        return unrolled_scan(lambda cycles, row: (event(self.horizons, cycles, row.T), None), cycles, draws)
 
     def _event(self, horizon: Array, cycle: Cycle, draws: Array) -> Cycle:
         """Go on to the next point of the lattice or the next arrival, whichever comes first."""

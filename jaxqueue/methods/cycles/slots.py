@@ -28,6 +28,7 @@ from ...engine.moments import Moments, Outcomes
 from ...engine.program import AbstractProgram, Sizes
 from ...engine.sampler import AbstractSampler, width_for
 from ...engine.streams import Stream, Streams
+from ...engine.twins import unrolled_scan
 from ...model.checks import Floats, InputError
 from ...model.queue import Queue
 from ...process.rollout import begin, rollout
@@ -69,7 +70,7 @@ class _Phases(NamedTuple):
             phase, _, _ = self.draw(phase, streams, slot)
             return phase, phase
 
-        _, phases = lax.scan(advance, self.start, slots)
+        _, phases = unrolled_scan(advance, self.start, slots)
         return phases
 
 

@@ -22,7 +22,7 @@ class OwnScore:
         times = service * _TIMES
         calm = Congestion(0.0, 0.0, 0.0)
         utmost = Congestion(_COUNTS[-1], times[-1], times[-1])
-        found = {}
+        found: dict[str, float] = {}
         for name, values in zip(Congestion._fields, (_COUNTS, times, times), strict=True):
             # One thing may be enough by itself, or be needed together with the others.
             for others in (calm, utmost):
