@@ -1,4 +1,3 @@
-import contextlib
 import inspect
 import math
 import re
@@ -120,8 +119,11 @@ def test_errors_name_the_cause_briefly(text, cause):
     )
 )
 def test_any_text_is_read_or_refused(pieces):
-    with contextlib.suppress(ValueError):
-        assert jq.parse(repr(jq.parse("".join(pieces)))) is not None
+    try:
+        term = jq.parse("".join(pieces))
+    except ValueError:
+        return
+    assert jq.parse(repr(term)) == term
 
 
 @pytest.mark.parametrize(
