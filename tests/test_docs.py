@@ -106,3 +106,24 @@ def test_links_between_pages_lead_somewhere():
 def test_every_public_name_is_on_some_page():
     text = "".join(map(text_of, PAGES))
     assert [name for name in (*jq.__all__, *jq.theory.__all__) if f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_docstring_has_its_arguments_and_an_example(name):
+    text = PUBLIC[name].__doc__
+    listed = re.findall(r"\w+", " ".join(re.findall(r"^ +([\w, *]+):", text, re.MULTILINE)))
+    arguments = [each for each in inspect.signature(PUBLIC[name]).parameters if not each.startswith("_")]
+    assert ([each for each in arguments if each not in listed], ">>> " in text) == ([], True)
+
+
+def test_every_citation_is_in_the_bibliography():
+    entries = re.findall(r"^- (.+?) \((\d{4})\)", text_of(DOCS / "background" / "bibliography.md"), re.MULTILINE)
+    known = {(author, year) for authors, year in entries for author in re.findall(r"\w+", authors)}
+    texts = [*map(text_of, PAGES), *(value.__doc__ for value in PUBLIC.values())]
+    cited = {each for text in texts for each in re.findall(r"([A-Z]\w+)(?:'s)?\s+\(((?:19|20)\d\d)[),]", text)}
+    assert cited - known == set()
+
+
+def test_every_page_is_in_its_folder_s_index():
+    inner = [page for page in PAGES if page.parent.parent == DOCS and page.name != "index.md"]
+    assert [page.name for page in inner if f"]({page.name})" not in text_of(page.with_name("index.md"))] == []
