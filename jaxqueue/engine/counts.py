@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -32,6 +33,8 @@ _HAT_OFFSET = 0.8989161620588988
 """3 - 2 sqrt(3 / e), likewise."""
 _STIRLING_AT_ONE = 0.08106147
 """1 - log(2 pi) / 2. The series is too rough there."""
+_ATTEMPTS_AT_ONCE = 16
+"""Of rejection on an accelerator, which waits on the host after each round. The last of thousands of lanes needs 30."""
 
 
 class SplittableKey(NamedTuple):
@@ -109,7 +112,18 @@ def _accepted(key: SplittableKey, propose: Callable[[Array], tuple[Array, Array]
         proposal, is_good = propose(key.fork(now.attempt).exponentials(2))
         return _Rejection(now.attempt + 1, now.done | is_good, jnp.where(now.done, now.value, proposal))
 
-    return lax.while_loop(lambda now: ~now.done.all(), attempt, _Rejection(jnp.int32(0), done, value)).value
+    def several_attempts(now: _Rejection) -> _Rejection:
+        attempts = now.attempt + jnp.arange(_ATTEMPTS_AT_ONCE, dtype=jnp.int32)
+        proposals, are_good = jax.vmap(lambda each: propose(key.fork(each).exponentials(2)))(attempts)
+        first_good = jnp.take_along_axis(proposals, are_good.argmax(axis=0)[None], axis=0)[0]
+        value = jnp.where(now.done, now.value, first_good)
+        return _Rejection(now.attempt + _ATTEMPTS_AT_ONCE, now.done | are_good.any(axis=0), value)
+
+    def repeated(step: Callable[[_Rejection], _Rejection]) -> Callable[[_Rejection], Array]:
+        return lambda start: lax.while_loop(lambda now: ~now.done.all(), step, start).value
+
+    start = _Rejection(jnp.int32(0), done, value)
+    return lax.platform_dependent(start, cpu=repeated(attempt), default=repeated(several_attempts))
 
 
 def _by_ratio_of_uniforms(

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import NDArray
 
 from ..engine.hazards import HazardTable
@@ -25,6 +25,7 @@ from ..engine.program import AbstractProgram, Sizes
 from ..engine.quantiles import LONGEST
 from ..engine.sampler import AbstractUnbiasedSampler, width_for
 from ..engine.streams import Stream, Streams
+from ..engine.twins import unrolled_scan
 from ..model.checks import Floats
 from ..model.metrics import OverflowBy
 from ..model.pieces import pieces_of
@@ -107,7 +108,7 @@ class _WindowSource(NamedTuple):
             streams.exponentials(Stream.SERVICES, position, BLOCK),
         )
         zeros = jnp.zeros_like(time)
-        (_, _, log_ratio), block = lax.scan(one_more, (zeros, threshold(time), zeros), draws)
+        (_, _, log_ratio), block = unrolled_scan(one_more, (zeros, threshold(time), zeros), draws)
         # The scan leaves each service as its hazard, since one look-up for the whole block is cheaper.
         customers = block.customers._replace(service=program.laws.services(block.customers.service))
         return block.times[-1], block._replace(customers=customers), log_ratio

@@ -18,7 +18,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import NDArray
 from scipy.special import gammainc
 
@@ -29,6 +29,7 @@ from ..engine.program import AbstractProgram, Sizes
 from ..engine.quantiles import QuantileTable
 from ..engine.sampler import LANES, AbstractSampler, AbstractUnbiasedSampler, width_for
 from ..engine.streams import Stream, Streams, make_keys
+from ..engine.twins import unrolled_scan
 from ..model.checks import Floats
 from ..model.laws import AbstractLaw
 from ..model.pieces import pieces_of, pieces_on_grid
@@ -125,7 +126,7 @@ class _Race(NamedTuple):
 
     def after(self, step: Step) -> "_Race":
         renewals = step.outcome
-        arrival, arrivals = lax.scan(lambda time, gap: (time + gap, time), self.arrival, step.inputs.gaps)
+        arrival, arrivals = unrolled_scan(lambda time, gap: (time + gap, time), self.arrival, step.inputs.gaps)
         reached = self.reached | jnp.any((arrivals < renewals) & (arrivals <= self.horizon), axis=0)
         return _Race(arrival - renewals[-1], self.horizon - renewals[-1], reached)
 

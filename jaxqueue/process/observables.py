@@ -9,11 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..engine.lookup import bucket
 from ..engine.quantiles import LONGEST
 from ..engine.streams import Streams
+from ..engine.twins import unrolled_scan
 from ..model.metrics import AbstractMetric
 from ..model.metrics.occupancy import AbstractTimeShare
 from ..model.queue import Queue
@@ -100,7 +101,7 @@ class BacklogObservable(AbstractObservable):
         longest, lasting = overlap_block(kept.longest, record.response, record.gap, streams.kernel)
         workload = workloads = None
         if kept.workload is not None:
-            workload, workloads = lax.scan(_add_work, kept.workload, (record.response, record.gap))
+            workload, workloads = unrolled_scan(_add_work, kept.workload, (record.response, record.gap))
         backlog = Backlog(record.gap if gaps is None else gaps, lasting, workloads)
         return Stays(longest, workload), self.metric.read_backlog(backlog)
 

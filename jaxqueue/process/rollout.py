@@ -105,10 +105,13 @@ def rollout(
     carry: Carry,
     stop: ArrayLike | None = None,
     is_running: Callable[[Carry], Array] | None = None,
+    stride: int = 1,
 ) -> Carry:
     """Step until the number reaches `stop`, or no replication `is_running`. One that is not running stays as it is.
 
-    A scalar from `is_running` only says when all stop, for a process that rests by itself.
+    A scalar from `is_running` only says when all stop, for a process that rests by itself. An accelerator waits on
+    the host whenever it asks whether to go on, so it asks only every `stride` steps. That suits a process whose step is
+    short, and changes no result.
     """
 
     def goes_on(carry: Carry) -> Array:
@@ -126,4 +129,14 @@ def rollout(
             later = jax.tree.map(lambda new, old: jnp.where(running, new, old) if new.ndim else new, later, carry)
         return later._replace(number=carry.number + 1)
 
-    return lax.while_loop(goes_on, advance, carry)
+    def advance_if_due(_: Array, carry: Carry) -> Carry:
+        is_due = goes_on(carry)
+        return jax.tree.map(lambda new, old: jnp.where(is_due, new, old), advance(carry), carry)
+
+    def by_steps(carry: Carry) -> Carry:
+        return lax.while_loop(goes_on, advance, carry)
+
+    def by_strides(carry: Carry) -> Carry:
+        return lax.while_loop(goes_on, lambda carry: lax.fori_loop(0, stride, advance_if_due, carry), carry)
+
+    return by_steps(carry) if stride == 1 else lax.platform_dependent(carry, cpu=by_steps, default=by_strides)

@@ -8,13 +8,14 @@ numerical solution of the renewal equation, and is held constant within cells of
 A guide only proposes. Each step is weighted by the chance that it really had, so a poor guide costs variance alone.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ...engine.lookup import take
 from ...engine.quantiles import grid_cell
@@ -90,7 +91,10 @@ class Hazards(eqx.Module):
 
 def _between(at: Array, known: Array | np.ndarray, values: Array | np.ndarray) -> Array:
     """Linear interpolation, which unlike `jnp.interp` keeps the smallest cells and cannot overflow in the largest."""
-    cell = jnp.clip(jnp.searchsorted(known, at, side="right") - 1, 0, known.size - 2)
+    looped, unrolled = (
+        functools.partial(jnp.searchsorted, side="right", method=way) for way in ("scan", "scan_unrolled")
+    )
+    cell = jnp.clip(lax.platform_dependent(known, at, cpu=looped, default=unrolled) - 1, 0, known.size - 2)
     share = jnp.clip((at - take(known, cell)) / jnp.maximum(take(known, cell + 1) - take(known, cell), 1e-30), 0, 1)
     return take(values, cell) + share * (take(values, cell + 1) - take(values, cell))
 

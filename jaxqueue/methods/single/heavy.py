@@ -20,7 +20,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import NDArray
 
 from ...engine.kernel import active_kernel
@@ -30,7 +30,7 @@ from ...engine.sampler import AbstractUnbiasedSampler, width_for
 from ...engine.streams import Stream, Streams
 from ...model.checks import Floats, InputError
 from ...model.queue import Queue
-from ...process.rollout import begin, rollout
+from ...process.rollout import Carry, begin, rollout
 from ...theory.ladder import GREATEST_FINENESS, USUAL_FINENESS, ladder
 from ...theory.levels import Level
 from ...theory.survival import survival_of
@@ -44,6 +44,8 @@ _HIGHEST_LEVEL = FARTHEST / 1e3
 """In mean services. It leaves the guide some room above the level."""
 _LONG_WALK = 2**10
 """Longer walks go in narrow chunks, so that one chunk does not hold up the driver's checks."""
+_STRIDE = 16
+"""Steps between an accelerator's looks at whether any walk goes on. The longest in a launch has many more."""
 _TABLE_ERROR = 5e-6
 """The relative error allowed for in a tabulated hazard. It adds up over the exponent, and over 20 more for margin."""
 _STEP_ERROR = 2e-7
@@ -66,7 +68,8 @@ class _Heights(eqx.Module):
         return None
 
     def draw(self, state: None, streams: Streams, index: Array) -> tuple[None, _StepInputs, None]:
-        law = lax.cond(index == 0, lambda: self.first, lambda: self.later)
+        # An accelerator would wait on the host to choose a branch of `lax.cond`.
+        law = jax.tree.map(lambda first, later: jnp.where(index == 0, first, later), self.first, self.later)
         return None, _StepInputs(law, streams.exponentials(Stream.START, 2 * index, 2)), None
 
 
@@ -117,7 +120,11 @@ class HeavyWalk(AbstractProgram):
         drawn = None if self.waiting is None else self.waiting.draw(streams)
         walk = _GuidedSum(self.guide, jnp.full(streams.width, self.time) if drawn is None else drawn.levels)
         start = begin(walk, self.source, {}, streams)
-        end = rollout(walk, self.source, {}, streams, start, is_running=lambda now: jnp.any(now.state.left >= 0)).state
+
+        def is_running(carry: Carry) -> Array:
+            return jnp.any(carry.state.left >= 0)
+
+        end = rollout(walk, self.source, {}, streams, start, is_running=is_running, stride=_STRIDE).state
         return _Walks(end.log_weights, end.steps, drawn)
 
 

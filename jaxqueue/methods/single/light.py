@@ -21,7 +21,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import NDArray
 
 from ...engine.kernel import active_kernel
@@ -30,6 +30,7 @@ from ...engine.program import AbstractProgram, Sizes
 from ...engine.quantiles import QuantileTable
 from ...engine.sampler import AbstractUnbiasedSampler, width_for
 from ...engine.streams import Stream, Streams
+from ...engine.twins import unrolled_scan
 from ...model.checks import Floats
 from ...model.queue import Queue
 from ...process.blocks import BLOCK
@@ -83,7 +84,7 @@ class _FirstPassage(NamedTuple):
         def add(rise: Array, step: Array) -> tuple[Array, Array]:
             return jnp.where(rise > position.left, rise, rise + step), rise <= position.left
 
-        rise, is_taken = lax.scan(add, 0 * position.left, steps)
+        rise, is_taken = unrolled_scan(add, 0 * position.left, steps)
         return _Position(position.left - rise, position.steps + is_taken.sum(axis=0, dtype=jnp.int32)), None
 
 

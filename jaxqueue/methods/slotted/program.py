@@ -6,12 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ...engine.choices import choose
 from ...engine.counts import log_poisson_tail, poisson_at_least
 from ...engine.program import AbstractProgram
 from ...engine.streams import Stream, Streams
+from ...engine.twins import unrolled_scan
 from ...process.rollout import Fold, Observer, Step, begin, rollout
 from ...process.slots import Batch, Coalescence, Push, Slots, from_row_on, key_of, still_there
 from ..occupancy import Occupancy
@@ -107,7 +108,7 @@ class LastSlotProgram(AbstractProgram):
             return before, (phase, jnp.asarray(self.log_ratios)[lag, phase, before])
 
         lags = jnp.arange(self.length, dtype=jnp.int32)
-        drawn: tuple[Array, Array] = lax.scan(go_back, last, (lags, draws))[1]
+        drawn: tuple[Array, Array] = unrolled_scan(go_back, last, (lags, draws))[1]
         phases, log_ratios = drawn
         return phases, log_ratios.sum(axis=0)
 

@@ -18,12 +18,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array, lax
+from jax import Array
 from scipy.special import logsumexp
 
 from ...engine.choices import choice_edges, choose
 from ...engine.lookup import take
 from ...engine.quantiles import LONGEST
+from ...engine.twins import unrolled_scan
 from ...model.chains import moves
 from ...model.checks import Floats
 from ...model.tail import Tail
@@ -175,7 +176,7 @@ class ChainTilt(eqx.Module):
             return _Position(successor, age + length, later), Stays(phase, age + length, log_ratio)
 
         start = _Position(phase, jnp.zeros(phase.shape, jnp.float32), jnp.zeros_like(phase))
-        _, stays = lax.scan(stay, start, draws)
+        _, stays = unrolled_scan(stay, start, draws)
         return stays._replace(log_ratio=stays.log_ratio.sum(axis=0))
 
 
