@@ -11,6 +11,7 @@ from jaxqueue.engine.sampler import worker_count
 from . import (
     accelerator,
     batches,
+    deadlines,
     exponents,
     kernel,
     logs,
@@ -41,6 +42,8 @@ if __name__ == "__main__":
         "laws": kernel.laws,
         "peak": kernel.peak,
         "startup": processes.startup,
+        "thousand": processes.thousand,
+        "deadlines": deadlines.deadlines,
         "memory": processes.memory,
         "draws": perfect.draws,
         "starts": perfect.starts,
