@@ -128,7 +128,8 @@ class Backward {
     gather(aim.levels, entries, levels);
     draw(kGaps, position, draws);
     for (int i = 0; i < N; ++i) switch_times[i] = cells.drop_ages[i] - ages[i];
-    const bool was_idle = !tilt_gaps(aim.gap_tilt, draws, levels, switch_times, gap_hazards, log_ratios) && is_aimless();
+    const bool was_idle =
+        !tilt_gaps(aim.gap_tilt, draws, levels, switch_times, gap_hazards, log_ratios) && is_aimless();
     go_back();
 
     find_cells(aim.service.cell_of, ages, cells.index);
@@ -151,9 +152,9 @@ class Backward {
 
   Cells cells;
   Floats ages, needed;
-  Floats log_ratios;                                       // of the block so far
+  Floats log_ratios;                                        // of the block so far
   Floats services, gaps, hazards, thresholds, gap_hazards;  // of the latest customer
-  bool is_over = false;                                    // no earlier customer will be tilted
+  bool is_over = false;                                     // no earlier customer will be tilted
 
  private:
   JQ_INLINE void draw(Stream stream, uint32_t position, Floats& draws) const {

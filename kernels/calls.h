@@ -140,10 +140,10 @@ class Device {
 constexpr size_t kAlignment = 64;
 
 // Runs `count` calls of one shape, and returns null or what went wrong. launch.h defines it for each instruction set.
-#define JQ_DECLARE_LAUNCH(name)                                       \
-  namespace name {                                                    \
-  template <class Call>                                               \
-  const char* run(const Call* calls, int64_t count, Device& device);  \
+#define JQ_DECLARE_LAUNCH(name)                                      \
+  namespace name {                                                   \
+  template <class Call>                                              \
+  const char* run(const Call* calls, int64_t count, Device& device); \
   }
 
 JQ_DECLARE_LAUNCH(portable)

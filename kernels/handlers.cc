@@ -94,10 +94,10 @@ constexpr bool kHasThreads = !std::is_same_v<Call, AdmitCall<double>> && !std::i
 
 template <class Call>
 ffi::Error run(const Request& request, const Call* calls, int64_t count) {
-  const char* error = "threads take float32 only";
+  const char* error = "it is not built to run this way";
   if (request.level == kThreadLevel) {
     if constexpr (kHasThreads<Call>) error = thread::run(calls, count, request.device);
-  } else {
+  } else if constexpr (!std::is_same_v<Call, events::TotalsCall>) {
 #ifndef JQ_CUDA
     error = JQ_UP_TO(request.level, run<Call>)(calls, count, request.device);
 #endif
@@ -140,20 +140,45 @@ ffi::Error batched(const Request& request) {
   return count ? run(request, calls.data(), count) : ffi::Error::Success();
 }
 
-ffi::Error stretch_of_events(const Request& request) {
-  events::Call call;
-  if (request.sizes.all.size() * sizeof(int32_t) != sizeof call.sizes) return mismatch();
-  std::memcpy(&call.sizes, request.sizes.all.begin(), sizeof call.sizes);
-  Reader read(request.arguments, request.results);
+// All of a call but `tables.laws`, which must be put where the kernel can read them.
+void fill(events::Call& call, std::vector<QuantileTable>& laws, Reader& read, Sizes sizes) {
+  int32_t numbers[sizeof call.sizes / sizeof(int32_t)];
+  for (size_t i = 0; i < std::size(numbers); ++i) numbers[i] = sizes[i];
+  std::memcpy(&call.sizes, numbers, sizeof numbers);
   call.state = events::read_state(read, call.sizes);
   call.tables = events::read_tables(read, call.sizes);
-  std::vector<QuantileTable> laws;
   for (int32_t law = 0; law < call.sizes.laws; ++law) laws.push_back(read.quantile_table());
   call.events = events::read_events(read, call.sizes);
+}
+
+bool place_laws(events::Call& call, const std::vector<QuantileTable>& laws, Device& device) {
+  call.tables.laws = static_cast<const QuantileTable*>(device.place(laws.data(), laws.size() * sizeof(QuantileTable)));
+  return call.tables.laws;
+}
+
+ffi::Error stretch_of_events(const Request& request) {
+  Reader read(request.arguments, request.results);
+  events::Call call;
+  std::vector<QuantileTable> laws;
+  fill(call, laws, read, request.sizes);
   if (!request.is_met_by(read)) return mismatch();
-  const void* placed = request.device.place(laws.data(), laws.size() * sizeof(QuantileTable));
-  call.tables.laws = static_cast<const QuantileTable*>(placed);
-  return placed ? run(request, &call, 1) : no_memory();
+  return place_laws(call, laws, request.device) ? run(request, &call, 1) : no_memory();
+}
+
+ffi::Error totals_of_events(const Request& request) {
+  Reader read(request.arguments, request.results);
+  events::TotalsCall call;
+  std::vector<QuantileTable> laws;
+  fill(call.process, laws, read, request.sizes);
+  const int64_t count = call.count = request.sizes[sizeof call.process.sizes / sizeof(int32_t)];
+  for (const int32_t** each : {&call.views, &call.readings}) *each = read.in<int32_t>(count);
+  call.thresholds = read.in<float>(count);
+  call.weights = read.in<float>(count * call.process.sizes.classes);
+  for (float** each : {&call.amounts, &call.counts}) *each = read.out<float>(count * call.process.sizes.lanes);
+  const events::Events& columns = call.process.events;
+  const bool has_columns = columns.service && columns.wait && columns.total_wait && columns.total_response;
+  if (!request.is_met_by(read) || !has_columns) return mismatch();
+  return place_laws(call.process, laws, request.device) ? run(request, &call, 1) : no_memory();
 }
 
 template <ffi::Error body(const Request&)>
@@ -181,11 +206,11 @@ auto binding() {
 }  // namespace
 }  // namespace jaxqueue
 
-#define JQ_HANDLER(name, ...)                                                                 \
+#define JQ_HANDLER(name, ...)                                                                       \
   extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* name(XLA_FFI_CallFrame* frame) { \
-    using namespace jaxqueue;                                                                 \
-    static auto* handler = binding().To(&handle<__VA_ARGS__>).release();                      \
-    return handler->Call(frame);                                                              \
+    using namespace jaxqueue;                                                                       \
+    static auto* handler = binding().To(&handle<__VA_ARGS__>).release();                            \
+    return handler->Call(frame);                                                                    \
   }
 
 JQ_HANDLER(JaxqueueDraw, single<DrawCall>)
@@ -195,3 +220,4 @@ JQ_HANDLER(JaxqueuePast, single<PastCall>)
 JQ_HANDLER(JaxqueueLoss, batched<LossCall>)
 JQ_HANDLER(JaxqueuePlain, batched<PlainCall>)
 JQ_HANDLER(JaxqueueEvents, stretch_of_events)
+JQ_HANDLER(JaxqueueTotals, totals_of_events)

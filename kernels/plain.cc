@@ -1,72 +1,38 @@
 // A whole replication of plain simulation, as jaxqueue/methods/plain/program.py defines it.
 #include "launch.h"
+#include "record.h"
 #include "start.h"
 
 namespace jaxqueue::JQ_ISA {
 namespace {
 
-// record_of of process/step.py, with 1 and 0 for yes and no.
-struct Record {
-  Vector gap, service, wait, lost, abandoned, served;
-
-  JQ_INLINE Record(Vector offered, Vector service, Vector gap, Vector patience) : gap(gap), service(service) {
-    const Vector zero = {}, never = zero + Lanes<float>::kInfinity;
-    const Vector joined = offered < never ? offered : zero;
-    wait = lesser(joined, patience);
-    lost = 1 - ones_where_above(never, offered);
-    abandoned = ones_where_above(joined, patience);
-    served = 1 - lost - abandoned;
-  }
-
-  JQ_INLINE Vector response() const { return wait + served * service; }
-};
+// record_of of process/step.py.
+JQ_INLINE Record record_of(Vector offered, Vector service, Vector gap, Vector patience) {
+  const Vector zero = {}, never = zero + Lanes<float>::kInfinity;
+  const Vector joined = offered < never ? offered : zero, wait = lesser(joined, patience);
+  const Vector lost = 1 - ones_where_above(never, offered), abandoned = ones_where_above(joined, patience);
+  const Vector served = 1 - lost - abandoned;
+  return {gap, service, wait, wait + served * service, lost, abandoned, served};
+}
 
 // A run of customers, and the waits that they were offered.
 struct Outcomes {
   const Draws<>::Run &gaps, &services, &patiences, &offered;
   bool is_impatient;
 
-  JQ_INLINE Vector patience(int i) const { return is_impatient ? patiences.vector(i) : Vector{} + Lanes<float>::kInfinity; }
-
-  template <class Read>
-  JQ_INLINE Vector sum(Read read) const {
-    Vector total = {};
-    JQ_UNROLL(2)
-    for (int i = 0; i < kRun * kLanes; i += kLanes) {
-      total += read(Record(offered.vector(i), services.vector(i), gaps.vector(i), patience(i)));
-    }
-    return total;
+  JQ_INLINE Vector patience(int i) const {
+    return is_impatient ? patiences.vector(i) : Vector{} + Lanes<float>::kInfinity;
   }
 
-  // Of each metric's own `read`.
   JQ_INLINE Vector sum(Reading reading, float threshold) const {
-    const Vector zero = {}, t = zero + threshold;
-    switch (reading) {
-      case Reading::kGap:
-        return sum([](const Record& record) { return record.gap; });
-      case Reading::kUnserved:
-        return sum([](const Record& record) { return record.lost + record.abandoned; });
-      case Reading::kServed:
-        return sum([](const Record& record) { return record.served; });
-      case Reading::kLost:
-        return sum([](const Record& record) { return record.lost; });
-      case Reading::kAbandoned:
-        return sum([](const Record& record) { return record.abandoned; });
-      case Reading::kWait:
-        return sum([](const Record& record) { return record.wait; });
-      case Reading::kResponse:
-        return sum([](const Record& record) { return record.response(); });
-      case Reading::kServiceGiven:
-        return sum([](const Record& record) { return record.served * record.service; });
-      case Reading::kWaitAbove:
-        return sum([&](const Record& record) { return ones_where_above(record.wait, t); });
-      case Reading::kResponseAbove:
-        return sum([&](const Record& record) { return ones_where_above(record.response(), t); });
-      case Reading::kServedInTime:
-        return sum([&](const Record& record) { return record.wait > t ? zero : record.served; });
-      default:
-        return sum([&](const Record& record) { return record.wait > t ? zero + 1 : 1 - record.served; });
-    }
+    return with_reading(reading, threshold, [&](auto read) {
+      Vector total = {};
+      JQ_UNROLL(2)
+      for (int i = 0; i < kRun * kLanes; i += kLanes) {
+        total += read(record_of(offered.vector(i), services.vector(i), gaps.vector(i), patience(i)));
+      }
+      return total;
+    });
   }
 };
 

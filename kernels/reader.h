@@ -75,7 +75,8 @@ class Reader {
 
   Aim aim() {
     const HazardTable service{lookup(), in<float>(), in<float>(), in<float>()};
-    return {service, in<float>(), in<int32_t>(), in<float>(), in<int32_t>(), {in<float>(), in<float>(), in<int32_t>(3)}};
+    return {service,     in<float>(),   in<int32_t>(),
+            in<float>(), in<int32_t>(), {in<float>(), in<float>(), in<int32_t>(3)}};
   }
 
   EquilibriumStart start() {

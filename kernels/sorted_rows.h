@@ -225,7 +225,8 @@ class SortedRows {
   int32_t pending_;
 };
 
-// `admit` of process/step.py, but for the ageing. Returns the offered wait. A `patience` is looked at if `is_impatient`.
+// `admit` of process/step.py, but for the ageing. Returns the offered wait. A `patience` is looked at if
+// `is_impatient`.
 template <class T, class V>
 JQ_INLINE V admit(SortedRows<T>& servers, SortedRows<T>& places, bool is_bounded, bool has_places, V service,
                   bool is_impatient, V patience) {

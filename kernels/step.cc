@@ -24,7 +24,8 @@ struct Kernel<AdmitCall<T>> {
   static JQ_APART void step(const AdmitCall<T> call, Lanes<T> lanes, Rows<V> scratch) {
     const CustomerBlock<T> customers = call.customers;
     auto server_levels = Levels<T>::loaded(scratch, call.servers, lanes, customers.count);
-    auto place_levels = Levels<T>::loaded(scratch + scratch_rows(call.servers.rows), call.places, lanes, customers.count);
+    auto place_levels =
+        Levels<T>::loaded(scratch + scratch_rows(call.servers.rows), call.places, lanes, customers.count);
     SortedRows<T> servers(server_levels), places(place_levels);
     V gap = {};
     for (int64_t i = 0; i < customers.count; ++i) {

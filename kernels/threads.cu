@@ -1,6 +1,7 @@
 // The kernels as CUDA threads. Their sources are those of the CPU, with vectors of one lane.
 #include "draw.cc"
 #include "events/lanes.cc"
+#include "events/totals.cc"
 #include "plain.cc"
 #include "step.cc"
 #include "tilted.cc"

@@ -106,7 +106,7 @@ struct Kernel<LossCall> {
       past.begin_block();
       for (int32_t back = block * kBlock; back < (block + 1) * kBlock; ++back) {
         // A thread that took the short cut alone would only make its warp run both.
-        !kIsThread && past.is_over ? past.draw_untilted(-1 - back) : past.draw_tilted(-1 - back);
+        !kIsThread&& past.is_over ? past.draw_untilted(-1 - back) : past.draw_tilted(-1 - back);
         for (int i = 0; i < used; i += kLanes) {
           const Rows<Vector> own = stored + i / kLanes * stored_rows(call) + 2 * back;
           own[0] = past.services.vector(i);

@@ -12,6 +12,7 @@ import jaxqueue as jq
 from jaxqueue.engine.kernel import CUDA_ON_CPU, LEVELS, active_kernel, given_up
 from jaxqueue.engine.streams import Streams, make_keys
 from jaxqueue.methods.plain import plain_sampler
+from jaxqueue.methods.plain.event_program import TOTALS
 from jaxqueue.methods.tilted.plan import renewal_plan
 
 pytestmark = pytest.mark.skipif(active_kernel() not in LEVELS, reason="the kernel is not in use")
@@ -108,6 +109,21 @@ def test_a_metric_that_reads_for_itself_is_not_taken_for_its_parent():
     assert "JaxqueuePlain" not in str(jax.make_jaxpr(chunk, static_argnums=2)(program, make_keys(1), BEST))
 
 
+@thorough
+def test_the_threads_add_up_a_network_as_the_stretches_do():
+    program, keys, replications = TOTALS.example()
+    for rows in (64, 4):
+        program = dataclasses.replace(program, process=dataclasses.replace(program.process, rows=rows))
+        got, wanted = (
+            jax.jit(TOTALS.by, static_argnums=0)(way, program, keys, replications) for way in (CUDA_ON_CPU, BEST)
+        )
+        assert got.is_full.any() == wanted.is_full.any() == (rows == 4)
+        if rows == 64:
+            assert wanted.sums.amounts.any(axis=(0, 2)).all()
+            jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-4), got, wanted)
+
+
+@thorough
 @pytest.mark.parametrize("is_tilted", [True, False])
 def test_vmap_makes_one_call_of_many_models_and_seeds(kernels, is_tilted):
     def program(gap, servers):

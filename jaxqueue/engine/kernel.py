@@ -23,7 +23,7 @@ CUDA_ON_CPU = "cuda-on-cpu"
 """The code of the CUDA threads, run on the CPU one thread after another."""
 
 _THREAD_LEVEL = -1
-_EVERYWHERE = ("Admit", "Draw", "Events", "Loss", "Overlap", "Past", "Plain")
+_EVERYWHERE = ("Admit", "Draw", "Events", "Loss", "Overlap", "Past", "Plain", "Totals")
 _CPU_ONLY = ("Split",)
 _MIRRORED = ("engine", "process", "process/events", "methods/plain", "methods/splitting", "methods/tilted")
 """The folders whose steps and tables the kernel follows."""

@@ -23,7 +23,7 @@ from .kernel import CUDA, CUDA_ON_CPU, LEVELS, cpu_level, ffi_function, first_de
 
 EXAMPLE_WIDTH = 80
 """Replications in a twin's example: more than one block of threads, and a warp that is not full."""
-_LEAST_AGREEMENT = 0.9
+LEAST_AGREEMENT = 0.9
 """Of the entries of each result. Rounding can put a draw in the next cell of a table, and its path then goes its own
 way."""
 _BLOCK_THREADS = 64
@@ -102,7 +102,8 @@ class Twins:
         def whole(way: str, *leaves: Any) -> Any:
             return self.by(way, *eqx.combine(jax.tree.unflatten(structure, leaves), static))
 
-        shapes, results = jax.tree.flatten(jax.eval_shape(functools.partial(whole, LEVELS[0]), *leaves))
+        # A call to threads is the quickest to trace, and nothing is run.
+        shapes, results = jax.tree.flatten(jax.eval_shape(functools.partial(whole, CUDA), *leaves))
         choice = _Choice(self, kernel, lambda way, *leaves: jax.tree.leaves(whole(way, *leaves)), shapes)
         return jax.tree.unflatten(results, _choose.bind(*leaves, choice=choice))
 
@@ -110,6 +111,7 @@ class Twins:
         """`way` is "jax", a level, `CUDA` or `CUDA_ON_CPU`."""
         return self.defined(*arguments) if way == "jax" else self.native(Handler(self.name, way), *arguments)
 
+    @functools.cache  # noqa: B019 (twins are constants of their modules)
     def agreement(self, way: str) -> float:
         """On the example, the least share of a result's entries that agree with the definition. Zeros do not count."""
         with jax.default_device(first_device(CUDA if way == CUDA else "cpu")):
@@ -136,7 +138,7 @@ def is_trusted(twins: Twins, threads: str) -> bool:
                 check = pool.submit(twins.agreement, threads)
             if error := check.exception():
                 give_up(threads, f"failed its first run, of {twins.name} ({error})")
-            elif check.result() < _LEAST_AGREEMENT:
+            elif check.result() < LEAST_AGREEMENT:
                 give_up(threads, f"disagrees with JAX on {1 - check.result():.0%} of a result of {twins.name}")
             _checked.add((twins, threads))
         return has_threads(threads)

@@ -26,7 +26,8 @@ struct DrawsAhead {
   JQ_INLINE float operator()(const Streams& streams, const QuantileTable* law, int32_t kind, Purpose purpose,
                              uint32_t position) const {
     Drawn& ahead = drawn[kind * kPurposes + purpose];
-    if (__builtin_expect(position - ahead.first >= ahead.count, 0)) refill(ahead, streams, law, kind, purpose, position);
+    if (__builtin_expect(position - ahead.first >= ahead.count, 0))
+      refill(ahead, streams, law, kind, purpose, position);
     return ahead.values[position - ahead.first];
   }
 

@@ -29,8 +29,8 @@ struct Streams {
 
 // Draws each value when it is asked for. With no law, the value is a standard exponential.
 struct SingleDraws {
-  JQ_INLINE float operator()(const Streams& streams, const QuantileTable* law, int32_t kind, Purpose purpose,
-                             uint32_t position) const {
+  JQ_APART float operator()(const Streams& streams, const QuantileTable* law, int32_t kind, Purpose purpose,
+                            uint32_t position) const {
     Row<uint32_t, 1> replication = {streams.replication}, at = {position};
     Row<float, 1> hazard;
     JQ_ISA::exponentials(streams.key(kind, purpose).values, replication, at, hazard);

@@ -91,6 +91,7 @@ class Replication {
     customer.kind = kind;
     customer.number = numbers_++;
     customer.entered = now_;
+    customer.held = 0;
     customer.waited = 0;
     Ticks service = kNever, patience = kNever;
     arrivals_.read_trace(kind, service, patience);

@@ -100,4 +100,16 @@ struct Call {
   Events events;
 };
 
+// View of methods/plain/fused_events.py.
+enum class View : int32_t { kCustomers, kVisits, kVisitsOverTime, kLevel };
+
+// Every event up to the alarm, read as it happens. The events of `process` have room for one step.
+struct TotalsCall {
+  Call process;
+  int32_t count;  // of observables, each of which has an entry or a row in what follows
+  const int32_t *views, *readings;
+  const float *thresholds, *weights;
+  float *amounts, *counts;
+};
+
 }  // namespace jaxqueue::events

@@ -9,18 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.program import AbstractProgram
+from ...engine.kernel import CUDA, CUDA_ON_CPU, LEVELS, has_threads
+from ...engine.program import AbstractProgram, Sizes
 from ...engine.scatter import add_to_cells
-from ...engine.streams import Stream, Streams, exponentials_at
+from ...engine.streams import Stream, Streams, exponentials_at, make_keys
+from ...engine.twins import EXAMPLE_WIDTH, Handler, Twins
 from ...model.metrics import AbstractMetric
 from ...model.metrics.shares import AbstractTimeAbove
 from ...model.record import Record
 from ...process.events.observables import AbstractEventObservable, Readings
 from ...process.events.state import State
 from ...process.events.stretch import EventProcess, NoInputs
-from ...process.events.times import Time, duration
+from ...process.events.times import Time, duration, host_duration
 from ...process.rollout import Carry, Step, begin, rollout
 from .. import intervals
+from . import fused_events
 
 _OFFSET_POSITION = np.uint32(2**32 - 1)
 """In the stream of the start, whose other draws count up from 0."""
@@ -177,11 +180,17 @@ class EventProgram(AbstractProgram):
 
     def run(self, streams: Streams) -> Part:
         """Each array has a first axis for the parts."""
+        may_be_threads = streams.kernel == CUDA_ON_CPU or (streams.kernel != "jax" and has_threads(CUDA))
+        if may_be_threads and not self.totals.intervals and fused_events.covers(self.totals.families):
+            return TOTALS(streams.kernel, self, streams.keys, streams.replications)
+        return self.defined(streams)
+
+    def defined(self, streams: Streams) -> Part:
+        """A stretch of events at a time. For the commonest metrics, a GPU runs each part in one launch."""
         observers = {"totals": self.totals}
         start = begin(self.process, NoInputs(), observers, streams)
         nothing = start.observed["totals"].sums
-        hazards = exponentials_at(streams.keys[Stream.START], streams.replications, _OFFSET_POSITION)
-        offsets = duration(self.longest_offset * jnp.exp(-hazards))
+        offsets = self.offsets(streams)
 
         def is_running(carry: Carry) -> Array:
             return self.process.is_running(carry.state)
@@ -191,7 +200,43 @@ class EventProgram(AbstractProgram):
             state = carry.state._replace(alarm=end.plus(offsets))
             carry = carry._replace(state=state, observed={"totals": held})
             carry = rollout(self.process, NoInputs(), observers, streams, carry, is_running=is_running)
-            sums = carry.observed["totals"].sums
-            return carry, Part(sums, self.process.counts(carry.state), carry.state.is_full)
+            return carry, self.part(carry.observed["totals"].sums, carry.state)
 
         return lax.scan(run_part, start, self.ends)[1]
+
+    def offsets(self, streams: Streams) -> Time:
+        hazards = exponentials_at(streams.keys[Stream.START], streams.replications, _OFFSET_POSITION)
+        return duration(self.longest_offset * jnp.exp(-hazards))
+
+    def part(self, sums: EventSums, state: State) -> Part:
+        return Part(sums, self.process.counts(state), state.is_full)
+
+
+def _defined(program: EventProgram, keys: Array, replications: Array) -> Part:
+    return program.defined(Streams(keys, replications, "jax"))
+
+
+def _natively(call: Handler, program: EventProgram, keys: Array, replications: Array) -> Part:
+    streams = Streams(keys, replications, call.kernel)
+    if call.kernel in LEVELS:
+        return program.defined(streams)
+    offsets = program.offsets(streams)
+
+    def run_part(state: State, end: Time) -> tuple[State, Part]:
+        state = state._replace(alarm=end.plus(offsets))
+        state, amounts, counts = fused_events.to_alarm(call, program.process.tables, program.totals.families, state)
+        return state, program.part(EventSums(amounts, counts, None, None), state)
+
+    return lax.scan(run_part, program.process.init(streams), program.ends)[1]
+
+
+def _example() -> tuple[EventProgram, np.ndarray, np.ndarray]:
+    tables, observables = fused_events.example()
+    totals = EventTotals(observables)
+    process = EventProcess(tables, rows=64, steps=16, columns=totals.columns)
+    ends = host_duration(np.array([8.0, 24.0]))
+    program = EventProgram(Sizes(EXAMPLE_WIDTH, "jax"), process, totals, ends, np.array(1, np.float32))
+    return program, make_keys(0), np.arange(EXAMPLE_WIDTH, dtype=np.uint32)
+
+
+TOTALS = Twins("JaxqueueTotals", _defined, _natively, _example)

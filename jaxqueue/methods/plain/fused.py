@@ -40,7 +40,7 @@ class Reading(enum.IntEnum):
     LATE_OR_UNSERVED = enum.auto()
 
 
-_READINGS: dict[type, Reading] = {
+READINGS: dict[type, Reading] = {
     Loss: Reading.LOST,
     Abandonment: Reading.ABANDONED,
     MeanWait: Reading.WAIT,
@@ -59,7 +59,7 @@ def covers(process: Any, source: Any, observables: Sequence[AbstractObservable])
     """Whether these are independent customers at one station, from its equilibrium start, with known metrics."""
     is_station = type(process) is Recursion and type(process.start) is EquilibriumStart and not process.gaps_lead
     is_renewal = type(source) is CustomerSource and source.phases is None
-    are_known = all(type(each) is RecordObservable and type(each.metric) in _READINGS for each in observables)
+    are_known = all(type(each) is RecordObservable and type(each.metric) in READINGS for each in observables)
     return is_station and is_renewal and are_known
 
 
@@ -73,7 +73,7 @@ def sums(
     replications: Array,
 ) -> Array:
     """For each part, rows of the unserved, the time and then each observable's readings."""
-    own = [Reading.SERVED if each.counts_services else _READINGS[type(each.metric)] for each in observables]
+    own = [Reading.SERVED if each.counts_services else READINGS[type(each.metric)] for each in observables]
     readings = np.array([Reading.UNSERVED, Reading.GAP, *own], np.int32)
     thresholds = jnp.array([0, 0, *(each.metric.threshold for each in observables)], jnp.float32)
     is_impatient = source.patiences is not None
@@ -89,7 +89,7 @@ def sums(
 def example() -> tuple[Recursion, CustomerSource, tuple[AbstractObservable, ...]]:
     """A station at which customers wait, abandon and are turned away, with every metric that the kernel knows."""
     queue = Queue(Gamma(1, 2), Exponential(20), servers=18, waiting_room=3, patience=Exponential(4))
-    metrics: list[AbstractMetric] = [kind(1.5) if getattr(kind, "time_fields", ()) else kind() for kind in _READINGS]
+    metrics: list[AbstractMetric] = [kind(1.5) if getattr(kind, "time_fields", ()) else kind() for kind in READINGS]
     observables = *(observable_for(metric, queue, 1.0) for metric in metrics), RecordObservable(MeanBusy())
     process = Recursion.of(queue, EquilibriumStart(queue, queue.offered_load, 1.0))
     return process, CustomerSource.of(queue, 1.0), observables

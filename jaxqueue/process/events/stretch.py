@@ -5,7 +5,7 @@ Replications are the first axis of a state, so that each one's table lies togeth
 
 import dataclasses
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -102,9 +102,20 @@ def _scan(tables: NetworkTables, state: State, steps: int, columns: Collection[s
     return lax.scan(step_all, state, length=steps)
 
 
-def _natively(
-    call: Handler, tables: NetworkTables, state: State, steps: int, columns: Collection[str]
-) -> tuple[State, Event]:
+class More(NamedTuple):
+    """What a handler takes and gives after the event process's own buffers, sizes and scratch."""
+
+    buffers: tuple[Any, ...] = ()
+    sizes: tuple[int, ...] = ()
+    results: Any = None
+    floats_each: int = 0
+
+
+def call_events(
+    call: Handler, tables: NetworkTables, state: State, steps: int, columns: Collection[str], more: More
+) -> tuple[State, Event, Any]:
+    """The next state, the events with the replications first, and the results of what `more` a handler takes."""
+
     def shaped(name: str, column: Any) -> Any:
         shape = (state.replication.size, steps) if name == "code" or name in columns else (0,)
         return jax.tree.map(lambda entry: jax.ShapeDtypeStruct(shape, entry.dtype), column)
@@ -113,23 +124,34 @@ def _natively(
     changed = jax.tree.leaves(state)
     fixed = jax.tree.leaves(dataclasses.replace(tables, laws=()))
     laws = [buffer for law in tables.laws for buffer in law.buffers()]
-    sizes = kernel_sizes(tables, state, steps)
+    buffers = *changed, *fixed, *laws, *more.buffers
+    sizes = *kernel_sizes(tables, state, steps), *more.sizes
     lanes, rows = state.customers.status.shape
     floats = _ROW_FLOATS * rows + _CLASS_FLOATS * tables.home.size + _STATION_FLOATS * tables.room.size
-    scratch = Scratch(lanes, floats, len(tables.laws))
-    state, event = call((state, shapes), (*changed, *fixed, *laws), sizes, scratch, in_place=len(changed))
+    scratch = Scratch(lanes, floats + more.floats_each, len(tables.laws))
+    return call((state, shapes, more.results), buffers, sizes, scratch, in_place=len(changed))
+
+
+def _natively(
+    call: Handler, tables: NetworkTables, state: State, steps: int, columns: Collection[str]
+) -> tuple[State, Event]:
+    state, event, _ = call_events(call, tables, state, steps, columns, More())
     return state, jax.tree.map(lambda column: column.T, _kept(event, columns))
 
 
-def _example() -> tuple[NetworkTables, State, int, tuple[str, ...]]:
-    """Shifts, priorities, abandonment, loss and routing."""
+def example_network() -> Network:
+    """For checking a kernel: shifts, priorities, abandonment, loss and routing."""
     stations = {"desk": Station(Schedule([1, 3], width=4), waiting_room=3), "office": Station(2)}
     classes = {
         "new": CustomerClass("desk", Gamma(2, 2), arrivals=Gamma(1, 2), patience=Gamma(3, 1), then={"passed on": 0.5}),
         "passed on": CustomerClass("office", Gamma(2, 1), then={"back": 0.3}),
         "back": CustomerClass("desk", Gamma(1, 1), priority=-1),
     }
-    process = EventProcess(network_tables(Network(stations, classes), 1.0), 64, 64, Event._fields[1:])
+    return Network(stations, classes)
+
+
+def _example() -> tuple[NetworkTables, State, int, tuple[str, ...]]:
+    process = EventProcess(network_tables(example_network(), 1.0), 64, 64, Event._fields[1:])
     state = jax.jit(lambda keys: process.init(Streams.of(keys, np.uint32(0), EXAMPLE_WIDTH, "jax")))(make_keys(0))
     return process.tables, state, process.steps, process.columns
 
