@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 import jaxqueue as jq
+from jaxqueue.cli.gpu_check import using_kernel
 from jaxqueue.engine.driver import Goal, drive
 from jaxqueue.engine.sampler import AbstractSampler, worker_count
 from jaxqueue.methods.plain import plain_sampler
@@ -18,7 +19,6 @@ from jaxqueue.methods.tilted.plan import renewal_plan
 from .contenders import let_finish, queue_of
 from .model import Model
 from .output import shown
-from .speed import pure_jax
 
 _SAMPLES = np.random.default_rng(0).lognormal(-0.5, 1, 100_000)
 _LAWS: dict[str, Callable[[float], Any]] = {
@@ -57,7 +57,7 @@ def _tilted(queue: jq.Queue) -> float:
 def laws() -> None:
     def costs(law: Callable[[float], Any]) -> list[float]:
         common, rare = (jq.Queue(law(1 / load), law(1), 100, 0) for load in (90, 50))
-        with pure_jax():
+        with using_kernel("jax"):
             pure = _plain(common)
         return [_plain(common), _tilted(rare), pure]
 

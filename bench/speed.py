@@ -1,11 +1,8 @@
 """jaxqueue beside hand-written Numba, Cimba, SimPy and Ciw, on the same model and the same cores."""
 
 import functools
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 
-from jaxqueue.engine.kernel import VARIABLE
+from jaxqueue.cli.gpu_check import using_kernel
 
 from . import contenders, numba_tilted
 from .contenders import ROUNDS, Timing, compiling, in_turn, ours
@@ -17,14 +14,6 @@ CUSTOMERS_FOR_ONE_PERCENT = 4.6e11
 """What plain simulation needs on the paper's example: (1.96 / 0.01)^2 / 5.665e-7, times 6.8 since losses cluster."""
 
 NEVER_REACHED = 1e-4
-
-
-@contextmanager
-def pure_jax() -> Iterator[None]:
-    before = os.environ.get(VARIABLE, "auto")
-    os.environ[VARIABLE] = "jax"
-    yield
-    os.environ[VARIABLE] = before
 
 
 def agreement(a: Timing, b: Timing) -> str:
@@ -42,7 +31,7 @@ def crude() -> None:
             loop, kernel = in_turn(functools.partial(contenders.numba, model), run)
             pure = "not run"
             if model.servers <= 1000:
-                with pure_jax():
+                with using_kernel("jax"):
                     pure = f"{loop.work / run(0, seconds=8).work:.2f}"
             ratio = f"{loop.work / kernel.work:.2f}"
             table.add_row(str(model), f"{loop.nanoseconds:.1f}", ratio, f"{wait:.1f}", agreement(kernel, loop), pure)
@@ -62,11 +51,11 @@ def _general(model: Model, kernel: Timing, nanoseconds: float) -> None:
 
 def rare() -> None:
     def pure(rtol: float, seed: int) -> Timing:
-        with pure_jax():
+        with using_kernel("jax"):
             return ours(PAPER, "tilted", rtol, seed, seconds=3)
 
     waits = [compiling(PAPER, "tilted")]
-    with pure_jax():
+    with using_kernel("jax"):
         waits.append(compiling(PAPER, "tilted"))
     kernel = functools.partial(ours, PAPER, "tilted", seconds=3)
     loop, *short = in_turn(

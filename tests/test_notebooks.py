@@ -9,6 +9,7 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 # Run after each notebook's last cell.
 CLAIMS = {
+    "gpu": "assert not report.faults and speeds.shape == (8, 2)",
     "first_estimate": "assert result.converged and abs(result.value / 5.665e-7 - 1) < 0.03",
     "log_to_size": "assert (type(model.service), model.warnings, sizing.servers) == (jq.LogNormal, (), 9)",
     "sensitivity_and_optax": (

@@ -9,18 +9,15 @@ import sys
 import jax
 import numpy as np
 import pytest
-from test_reference import ROWS, question
-from truth import assert_agrees, needs_shared
+import test_network_reference as networks
+from known_answers import LOSS, SINGLE, VARYING, WAITING
+from truth import assert_agrees
 
 import jaxqueue as jq
+from jaxqueue.cli.gpu_check import TWINS
 from jaxqueue.engine import kernel
 from jaxqueue.engine.kernel import CUDA_ON_CPU, LEVELS, active_kernel
 from jaxqueue.engine.quantiles import DRAW
-from jaxqueue.methods.plain.program import PLAIN
-from jaxqueue.methods.tilted.block import PAST
-from jaxqueue.methods.tilted.loss import LOSS
-from jaxqueue.process.blocks import ADMIT, OVERLAP
-from jaxqueue.process.events.stretch import STRETCH
 
 pytestmark = pytest.mark.skipif(active_kernel() not in LEVELS, reason="the kernel is not in use")
 
@@ -33,7 +30,7 @@ def threads(monkeypatch):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("twins", [DRAW, ADMIT, OVERLAP, PAST, LOSS, PLAIN, STRETCH], ids=lambda twins: twins.name)
+@pytest.mark.parametrize("twins", TWINS, ids=lambda twins: twins.name)
 def test_the_threads_agree_with_pure_jax_on_each_example(twins):
     assert twins.agreement(CUDA_ON_CPU) > 0.98
 
@@ -103,10 +100,18 @@ def test_a_kernel_of_another_ffi_version_falls_back_and_leaves_jax_working(tmp_p
     assert ran.stderr.count("was refused by JAX") == 1
 
 
-@needs_shared
-@pytest.mark.thorough
-def test_the_threads_give_the_reference_values(threads):
-    for row in ROWS:
-        result = jq.estimate(*question(row), method="simulation", rtol=0.05, max_seconds=600)
-        assert_agrees(result, row["log_value"], row.get("relative_std_error", 0))
+COMMON_IN_NETWORKS = [case for case in networks.CASES if case.metric not in networks.RARE]
+LONG = ("144-WaitAbove", "ResponseQuantile", "Gamma-Exponential-10-WaitAbove")
+"""One thread at a time, these take half of the time of all the cases."""
+
+
+def marked(case):
+    is_long = any(words in str(case) for words in LONG)
+    return pytest.param(case, id=str(case), marks=pytest.mark.slow if is_long else pytest.mark.thorough)
+
+
+@pytest.mark.parametrize("case", [marked(case) for case in (*LOSS, *VARYING, *WAITING, *SINGLE, *COMMON_IN_NETWORKS)])
+def test_the_threads_give_the_reference_values(threads, case):
+    result = jq.estimate(case.model, case.metric, method="simulation", rtol=0.05, max_seconds=600)
+    assert_agrees(result, case.log_value)
     assert not kernel.given_up
