@@ -2,6 +2,7 @@
 
 import math
 
+import chains
 import gradient_truth as cases
 import numpy as np
 import pytest
@@ -60,6 +61,7 @@ def test_a_rare_event_by_splitting_against_a_chain(case):
 def test_the_standard_errors_are_the_spread(case):
     runs = [jq.sensitivity(case.build, case.params, case.metric, rtol=0.05, seed=seed) for seed in range(40)]
     scores = np.array([(run.log_gradient[0] - case.log_gradient()[0]) / run.log_gradient_std_error[0] for run in runs])
+    print(f"mean {scores.mean():.2f}, spread {scores.std():.2f}")
     assert abs(scores.mean()) < 4 / 40**0.5
     assert abs(scores.std() - 1) < 3 / 80**0.5
 
@@ -193,3 +195,28 @@ def test_the_reported_bias_is_of_the_size_of_the_error(shape, stencil, step):
     values = function(step * np.array(stencil.offsets))
     found = stencil.difference(values, np.zeros((values.size,) * 2), step)
     assert abs(found.slope - truth) <= max(1.5 * found.bias, 1e-3 * truth)
+
+
+@thorough
+def test_a_service_level_near_one_goes_by_its_misses():
+    generator = [[-0.25, 0.25], [2, -2]]
+
+    def log_level(p):
+        found, _ = chains.modulated([3, p[0]], generator, 13, 5)
+        return math.log(1 - found[-1] - chains.wait_above(found, 13, 0.2))
+
+    def build(rate):
+        return jq.Queue(jq.MarkovModulated([3, rate], generator), jq.Exponential(1), 13, 5)
+
+    result = jq.sensitivity(build, 9.0, jq.ServiceLevel(0.2), max_seconds=600)
+    assert_within_a_tenth(result, cases.differenced(log_level, [9.0]))
+
+
+@thorough
+def test_a_width_that_must_fit_a_schedule_has_no_slope():
+    def build(width):
+        return jq.Queue(jq.Periodic([1, 3], width), jq.Exponential(1), jq.Schedule([2, 4], 2), 0)
+
+    result = jq.sensitivity(build, 2.0, jq.Loss(), max_seconds=600)
+    assert (math.isnan(result.log_gradient), result.converged) == (True, False)
+    assert "have no answer" in result.warnings[0]

@@ -34,8 +34,8 @@ _STEPS_TO_SATURATION = 4
 _MOST_PROBES = 6
 _MOST_FITS = 12
 """Bounds on two searches for a step, each far more than a smooth metric needs."""
-_SHORTEST = 2.0**-20
-"""As a share of the widest step. Nothing shorter could be told from noise."""
+_SHORTEST = 2.0**-12
+"""As a share of the widest step. Over a shorter one, the rounding of a sampler's float32 would pass for a slope."""
 
 
 def answer_to(model: Model, metric: AbstractMetric, method: str, goal: Goal) -> Exact | Run | Quantile:
@@ -127,6 +127,8 @@ class Neighbours:
         first = min(_FIRST_STEP, _FIRST_SPREADS / math.sqrt(min(max(load, 1), 1e6)))
         step = widest * min(_power_of_two(1.01 * first / (self._direction.rates.max() or 1) / widest), 1)
         for _ in range(_MOST_PROBES):
+            if step <= shortest:
+                break
             point = self._roughly(step if self._has_answer(step) else -step)
             rise = abs(point.log_value - self._centre.log_value) if point else 4 * self._most_rise
             error = point.error if point else 0.0
@@ -182,6 +184,8 @@ class Neighbours:
 
     def points(self, stencil: Stencil, step: float, with_centre: bool) -> list[Point] | None:
         """The centre has no weight in a central slope, and gets a run of its own only `with_centre`."""
+        if step < _SHORTEST * self._direction.widest:
+            return None
         points = []
         for offset, weight in zip(stencil.offsets, stencil.slope, strict=True):
             point = (

@@ -31,6 +31,8 @@ _KINK_SHARE = 0.2
 """A smooth function's second difference is a tiny share of its first. At a jump or a kink they are alike in size."""
 _FLAT_SLOPE = 1e-3
 """Where the first difference is near 0, a change of slope about this small is taken for curvature or rounding."""
+_FEW_MISSES = 1e-5
+"""A `ServiceLevel` that misses fewer is all but flat, and not worth a method for rare events."""
 _CENTRE_SHARES = 3
 """The metric itself gets one of this many shares of the time, when differences are to follow."""
 
@@ -87,15 +89,18 @@ def differentiate(
     reason = INTERRUPTED
     with contextlib.suppress(KeyboardInterrupt):
         if math.isfinite(centre.log_value) and not is_interrupted(centre):
-            pending = {
-                number: Differences(direction, metric, centre, method, goal, needs_errors)
-                for number, direction in left.items()
-            }
-            for each in pending.values():
-                each.prepare()
-            for number in left:
-                found[number] = pending[number].slope(len(pending))
-                del pending[number]
+            if left and metric.target_is_floor and _FEW_MISSES < 1 - centre.value < 0.5:
+                found |= _by_misses(model, metric, left, method, goal, needs_errors)
+            else:
+                pending = {
+                    number: Differences(direction, metric, centre, method, goal, needs_errors)
+                    for number, direction in left.items()
+                }
+                for each in pending.values():
+                    each.prepare()
+                for number in left:
+                    found[number] = pending[number].slope(len(pending))
+                    del pending[number]
         elif not is_interrupted(centre):
             reason = NEVER_SEEN if centre.log_value == -math.inf and centre.replications else OUT_OF_TIME
     entries = [found.get(number, Slope.unknown("difference", reason)) for number in range(len(directions))]
@@ -178,6 +183,22 @@ def _in_one_run(
             continue
         return report(model, metric, run, goal, 0.0), dict(zip(carried, slopes, strict=True))
     return None
+
+
+def _by_misses(
+    model: Model, metric: AbstractMetric, directions: dict[int, Direction], method: str, goal: Goal, needs_errors: bool
+) -> dict[int, Slope]:
+    """The slopes of a share near 1 from those of the share that misses, whose log bends far less."""
+    missed, _ = metric.as_ceiling(0.5)
+    found = differentiate(model, missed, list(directions.values()), method, goal, needs_errors=needs_errors)
+    odds = found.estimate.value / (1 - found.estimate.value)
+    return {
+        number: each._replace(
+            value=-odds * each.value,
+            std_error=odds * math.hypot(each.std_error, each.value * (1 + odds) * found.estimate.relative_std_error),
+        )
+        for number, each in zip(directions, found.entries, strict=True)
+    }
 
 
 def _remarks(entries: list[Slope], directions: Sequence[Direction], goal: Goal) -> tuple[list[str], list[str]]:
