@@ -48,11 +48,17 @@ def test_against_a_chain(case, method):
     assert all(0 < step < 0.3 * value for step, value in zip(result.step, case.params, strict=True))
 
 
-@slow
-@pytest.mark.parametrize("case", [cases.routing(12), cases.priority(20)], ids=["a routing chance", "a priority's rate"])
-def test_a_rare_event_by_splitting_against_a_chain(case):
-    assert case.value(case.params) < 2e-6
-    result = jq.sensitivity(case.build, case.params, case.metric, method="splitting", rtol=0.05, max_seconds=1800)
+@pytest.mark.parametrize(
+    ("case", "rtol"),
+    [
+        pytest.param(cases.routing(12), 0.05, id="a routing chance", marks=thorough),
+        pytest.param(cases.priority(20), 0.035, id="a priority class's rate", marks=slow),
+    ],
+)
+def test_a_rare_event_by_splitting_against_a_chain(case, rtol):
+    assert case.value(case.params) < 1e-6
+    result = jq.sensitivity(case.build, case.params, case.metric, rtol=rtol, max_seconds=1800)
+    assert result.estimate.method == "splitting"
     assert_within_a_tenth(result, case.log_gradient())
 
 
@@ -61,7 +67,7 @@ def test_a_rare_event_by_splitting_against_a_chain(case):
 def test_the_standard_errors_are_the_spread(case):
     runs = [jq.sensitivity(case.build, case.params, case.metric, rtol=0.05, seed=seed) for seed in range(40)]
     scores = np.array([(run.log_gradient[0] - case.log_gradient()[0]) / run.log_gradient_std_error[0] for run in runs])
-    print(f"mean {scores.mean():.2f}, spread {scores.std():.2f}")
+    print(f"errors in standard errors: mean {scores.mean():.2f}, spread {scores.std():.2f}")
     assert abs(scores.mean()) < 4 / 40**0.5
     assert abs(scores.std() - 1) < 3 / 80**0.5
 

@@ -1,6 +1,6 @@
 """Letting JAX trace the numbers of a law, so that a function which builds a queue can be differentiated.
 
-A traced number cannot be checked. `differentiable` gives NaN where one is out of range; nothing else accepts them.
+A traced number cannot be checked. `differentiable` checks them as it runs; `estimate` refuses them.
 """
 
 from typing import Any

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..engine.driver import Goal
+from ..engine.verdict import Verdict
 from ..estimate import check_estimable, estimates, report
 from ..methods import questions
 from ..methods.gradient.directions import Direction, NoDerivativeError, NoGradientError
@@ -35,6 +36,8 @@ _FEW_MISSES = 1e-5
 """A `ServiceLevel` that misses fewer is all but flat, and not worth a method for rare events."""
 _CENTRE_SHARES = 3
 """The metric itself gets one of this many shares of the time, when differences are to follow."""
+_ROUGH_CENTRE = 0.2
+"""It gets more until it is this precise, since no difference can be planned without it."""
 
 
 class Slopes(NamedTuple):
@@ -109,8 +112,16 @@ def differentiate(
 
 
 def value_for(model: Model, metric: AbstractMetric, method: str, goal: Goal, is_first: bool) -> Estimate:
-    """The metric alone. If it `is_first` of several runs, it leaves them most of the time."""
-    (result,) = estimates(model, [metric], method, goal.shared(_CENTRE_SHARES if is_first else 1))
+    """The metric alone. If it `is_first` of several runs, it leaves them most of the time once it is roughly known."""
+    share = goal.shared(_CENTRE_SHARES)
+
+    def says_enough(verdict: Verdict) -> bool:
+        return time.monotonic() > share.deadline and verdict.is_precise(_ROUGH_CENTRE)
+
+    if is_first:
+        # A quantile's search settles its own runs.
+        goal = share if isinstance(metric, AbstractQuantile) else dataclasses.replace(goal, is_settled=says_enough)
+    (result,) = estimates(model, [metric], method, goal)
     return result
 
 

@@ -68,6 +68,7 @@ class PairedSampler(AbstractSampler):
         self.width = max(each.width for each in samplers)
         self.is_conditioned = all(each.is_conditioned for each in samplers)
         self.least_replications = max(each.least_replications for each in samplers)
+        self.largest_share = max(each.largest_share for each in samplers)
         self.least_effective_count = max(each.least_effective_count for each in samplers)
 
     def run(self, keys: NDArray[np.uint32], first: int) -> tuple[Floats, dict[str, Floats]]:
