@@ -39,15 +39,21 @@ _CALLS: dict[str, Callable[..., Any]] = {
 
 
 def deadlines() -> None:
-    """Compiling is included. What a call leaves running is the most that a script would wait for when it ends."""
-    columns = "call", "returned after, s", "its last launch ended after, s"
+    """Each call is made twice. The first may overrun, since it waits for its first chunk to compile.
+
+    What a call leaves running is the most that a script would wait for when it ends.
+    """
+    columns = "call", "first call, s", "second call, s", "its last launch ended after, s"
     with (
         mock.patch.dict(os.environ, {devices.VARIABLE: "accelerator"}),
         shown(f"With max_seconds={_SECONDS:g} and an accelerator's launches", *columns) as table,
     ):
         for name, call in _CALLS.items():
-            began = time.monotonic()
-            call(rtol=_FINE, max_seconds=_SECONDS)
-            returned = time.monotonic()
+            seconds = []
+            for _ in range(2):
+                background.join_all()
+                began = time.monotonic()
+                call(rtol=_FINE, max_seconds=_SECONDS)
+                seconds.append(time.monotonic() - began)
             background.join_all()
-            table.add_row(name, f"{returned - began:.1f}", f"{time.monotonic() - began:.1f}")
+            table.add_row(name, *(f"{each:.1f}" for each in (*seconds, time.monotonic() - began)))
