@@ -145,10 +145,11 @@ def pieces_on_grid(quantile: Callable[[Floats], Floats], mean: float, support: t
 
 def hazard_edges(probs: Floats) -> Floats:
     """The cumulative hazard before each of some ordered probabilities. Each tail is summed from its own end."""
-    below = np.append(0.0, np.cumsum(probs[:-1]))
-    above = np.cumsum(probs[::-1])[::-1]
+    below = np.cumsum(probs[:-1])
+    middle = int(np.searchsorted(below, 0.5))
+    above = np.cumsum(probs[:middle:-1])[::-1]
     with np.errstate(divide="ignore"):
-        return np.maximum.accumulate(np.where(below < 0.5, -np.log1p(-np.minimum(below, 0.5)), -np.log(above)))
+        return np.maximum.accumulate(np.concatenate([[0.0], -np.log1p(-below[:middle]), -np.log(above)]))
 
 
 def _node_hazards(starts: Floats, ends: Floats) -> Floats:

@@ -65,11 +65,12 @@ _PERCENTILE_NAME = re.compile(
 
 
 def _folded(name: str) -> str:
-    return re.sub("[-_]", "", name).lower()
+    return name.replace("-", "").replace("_", "").lower()
 
 
 def spelled(word: str, choices: Iterable[str]) -> str | None:
-    return next((choice for choice in choices if _folded(choice) == _folded(word)), None)
+    folded = _folded(word)
+    return next((choice for choice in choices if _folded(choice) == folded), None)
 
 
 def respelled(call: Call, kind: Kind | None) -> Call:

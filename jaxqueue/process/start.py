@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 from ..engine.hazards import NEVER
 from ..engine.lookup import bucket, take
@@ -99,7 +99,8 @@ class EquilibriumStart(eqx.Module):
     def __init__(self, queue: Queue, load: float, unit: float) -> None:
         servers = int(queue.servers)
         logs = _log_counts(math.log(load), servers)
-        thresholds = np.minimum(hazard_edges(np.exp(logs - logsumexp(logs)))[1:], NEVER)
+        weights = np.exp(logs - logs.max())
+        thresholds = np.minimum(hazard_edges(weights / weights.sum())[1:], NEVER)
         self.thresholds = np.pad(thresholds, (0, bucket(servers) - servers), constant_values=NEVER).astype(np.float32)
         self.times_left = QuantileTable(_equilibrium_pieces(tail_of(queue.service)), unit)
         self.servers = np.array(servers, np.int32)

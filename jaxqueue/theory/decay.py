@@ -107,7 +107,8 @@ class BuildUp:
 
     def _from_age(self, densities: Floats, per_excess: float) -> Floats:
         """Integrate over age from each knot on. Past the last knot the integrand follows the survival function."""
-        areas = np.append(self._widths * densities.mean(axis=0), per_excess * self.tail.beyond[-1] / self.gaps.mean)
+        first, second = densities
+        areas = np.append(self._widths * (first + second) / 2, per_excess * self.tail.beyond[-1] / self.gaps.mean)
         return np.cumsum(areas[::-1])[::-1]
 
     def present(self, tilt: float) -> Floats:
