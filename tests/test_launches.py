@@ -18,6 +18,7 @@ from jaxqueue.engine.driver import Goal, Run, drive
 from jaxqueue.engine.pace import Pace
 from jaxqueue.engine.streams import Stream, make_keys
 from jaxqueue.methods import selector
+from jaxqueue.methods.perfect import search
 
 
 @pytest.fixture
@@ -150,6 +151,15 @@ def test_a_known_number_of_replications_takes_few_lanes_more(monkeypatch):
 
     assert sampler.lanes_for(3000, 128) == 128
     assert [lanes(32), lanes(32, 4), lanes(None)] == [[384, 3072], [384, 1024], [384, 1536]]
+
+
+@pytest.mark.thorough
+def test_exact_draws_take_about_as_many_lanes_and_are_the_same(monkeypatch):
+    queue = queue_of("Poisson(5)", "Exponential(1)", math.inf, None)
+    expected = jq.sample_stationary(queue, 300)
+    monkeypatch.setenv(devices.VARIABLE, "accelerator")
+    assert search.Setup(queue, 300).width == 384
+    np.testing.assert_allclose(jq.sample_stationary(queue, 300).residuals, expected.residuals, atol=1e-4)
 
 
 def test_paths_need_no_cpu_platform(monkeypatch):
