@@ -42,6 +42,8 @@ class _Finding(NamedTuple):
     precision: float
     """The typical standard error of the points, which says how much work they have had."""
     doubt: str | None
+    shortest_runs: float = math.inf
+    """The length of a paired run, in the shortest that may be judged. One of those may be far finer than `rtol`."""
 
 
 class Differences:
@@ -126,13 +128,14 @@ class Differences:
             fresh = dict(zip(runs, map(Point.judged, run.verdicts, answers.std_error / answers.mean), strict=True))
             correlations = np.eye(len(points))
             correlations[np.ix_(list(runs), list(runs))] = run.sampler.correlations(run.moments)
-            return _finding(stencil, step, [fresh.get(*each) for each in enumerate(points)], correlations)
+            found = _finding(stencil, step, [fresh.get(*each) for each in enumerate(points)], correlations)
+            return found._replace(shortest_runs=run.replications / run.sampler.least_replications)
 
         def is_enough(run: Run) -> bool:
             found = finding(run)
             return found is not None and not self._wants_more(found)
 
-        finest = goal.rtol / math.sqrt(_MOST_WORK) / 2
+        finest = min(goal.rtol, *(each.reach for each in runs.values())) / math.sqrt(_MOST_WORK) / 2
         goal = dataclasses.replace(goal, rtol=finest, seed=(goal.seed + 1) % 2**64, gives_way=is_enough)
         run = drive(PairedSampler([Member.of(each) for each in runs.values()]), goal)
         if run.interrupted:
@@ -167,7 +170,7 @@ class Differences:
             return False
         shortfall = (difference.std_error / allowed_error(difference.slope, self._goal)) ** 2
         # The work done, as a share of the usual effort, which an entry near zero gets.
-        spent = (self._goal.std_error / max(found.precision, 1e-150)) ** 2
+        spent = min((self._goal.std_error / max(found.precision, 1e-150)) ** 2, found.shortest_runs)
         is_in_sight = abs(difference.slope) > CLEAR * difference.noise and spent * shortfall < _MOST_WORK
         return bool((shortfall > 1 and (spent < 1 or is_in_sight)) or (found.doubt and spent < _MOST_WORK))
 
