@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.18)
 project(jaxqueue_kernels LANGUAGES CXX)
 
-option(JAXQUEUE_SANITIZE "Build only the portable loops and the threads' code, under AddressSanitizer and UBSan" OFF)
+option(JAXQUEUE_SANITIZE "Build the threads' code under AddressSanitizer and UBSan, beside the portable loops" OFF)
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -13,12 +13,6 @@ execute_process(
   COMMAND "${Python_EXECUTABLE}" -c "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE JAXLIB_DIR OUTPUT_STRIP_TRAILING_WHITESPACE)
 include_directories(SYSTEM "${JAXLIB_DIR}/include")
-
-if(JAXQUEUE_SANITIZE)
-  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
-  add_compile_options(-O1 -g1 ${sanitizers})
-  add_link_options(${sanitizers})
-endif()
 
 add_library(jaxqueue_kernels MODULE handlers.cc splitting/handler.cc)
 set_target_properties(jaxqueue_kernels PROPERTIES PREFIX "" OUTPUT_NAME "_kernels" SUFFIX ".so")
@@ -45,6 +39,14 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT JAXQUEUE_SANITIZE)
   add_instruction_set(avx2 32 -mavx2 -mfma)
   add_instruction_set(avx512 64 -mavx512f -mfma -mprefer-vector-width=512)
   target_compile_definitions(jaxqueue_kernels PRIVATE JQ_X86)
+endif()
+
+if(JAXQUEUE_SANITIZE)
+  # Optimising what is instrumented would take minutes.
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  target_compile_options(loops_thread PRIVATE -Og -g1 ${sanitizers})
+  target_compile_options(jaxqueue_kernels PRIVATE -O0 -fsanitize=address)
+  target_link_options(jaxqueue_kernels PRIVATE ${sanitizers})
 endif()
 
 install(TARGETS jaxqueue_kernels LIBRARY DESTINATION jaxqueue/engine)

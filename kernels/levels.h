@@ -14,5 +14,5 @@ extern "C" __attribute__((visibility("default"))) int JaxqueueBestLevel();
    : level >= 1 && JaxqueueBestLevel() >= 1 ? avx2::name   \
                                             : portable::name)
 #else
-#define JQ_UP_TO(level, name) (static_cast<void>(level), portable::name)
+#define JQ_UP_TO(level, name) (level >= 1 ? portable::name : portable::name)
 #endif

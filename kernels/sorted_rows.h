@@ -41,8 +41,9 @@ JQ_ROUTINE void sort_bitonic(Rows<V> row, int64_t count) {
   for (int64_t first = 0; first < count; first += kFront) {
     for (int64_t length = count; length > kFront; length /= 4) {
       if (first & (length - 1)) continue;
+      const int64_t quarter = length / 4;
       JQ_UNROLL(1)
-      for (int64_t i = 0; i < length / 4; ++i) order_spaced<4>(row + first + i, length / 4);
+      for (int64_t i = 0; i < quarter; ++i) order_spaced<4>(row + first + i, quarter);
     }
     JQ_UNROLL(1)
     for (int64_t i = 0; i < 8; ++i) order_spaced<8>(row + first + i, 8);
