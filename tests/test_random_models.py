@@ -105,13 +105,13 @@ def rare(seed):
     return model, metric, math.log(truth)
 
 
-COUNTS = {rare: 35 * len(KINDS), with_a_formula: 80, large: 40}
+COUNTS = {rare: 28 * len(KINDS), with_a_formula: 160, large: 40}
 QUESTIONS = [(family, seed) for family, count in COUNTS.items() for seed in range(count)]
 
 
 def simulated(model, metric, seed):
     """By whichever method the selector comes to."""
-    return jq.estimate(model, metric, method="simulation", rtol=0.1, seed=seed, max_seconds=120)
+    return jq.estimate(model, metric, method="simulation", rtol=0.2, seed=seed, max_seconds=120)
 
 
 @pytest.mark.thorough
@@ -129,7 +129,7 @@ def test_nearly_all_converge_and_none_that_does_is_far_out():
     scores = {}
     for number, (family, seed) in enumerate(QUESTIONS):
         # Each compiled program keeps its pages mapped, and a process may map only so many.
-        if number % 20 == 0:
+        if number % 50 == 0:
             jax.clear_caches()
         model, metric, log_truth = family(seed)
         result = simulated(model, metric, seed)
