@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxqueue as jq
+from jaxqueue.model.model_file import network_from
+from jaxqueue.model.quantities import UnitCheck
 
 from .output import shown
 
@@ -19,16 +21,7 @@ def model_of(row: dict[str, Any]) -> Any:
         servers = jq.parse(row["servers"]) if isinstance(row["servers"], str) else row["servers"]
         patience = row.get("patience") and jq.parse(row["patience"])
         return jq.Queue(jq.parse(row["arrivals"]), jq.parse(row["service"]), servers, row["waiting_room"], patience)
-    stations = {
-        name: jq.Station(**keys | {"servers": math.inf if keys["servers"] == "inf" else keys["servers"]})
-        for name, keys in row["model"]["stations"].items()
-    }
-    laws = ("service", "arrivals", "patience")
-    classes = {
-        name: jq.CustomerClass(**keys | {key: jq.parse(keys[key]) for key in laws if key in keys})
-        for name, keys in row["model"]["classes"].items()
-    }
-    return jq.Network(stations, classes)
+    return network_from(row["model"], UnitCheck())
 
 
 def _described(row: dict[str, Any]) -> str:

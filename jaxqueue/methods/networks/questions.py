@@ -44,7 +44,7 @@ def check(model: Queue | Network, metric: AbstractMetric) -> None:
     """Raise if the question has no answer."""
     network = as_network(model)
     if is_traced(network):
-        raise InputError("this model's numbers are being traced by JAX; under jit, grad or vmap use Simulator")
+        raise InputError("this model's numbers are being traced by JAX; use differentiable, or Simulator")
     if isinstance(model, Queue) and isinstance(metric, Loss | OverflowBy):
         _check_turns_away(model, metric)
     if not _visited_of(network, metric):
