@@ -33,7 +33,7 @@ SCENARIOS = [
 ]
 ON_FOUR_DEVICES = """
 import json, sys, jaxqueue as jq
-from jaxqueue.engine import program
+from jaxqueue.engine import background, program
 used, run = set(), program.run_program
 def watched(*arguments, **static):
     sums = run(*arguments, **static)
@@ -41,6 +41,7 @@ def watched(*arguments, **static):
     return sums
 program.run_program = watched
 jq.batch(*sys.argv[1:], rtol=0.003)
+background.join_all()  # a chunk that was not needed may still be running
 print(sorted(used))
 used.clear()
 import jax

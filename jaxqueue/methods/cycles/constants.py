@@ -28,8 +28,8 @@ class Cycles:
 
     Example:
         >>> import jaxqueue as jq
-        >>> jq.Cycles(band=3, horizons=32).band
-        3
+        >>> jq.Cycles(band=3, horizons=32).horizons
+        32
     """
 
     check_every: float | None = None
