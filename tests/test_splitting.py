@@ -7,6 +7,7 @@ import pickle
 import chains
 import numpy as np
 import pytest
+import solvers
 from scipy import stats
 from scipy.linalg import expm
 from truth import assert_agrees, queue_of, stationary, z_score
@@ -100,6 +101,19 @@ def test_a_metric_of_ones_own():
     # One in three waits, for an exponential time of mean 1.
     result = split(queue, jq.Average(lambda record: (record.wait - 15).clip(0)))
     assert_agrees(result, -15 - math.log(3))
+
+
+@thorough
+def test_of_two_routes_to_a_loss_the_steeper_is_the_likelier():
+    """The quiet link fills with a few wide calls a hundred times as often as the busy one does with many."""
+    loads, needs = np.array([1.2, 3.5, 0.6]), [{"quiet": 1}, {"busy": 1}, {"quiet": 2, "busy": 1}]
+    classes = {
+        name: jq.CustomerClass(need, jq.Exponential(1), arrivals=jq.Poisson(load))
+        for name, need, load in zip(("left", "right", "wide"), needs, loads, strict=True)
+    }
+    network = jq.Network({"quiet": jq.Station(23, 0), "busy": jq.Station(24, 0)}, classes)
+    truth = solvers.loss_network([23, 24], [[1, 0], [0, 1], [2, 1]], loads, -1)
+    assert_agrees(split(network, jq.Loss(of="wide"), rtol=0.2), math.log(truth))
 
 
 @thorough

@@ -28,6 +28,8 @@ _PROBED = np.geomspace(2.0**-20, 2.0**20, 4001)
 """In mean services: the times at which a metric is read, to find the least that it notices to within 1%."""
 _SIDE_PROGRESS = 0.2
 """The credit for filling a station at which the event does not itself happen."""
+_TILTS = np.append(0.0, np.geomspace(1e-3, 20, 100))
+"""Those tried in a Chernoff bound, which only ranks stations."""
 _GUESS_NODES = 8
 """Along each count. The first score is linear but for a few bends."""
 
@@ -148,8 +150,14 @@ class Aim:
             sure_age=np.float32(interest.time / self._unit or 1.0 if is_timed else self.rare_age),
         )
 
-    def guess(self) -> tuple[Grid, Floats]:
-        """The share of the way to the event at each node of a grid."""
+    @property
+    def routes(self) -> list[int]:
+        """The counts each of which can make the event by itself, if there are several."""
+        numbers = [number for number, count in enumerate(self.counts) if count.credit == 1]
+        return numbers if len(numbers) > 1 else []
+
+    def guess(self, route: int | None = None) -> tuple[Grid, Floats]:
+        """The share of the way to the event at each node of a grid: by any count, or by that of `route` alone."""
         lows = np.zeros(len(Feature))
         highs = np.ones(len(Feature))
         shape = np.ones(len(Feature), int)
@@ -167,6 +175,7 @@ class Aim:
             return grid, (own - own.min()) / (np.ptp(own) or 1)
         shares = [(nodes - low) / (high - low) for nodes, low, high in zip(grid.nodes, lows, highs, strict=True)]
         counted = list(zip(shares, self.counts, strict=False))
+        counted = counted if route is None else [counted[route]]
         progress = np.max([share * count.credit for share, count in counted], axis=0)
         progress += sum(share * min(count.credit, _SIDE_PROGRESS) for share, count in counted)
         progress += shares[Feature.AGE] * (1.0 if self.has_long_time else 1 / _GUESS_NODES)
@@ -180,7 +189,7 @@ class Aim:
         network = self._network
         stations = [name for name in network.stations if set(network.visitors(name)) & set(self.influences)]
         counts = {station: self._station_count(station) for station in stations}
-        stations.sort(key=lambda station: (-counts[station].credit, -self._utilisation(station)))
+        stations.sort(key=lambda station: (-counts[station].credit, self._rarity(station, counts[station])))
         listed = [counts[station] for station in stations]
         if self._count:
             weights = np.outer(self._among(self._watched), np.ones(len(Status)))
@@ -206,8 +215,16 @@ class Aim:
         kinds = {name: self._network.classes[name] for name in self._network.visitors(station)}
         return sum(self._flows[name] * kind.service.mean * kind.needs[station] for name, kind in kinds.items())
 
-    def _utilisation(self, station: str) -> float:
-        return self._load(station) / max(mean_servers(self._network.stations[station].servers), 1e-9)
+    def _rarity(self, station: str, count: Count) -> float:
+        """Minus the log chance of its rare count, roughly: Chernoff's bound for the servers, then a geometric line."""
+        network = self._network
+        servers = min(max(mean_servers(network.stations[station].servers), 1e-9), count.rare)
+        kinds = {name: network.classes[name] for name in network.visitors(station)}
+        loads = np.array([self._flows[name] * kind.service.mean for name, kind in kinds.items()])
+        needs = np.array([kind.needs[station] for kind in kinds.values()])
+        tilts = _TILTS / needs.max()
+        filling = np.max(tilts * servers - np.expm1(np.outer(tilts, needs)) @ loads)
+        return float(filling - (count.rare - servers) * math.log(np.clip(self._load(station) / servers, 1e-9, 1)))
 
     def _station_count(self, station: str) -> Count:
         """The servers that are held or wanted there, but for those wanted by customers who come behind."""

@@ -1,5 +1,6 @@
 """What a pilot remembers of its latest rounds."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +29,19 @@ class Moves(NamedTuple):
     """The time since the copy's origin."""
 
 
+def joined(parts: Sequence[Moves]) -> Moves:
+    return Moves(*(np.concatenate(columns, axis=-1) for columns in zip(*parts, strict=True)))
+
+
 class RecentMoves:
-    def __init__(self) -> None:
+    def __init__(self, most: int = _KEPT) -> None:
+        self._most = most
         self._parts: list[Moves] = []
         self.hits = 0
         """The moves so far in which the metric read something."""
 
     def joined(self) -> Moves:
-        return Moves(*(np.concatenate(columns, axis=-1) for columns in zip(*self._parts, strict=True)))
+        return joined(self._parts)
 
     def add(self, stretch: Stretch, steps: int, horizon: float) -> None:
         """All of a stretch's rounds but the last, whose end it does not show. `horizon` is infinite in the long run."""
@@ -57,7 +63,7 @@ class RecentMoves:
         )
         self._parts.append(moves)
         self.hits += int(np.count_nonzero(amounts))
-        while len(self._parts) > 2 and sum(part.steps.size for part in self._parts) > _KEPT:
+        while len(self._parts) > 2 and sum(part.steps.size for part in self._parts) > self._most:
             # The only sight of the event is never forgotten.
             oldest, *others = self._parts
             del self._parts[int(oldest.amounts.any() and not any(part.amounts.any() for part in others))]

@@ -24,7 +24,7 @@ from .ensemble import Ensemble, Shape
 from .features import Feature
 from .learning import grid_for, learn
 from .lengths import LONGEST_RUN, Lengths, first_lengths
-from .moves import Moves, RecentMoves
+from .moves import Moves, RecentMoves, joined
 from .program import EnsembleProgram, ensemble_program, first_ensemble, run_stretch
 from .resample import Allotment
 from .score import BINS, Score
@@ -36,6 +36,7 @@ _LEARNING_STAGES = 2
 """Runs with a learned score, each of which finds paths that the last one was too poor to follow."""
 _ATTEMPTS = ((1, 4), (2, 2), (16, 1))
 """To reach the event: the copies, as a multiple of the least number, and the steps in a round."""
+_STAGES_IN_ATTEMPT = 3
 _LEAST_MOVES = 2**17
 """Rounds of all copies in a stage of the pilot: a tenth of a second or two."""
 _LEAST_HITS = 100
@@ -79,24 +80,25 @@ class Pilot:
         self._busy = getattr(metric, "busy", 0)
         self._require_affordable()
 
-        grid, progress = self._aim.guess()
-        score = Score(grid, progress * _GUESSED_BINS, Allotment(np.ones(BINS), np.zeros(BINS)), 0.0)
+        # Routes share the bins, and each needs copies of its own.
+        self._least_copies = LEAST_COPIES * (2 if self._aim.routes else 1)
         rows = max(1.5 * self._aim.most_present + 2, self._busy + 1)
-        shape = shape_of(LEAST_COPIES, rows, 1, self._copy_events)
-        self._program = ensemble_program(network, metric, self._lengths.unit, self._aim, score, shape)
+        shape = shape_of(self._least_copies, rows, 1, self._copy_events)
+        self._program = ensemble_program(network, metric, self._lengths.unit, self._aim, self._guessed(), shape)
         self._ensemble: Ensemble | None = None
         self._started = 0
         self._moves = RecentMoves()
-        self._least_copies = 0
+        self._routes: list[Moves] = []
         self._has_learned = False
 
     def plan(self) -> Plan | None:
         """None if time ran out."""
         try:
             self._reach()
+            self._routes = [self._followed(route) for route in self._aim.routes]
             for _ in range(_LEARNING_STAGES):
                 self._learn(self._moves.joined())
-                self._run(self._stage_events)
+                self._run(self._moves)
         except _OutOfTimeError:
             return None
         moves = self._moves.joined()
@@ -129,16 +131,35 @@ class Pilot:
         for factor, steps in _ATTEMPTS:
             if factor > 1 and factor * LEAST_COPIES * self._shape.rows > MOST_ROWS // 4:
                 break
-            self._reshape(factor * LEAST_COPIES, self._shape.rows, steps)
-            for _ in range(3):
-                self._run(self._stage_events)
+            self._reshape(max(factor * LEAST_COPIES, self._least_copies), self._shape.rows, steps)
+            for _ in range(_STAGES_IN_ATTEMPT):
+                self._run(self._moves)
                 if self._moves.hits >= _LEAST_HITS:
-                    self._least_copies = self._shape.copies if factor > 2 else 0
+                    self._least_copies = self._shape.copies if factor > 2 else self._least_copies
                     return
         raise NotReachedError(
             f"splitting never reached the event, even with {self._shape.copies:,} copies; it may be impossible, rarer "
             "than 1e-50, or made by one unlikely draw and not by a build-up; for an Average, give a score"
         )
+
+    def _followed(self, route: int) -> Moves:
+        """Moves along one route to the event, which are never forgotten.
+
+        Under one score for all routes, that which is easiest to climb crowds out the others, though it may be far the
+        less likely. A learned score would then be flat along them, and no ensemble would ever find them.
+        """
+        self._program = self._program.with_parts(score=self._guessed(route))
+        self._ensemble = None
+        moves = RecentMoves(_LEAST_MOVES)
+        for _ in range(_STAGES_IN_ATTEMPT):
+            self._run(moves)
+            if moves.hits >= _LEAST_HITS:
+                break
+        return moves.joined()
+
+    def _guessed(self, route: int | None = None) -> Score:
+        grid, progress = self._aim.guess(route)
+        return Score(grid, progress * _GUESSED_BINS, Allotment(np.ones(BINS), np.zeros(BINS)), 0.0)
 
     def _reshape(self, copies: int, rows: float, steps: int) -> None:
         shape = shape_of(copies, rows, steps, self._copy_events)
@@ -155,13 +176,13 @@ class Pilot:
             limits = limits._replace(longest_round=np.float32(longest))
         self._program = self._program.with_parts(shape=shape, limits=limits)
 
-    def _run(self, events: float) -> None:
-        """The ensemble goes on from where it stood, if it can, which saves its warm-up."""
+    def _run(self, moves: RecentMoves) -> None:
+        """One stage. The ensemble goes on from where it stood, if it can, which saves its warm-up."""
         program = jax.device_put(self._program)
         shape = self._shape
         horizon = math.inf if self._lengths.is_steady else float(self._program.splitting.limits.end.on_host())
         done = 0
-        while done < events:
+        while done < self._stage_events:
             if time.monotonic() > self._goal.deadline:
                 raise _OutOfTimeError
             if self._ensemble is None:
@@ -171,9 +192,9 @@ class Pilot:
             stretch = jax.device_get(stretch)
             if stretch.is_full:
                 self._reshape(shape.copies, 2 * shape.rows, shape.steps)
-                return self._run(events)
+                return self._run(moves)
             done += shape.steps * max(int(np.count_nonzero(stretch.trail.weights)), shape.copies * shape.rounds // 4)
-            self._moves.add(stretch, shape.steps, horizon)
+            moves.add(stretch, shape.steps, horizon)
             if not stretch.is_running:
                 self._ensemble = None
 
@@ -187,6 +208,7 @@ class Pilot:
             self._require_affordable()
             # Long enough for a build-up to count. Any longer only adds the same amount to the value of every state.
             horizon = max(warm_up, self._lengths.period) * self._lengths.event_rate / 2
+        moves = joined([*self._routes, moves])
         bins = binned(learn(moves, grid_for(moves, is_used), min(horizon, LONGEST)), moves)
         self._program = self._program.with_parts(score=bins.score)
         self._has_learned = True
