@@ -106,9 +106,9 @@ __global__ void JQ_BOUNDS run_many(const Call* __restrict__ calls, const Grid gr
 template <class Call>
 const char* run_blocks(const Call* calls, const Grid& grid, int64_t blocks, void* stream) {
   if constexpr (kIsBatched<Call>) {
-    run_many<<<blocks, kBlockThreads, 0, static_cast<cudaStream_t>(stream)> > >(calls, grid);
+    run_many<<<blocks, kBlockThreads, 0, static_cast<cudaStream_t>(stream)>>>(calls, grid);
   } else {
-    run_one<<<blocks, kBlockThreads, 0, static_cast<cudaStream_t>(stream)> > >(*calls, grid);
+    run_one<<<blocks, kBlockThreads, 0, static_cast<cudaStream_t>(stream)>>>(*calls, grid);
   }
   const cudaError_t error = cudaGetLastError();
   return error == cudaSuccess ? nullptr : cudaGetErrorString(error);
