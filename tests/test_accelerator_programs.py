@@ -137,7 +137,7 @@ def test_splitting(monkeypatch):
         jq.estimate(CLINIC, jq.WaitAbove(30), method="splitting")
     cost = a100.cost_of_a_step(a100.compiled(run_stretch, *called.value.args), is_one_step=True)
     shape = called.value.args[0].splitting.shape
-    assert_within("splitting", cost, Bound(shape.rounds * shape.steps, 350, 2400, 0), shape.copies)
+    assert_within("splitting", cost, Bound(shape.rounds * shape.steps, 350, 50 * shape.rows, 0), shape.copies)
 
 
 @on_an_a100
