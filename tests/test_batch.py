@@ -270,7 +270,8 @@ def test_a_full_disk_keeps_the_earlier_lines(tmp_path, out):
         "resource.setrlimit(resource.RLIMIT_FSIZE, (1500, 1500)); sys.exit(main())"
     )
     command = ["batch", table(tmp_path, rows(5)), "--out", str(out)]
-    finished = subprocess.run([sys.executable, "-c", code, *command], capture_output=True, text=True)
+    # Python would cut short any bytecode that it wrote under this limit, and every later import of it would fail.
+    finished = subprocess.run([sys.executable, "-B", "-c", code, *command], capture_output=True, text=True)
     assert (finished.returncode, "Traceback" in finished.stderr) == (2, False)
     assert "cannot write to results.jsonl: File too large. Its 2 earlier results are kept" in finished.stderr
     before = out.read_bytes()

@@ -57,7 +57,7 @@ def scratch(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", tiered(page for page in PAGES if ">>>" in text_of(page)))
+@pytest.mark.parametrize("page", tiered(page for page in PAGES if re.search(r"(?m)^\s*>>>", text_of(page))))
 def test_python_examples(page, scratch):
     failed, attempted = doctest.testfile(
         str(page), module_relative=False, optionflags=doctest.ELLIPSIS, encoding="utf-8"
