@@ -11,7 +11,7 @@ from .sampler import LARGEST_SHARE, AbstractSampler
 BIAS_SHARE = 0.2
 """Bias under this share of the standard error moves a 95% interval's coverage by less than half a point."""
 _SLIGHT_SKEW = 0.01
-"""Up to this, Student's t holds the truth as often as it says to within a quarter of a point."""
+"""Widening by less than this would add under a quarter of a point to the coverage of a 95% interval."""
 _EVEN_WEIGHTS = 2.5
 """A conditioned sampler whose largest outcome is under this many means is taken to have none larger."""
 

@@ -37,6 +37,11 @@ _LEARNING_STAGES = 2
 _ATTEMPTS = ((1, 4), (2, 2), (16, 1))
 """To reach the event: the copies, as a multiple of the least number, and the steps in a round."""
 _STAGES_IN_ATTEMPT = 3
+"""Before a score is taken not to reach the event. Copies that start empty may spend the first on filling."""
+_LEAST_ROWS = 32
+"""In a table of customers. Each shape is compiled and spare rows cost little, so small models share one."""
+_MOST_STEPS_COUNTED = 8
+"""A stage of longer rounds has fewer moves, so that it takes no longer."""
 _LEAST_MOVES = 2**17
 """Rounds of all copies in a stage of the pilot: a tenth of a second or two."""
 _LEAST_HITS = 100
@@ -65,8 +70,7 @@ class Plan:
 
 def shape_of(copies: int, rows: float, steps: int, events: float) -> Shape:
     """`events` is a guess at those of one copy in a whole run."""
-    # Each shape is compiled, and spare rows cost little.
-    rows = power_of_two(max(rows, 32))
+    rows = power_of_two(max(rows, _LEAST_ROWS))
     # A stretch reads and writes every table, which must be shared among enough events.
     length = min(max(_STEPS_IN_STRETCH // copies, 2 * rows), 1024, power_of_two(max(events, 16)))
     return Shape(copies, rows, steps, max(length // steps, 8), active_kernel())
@@ -117,7 +121,7 @@ class Pilot:
     @property
     def _stage_events(self) -> float:
         """Two warm-ups, or a warm-up and a cycle."""
-        least = _LEAST_MOVES * min(self._shape.steps, 8)
+        least = _LEAST_MOVES * min(self._shape.steps, _MOST_STEPS_COUNTED)
         return max(least, self._shape.copies * self._lengths.span * self._lengths.event_rate)
 
     def _require_affordable(self) -> None:
